@@ -1,0 +1,13 @@
+"""The exceptions and the warning that users can catch."""
+
+
+class InputError(ValueError):
+    """The data, an option or a file cannot be used. The message says where, and what to do."""
+
+
+class SamplingError(RuntimeError):
+    """The sampler reached a state that is not finite."""
+
+
+class LambLongWarning(UserWarning):
+    """The result stands, but something about the data or the chains deserves a look."""
