@@ -1,0 +1,88 @@
+"""Notice features whose values do not suit their family.
+
+Clusters make a feature's values skewed or heavy-tailed too, so the checks look at noise within
+subjects: how far each measurement lies from the line through its two neighbours.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+from jaxtyping import Float
+
+from .families import CONTINUOUS
+from .messages import quoted
+from .panel import Panel
+
+_MIN_VALUES = 30
+_ADVICE = {
+    "counts": "{} look(s) like counts: consider 'poisson' or 'negative_binomial'",
+    "skew": "{} is/are strongly skewed: consider taking logarithms",
+    "tails": "{} has/have heavy tails: consider 'student_t'",
+    "overdispersion": "{} is/are overdispersed: consider 'negative_binomial'",
+    "fixed": "{} never change(s) within a subject: consider using it/them as covariates",
+}
+
+
+def family_cautions(panel: Panel, chosen: Collection[str]) -> tuple[str, ...]:
+    """One note on all doubtful features, or none. `chosen` ones had their family named."""
+    found: dict[str, list[str]] = {}
+    for index, feature in enumerate(panel.schema.features):
+        if problem := _problem(panel, panel.rows(index), feature.family, feature.name in chosen):
+            found.setdefault(problem, []).append(feature.name)
+    if not found:
+        return ()
+    parts = [_ADVICE[problem].format(quoted(names)) for problem, names in found.items()]
+    return (
+        "Some features may not suit their family, which can create clusters. "
+        + "; ".join(parts)
+        + ".",
+    )
+
+
+def _problem(panel: Panel, rows: slice, family: str, chosen: bool) -> str | None:
+    value, size = panel.value[rows], panel.size[rows]
+    repeat = np.diff(panel.subject[rows]) == 0
+    if family in CONTINUOUS and repeat.sum() >= 10 and not np.diff(value)[repeat].any():
+        return "fixed"
+    if family not in ("gaussian", "poisson") or len(value) < _MIN_VALUES:
+        return None
+    time = panel.time[rows]
+    middle = np.flatnonzero(repeat[1:] & repeat[:-1]) + 1
+    triple = middle + np.array([[-1], [0], [1]])
+    span = time[middle + 1] - time[middle - 1]
+    share = np.divide(
+        time[middle] - time[middle - 1], span, np.full(len(span), 0.5), where=span > 0
+    )
+    weights = np.array([share - 1, np.ones_like(share), -share])
+    residual = (weights * (value / size)[triple]).sum(0)
+    enough = len(middle) >= _MIN_VALUES
+
+    if family == "poisson":
+        variance = (weights**2 * (value / size**2)[triple]).sum(0)
+        informative = variance > 0
+        if informative.sum() < _MIN_VALUES:
+            return None
+        ratio = residual[informative] ** 2 / variance[informative]
+        # Under the model the ratios are roughly χ²(1), whose median is 0.455.
+        limit = 0.455 * (2 + 10 / np.sqrt(len(ratio)))
+        return "overdispersion" if np.median(ratio) > limit else None
+
+    skew = _moment(value, 3)
+    whole = value.min() >= 0 and (value == np.round(value)).all()
+    if whole and not chosen and value.min() <= 1 and skew > 0.5:
+        return "counts"
+    noise = residual / np.sqrt((weights**2).sum(0))
+    heavy = enough and _moment(noise, 4) > 6 + 10 * np.sqrt(24 / len(noise))
+    if skew > 2 and value.min() >= 0 and (heavy or not enough):
+        return "skew"
+    return "tails" if heavy else None
+
+
+def _moment(values: Float[np.ndarray, " n"], order: int) -> float:
+    """Skewness (3) or kurtosis (4)."""
+    spread = values.std()
+    if spread == 0:
+        return 0.0
+    scores = (values - values.mean()) / spread
+    squares = scores * scores
+    return float(np.mean(squares * (scores if order == 3 else squares)))

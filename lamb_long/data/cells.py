@@ -1,0 +1,151 @@
+"""Sort the cells of a column into numbers, words and missing values."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Bool, Float, Int
+
+from ..errors import InputError
+from .messages import quoted
+from .table import Table, tidy
+
+MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "<na>", "nat", "null"})
+_NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Some or all cells of one column.
+
+    Attributes
+    ----------
+    table, label
+        Where they come from, and what messages call them.
+    numbers
+        Each cell as a number; NaN for a word or a missing value.
+    codes
+        Each cell as a position in `words`; -1 for a number or a missing value.
+    rows
+        Each cell's position in the table; None if they are the whole column.
+    declared, ordered
+        The categories of a pandas categorical, and whether their order has a meaning.
+    """
+
+    table: Table
+    label: str
+    numbers: Float[np.ndarray, " n"]
+    codes: Int[np.ndarray, " n"]
+    words: tuple[str, ...] = ()
+    rows: Int[np.ndarray, " n"] | None = None
+    declared: tuple[str, ...] | None = None
+    ordered: bool = False
+
+    @property
+    def present(self) -> Bool[np.ndarray, " n"]:
+        """Which cells are not missing."""
+        return ~np.isnan(self.numbers) | (self.codes >= 0)
+
+    def take(self, positions: Int[np.ndarray, " m"], label: str | None = None) -> "Cells":
+        """Select cells by position."""
+        return replace(
+            self,
+            label=label or self.label,
+            numbers=self.numbers[positions],
+            codes=self.codes[positions],
+            rows=positions if self.rows is None else self.rows[positions],
+        )
+
+    def refuse(self, bad: Bool[np.ndarray, " n"], problem: str, remedy: str) -> None:
+        """If any cell is bad, raise an error with the column, the cells, the rows and a remedy."""
+        if not bad.any():
+            return
+        found = self.take(np.flatnonzero(bad))
+        shown = [self.words[code] for code in pd.unique(found.codes[found.codes >= 0])]
+        shown += map(number_text, pd.unique(found.numbers[~np.isnan(found.numbers)])[:100])
+        assert found.rows is not None
+        raise InputError(
+            f"{self.label} {problem}{f' ({quoted(shown, 3)})' if shown else ''} in "
+            f"{self.table.where(found.rows)}. {remedy}"
+        )
+
+    def as_numbers(self, alternative: str = "") -> Float[np.ndarray, " n"]:
+        """Insist that every cell is a finite number or missing."""
+        is_word = self.codes >= 0
+        if is_word.any():
+            remedy = "Replace each with a number, or leave the cell empty."
+            word = self.words[self.codes[is_word][0]]
+            if word.strip("+-").replace(",", "").replace(".", "").replace(" ", "").isdigit():
+                remedy += (
+                    " If it is a number, say how numbers are written, as in read_options="
+                    "{'decimal': ',', 'thousands': '.'} (--decimal, --thousands)."
+                )
+            self.refuse(is_word, "has text where a number is needed", remedy + alternative)
+        self.refuse(
+            np.isinf(self.numbers),
+            "has an infinite value",
+            "Correct it or leave the cell empty; the logarithm of 0 is a common cause.",
+        )
+        self.refuse(
+            np.abs(self.numbers) > 1e100,
+            "has a value too large to compute with",
+            "Rescale the column, or leave the cell empty if this is a code for a missing value.",
+        )
+        return self.numbers
+
+
+def number_text(number: float) -> str:
+    """Write a number exactly, and a whole one without a decimal point."""
+    return repr(float(number) + 0.0).removesuffix(".0")
+
+
+def read_cells(table: Table, name: str, role: str, label: str | None = None) -> Cells:
+    """Read a column of any type. Nothing is refused yet."""
+    column = table.column(name, role)
+    label = label or f"Column {name!r}"
+    if column.dtype.kind in "iuf":
+        numbers = column.to_numpy(float, na_value=np.nan)
+        return Cells(table, label, numbers, np.broadcast_to(np.int32(-1), numbers.shape))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        positions, texts = column.cat.codes.to_numpy(), column.cat.categories.astype(str)
+    else:
+        # Text first, because True and 1 are equal as objects.
+        positions, texts = pd.factorize(column.astype("string"))
+    numbers = parse_numbers(pa.array(texts, pa.large_string()), table.decimal, table.thousands)
+    codes = np.full(len(texts), -1, np.int32)
+    words: dict[str, int] = {}
+    others = np.flatnonzero(np.isnan(numbers))
+    for position, word in zip(others, map(tidy, texts[others].tolist()), strict=True):
+        if word.casefold() not in MISSING:
+            codes[position] = words.setdefault(word, len(words))
+    # A position of -1, a missing cell, picks the appended element.
+    cells = Cells(
+        table,
+        label,
+        np.append(numbers, np.nan)[positions],
+        np.append(codes, np.int32(-1))[positions],
+        tuple(words),
+    )
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return cells
+    declared = tuple(
+        tidy(text) if np.isnan(number) else number_text(number)
+        for text, number in zip(texts, numbers, strict=True)
+    )
+    return replace(cells, declared=declared, ordered=bool(column.cat.ordered))
+
+
+def parse_numbers(texts: pa.Array, decimal: str, thousands: str | None) -> Float[np.ndarray, " n"]:
+    """Convert text to the nearest float, or to NaN where it is not a number."""
+    texts = pc.replace_substring(pc.utf8_trim_whitespace(texts), "\u2212", "-")
+    if thousands:
+        mark = r"[ \x{a0}\x{202f}]" if thousands == " " else f"[{thousands}]"
+        grouped = rf"^[+-]?[1-9]\d{{0,2}}({mark}\d{{3}})+([{decimal}]\d*)?$"
+        plain = pc.replace_substring_regex(texts, mark, "")
+        texts = pc.if_else(pc.match_substring_regex(texts, grouped), plain, texts)
+    if decimal == ",":
+        texts = pc.replace_substring(pc.replace_substring(texts, ".", "?"), ",", ".")
+    valid = pc.if_else(pc.match_substring_regex(texts, _NUMBER), texts, None)
+    return pc.cast(valid, pa.float64()).to_numpy(zero_copy_only=False)

@@ -1,0 +1,106 @@
+"""Choose each feature's family, and check and code its values."""
+
+import re
+
+import numpy as np
+from jaxtyping import Float
+
+from ..errors import InputError
+from .cells import Cells
+from .levels import code_levels, find_levels, looks_numeric, stray_answers, words_in
+from .messages import quoted, suggestion
+
+CONTINUOUS = ("gaussian", "student_t")
+COUNTS = ("poisson", "negative_binomial", "binomial")
+DISCRETE = ("bernoulli", "ordinal", "categorical")
+# Beyond this many levels a column is more likely free text than a category.
+MAX_INFERRED_LEVELS = 20
+MAX_LEVELS = 100
+_QUANTITY = re.compile(r"[+-]?\d[\d.,]*\s*[^\d\s+\-]\D*")
+
+
+def check_family(family: object) -> str:
+    """Return the name of a family in its usual spelling."""
+    name = str(family).strip().lower().replace("-", "_").replace(" ", "_")
+    families = CONTINUOUS + COUNTS + DISCRETE
+    if name not in families:
+        raise InputError(f"There is no family {family!r}. {suggestion(name, families)}")
+    return name
+
+
+def choose_family(cells: Cells, name: str, family: str | None) -> tuple[str, tuple[str, ...]]:
+    """Return the family and the levels of a feature, from cells that are all present."""
+    if family is not None and family not in DISCRETE:
+        return family, ()
+    as_categories = f"families={{{name!r}: 'categorical'}} (--family {name}=categorical)"
+    if family != "categorical" and cells.declared is None:
+        cells.refuse(
+            stray_answers(cells),
+            "has another answer beside yes and no",
+            f"Correct it, leave the cell empty, or keep it as a level with {as_categories}.",
+        )
+        if looks_numeric(cells) or all(map(_QUANTITY.fullmatch, words_in(cells))):
+            numbers = cells.as_numbers(f" If these are categories, use {as_categories}.")
+            if family is None and ((numbers != numbers.min()) & (numbers != numbers.max())).any():
+                return "gaussian", ()
+    levels = find_levels(cells)
+    if len(levels) <= 2:
+        return "bernoulli", levels
+    if family == "bernoulli":
+        coded = code_levels(cells, levels).astype(int)
+        commonest = np.argsort(-np.bincount(coded), kind="stable")[:2]
+        cells.refuse(
+            ~np.isin(coded, commonest),
+            f"is Bernoulli, but has more values than {quoted(levels[k] for k in commonest)}",
+            "Correct them, or choose another family.",
+        )
+    if len(levels) > (MAX_LEVELS if family or cells.ordered else MAX_INFERRED_LEVELS):
+        if looks_numeric(cells):
+            cells.as_numbers()
+        raise InputError(
+            f"{cells.label} has {len(levels):,} different values ({quoted(levels, 3)}), too many "
+            "for categories. Leave it out by listing the others in features= (--features), merge "
+            f"its levels, or name its family; 'ordinal' and 'categorical' take up to {MAX_LEVELS}."
+        )
+    if family == "ordinal" and not cells.ordered and words_in(cells):
+        raise InputError(
+            f"{cells.label} is ordinal, but its levels ({quoted(levels)}) have no order. Code "
+            "them as numbers, or make the column an ordered pandas categorical."
+        )
+    return family or ("ordinal" if cells.ordered else "categorical"), levels
+
+
+def code_values(cells: Cells, family: str, levels: tuple[str, ...]) -> Float[np.ndarray, " n"]:
+    """Check that the cells suit the family, and return numbers or level codes."""
+    if family in DISCRETE:
+        return code_levels(cells, levels)
+    numbers = cells.as_numbers() + 0.0  # Adding 0 turns -0 into 0.
+    if family in COUNTS:
+        remedy = f"The {family} family needs whole numbers from 0 up: correct it, or use another."
+        cells.refuse(numbers < 0, "has a negative count", remedy)
+        cells.refuse(numbers != np.round(numbers), "has a count that is not whole", remedy)
+    return numbers
+
+
+def code_sizes(sizes: Cells, values: Cells, family: str) -> Float[np.ndarray, " n"]:
+    """Check the trials or the exposure of each count."""
+    numbers = sizes.as_numbers()
+    remedy = "Correct it, or leave the count empty."
+    sizes.refuse(np.isnan(numbers), "is missing beside a count", remedy)
+    sizes.refuse(numbers <= 0, "is not positive", remedy)
+    if family == "binomial":
+        sizes.refuse(numbers != np.round(numbers), "is not a whole number of trials", remedy)
+        values.refuse(values.numbers > numbers, "has more successes than trials", remedy)
+    return numbers
+
+
+def location_and_spread(value: Float[np.ndarray, " n"], family: str) -> tuple[float, float]:
+    """Mean and standard deviation; for Student's t, median and scaled median deviation."""
+    if family == "gaussian":
+        return float(value.mean()), float(value.std())
+    if family != "student_t":
+        return 0.0, 1.0
+    center = float(np.median(value))
+    deviation = np.abs(value - center)
+    # Both factors give the standard deviation of a Gaussian. The median is 0 if most values tie.
+    return center, float(1.4826 * np.median(deviation) or 1.2533 * deviation.mean())

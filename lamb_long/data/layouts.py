@@ -1,0 +1,108 @@
+"""Find each feature's cells, in a table with one row per visit or one per measurement."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from .cells import Cells, read_cells
+from .levels import natural_key
+from .messages import quoted, suggestion
+from .table import Table, tidy
+
+_NUMBERED = re.compile(r"(.*?[^\W\d_])([_. -]?(?:[vtwVTW]|visit|wave)?)(\d+)")
+_ROW_NUMBERS = re.compile(r"|Unnamed: \d+")
+
+
+def visit_features(table: Table, taken: Sequence[str]) -> list[str]:
+    """Every column that has no other role."""
+    others = set(map(tidy, taken))
+    names = [name for name in table.names if tidy(name) not in others]
+    for name in names:
+        if _ROW_NUMBERS.fullmatch(name):
+            raise InputError(
+                f"Column {list(map(str, table.frame.columns)).index(name) + 1} of {table.source} "
+                "has no name; it may hold row numbers. Name it, remove it, or list the features "
+                "in features= (--features)."
+            )
+    return names
+
+
+def visit_cells(table: Table, names: Sequence[str]) -> Iterator[tuple[str, Cells]]:
+    """Yield the cells that are present in each feature's column."""
+    for name in names:
+        if table.column(name, "a feature").dtype.kind in "Mm":
+            raise InputError(
+                f"Column {name!r} holds dates or durations, which cannot be a feature. Convert "
+                "it to a number, or list the other features in features= (--features)."
+            )
+        cells = read_cells(table, name, "a feature")
+        yield name, cells.take(np.flatnonzero(cells.present))
+
+
+class Measurements:
+    """A table with one row per measurement, grouped by feature."""
+
+    def __init__(self, table: Table, names_from: str, values_from: str) -> None:
+        codes, found = pd.factorize(table.column(names_from, "the feature names").astype("string"))
+        spellings = [tidy(name) for name in found.tolist()]
+        self.names = sorted(set(spellings) - {""}, key=natural_key)
+        self._position = {name: k for k, name in enumerate(self.names)}
+        lookup = [self._position.get(name, -1) for name in spellings] + [-1]
+        # NumPy sorts 16-bit integers in linear time.
+        codes = np.array(lookup, np.int16 if len(lookup) < 2**15 else np.int32)[codes]
+        cells = read_cells(table, values_from, "the values")
+        # Unordered categories here are the values of all features together, not levels.
+        self._cells = cells if cells.ordered else replace(cells, declared=None)
+        present = cells.present
+        cells.refuse(
+            present & (codes < 0),
+            f"has a value with no feature name in column {names_from!r}",
+            "Fill in the name, or remove the row.",
+        )
+        codes[~present] = -1
+        self._order = np.argsort(codes, kind="stable")
+        self._bounds = np.searchsorted(codes[self._order], np.arange(len(self.names) + 1))
+        self._columns = names_from, values_from
+
+    def cells(self, names: Sequence[str]) -> Iterator[tuple[str, Cells]]:
+        """Yield the cells that are present for each feature."""
+        for name in names:
+            k = self._position.get(tidy(name))
+            if k is None:
+                raise InputError(
+                    f"There is no feature {name!r} in column {self._columns[0]!r}. "
+                    + suggestion(name, self.names)
+                )
+            rows = self._order[self._bounds[k] : self._bounds[k + 1]]
+            yield name, self._cells.take(rows, f"Feature {name!r} (column {self._columns[1]!r})")
+
+
+def refuse_one_row_per_subject(table: Table, id: str | None, time: str) -> None:
+    """Show how to reshape a table whose visits lie side by side: bili_1, bili_2, ..."""
+    if (
+        id is None
+        or id not in table
+        or table.column(id, "the subject id").dropna().duplicated().any()
+    ):
+        return
+    groups: dict[str, dict[str, int]] = defaultdict(dict)
+    for match in filter(None, map(_NUMBERED.fullmatch, table.names)):
+        groups[match[2]][match[1]] = groups[match[2]].get(match[1], 0) + 1
+    repeated = {sep: [stub for stub in stubs if stubs[stub] > 1] for sep, stubs in groups.items()}
+    sep = max(repeated, key=lambda sep: len(repeated[sep]), default="")
+    stubs = repeated.get(sep)
+    if not stubs:
+        return
+    examples = [name for name in table.names if name.startswith(stubs[0] + sep)]
+    counter = "visit" if time in stubs or time in table else time
+    raise InputError(
+        f"It seems that {table.source} has one row per subject, with visits side by side "
+        f"({quoted(examples, 3)}). Reshape it to one row per visit:\n\n"
+        f"    visits = pd.wide_to_long(table, {stubs!r}, i={id!r}, j={counter!r}, sep={sep!r})"
+        ".reset_index()"
+    )

@@ -1,0 +1,105 @@
+"""Find the levels of a discrete column, put them in order and code cells with them."""
+
+import re
+
+import numpy as np
+from jaxtyping import Float
+
+from .cells import Cells, number_text
+from .messages import quoted
+
+# Each word's meaning, and the pair of labels that it belongs to.
+_ANSWERS = {
+    word: (meaning, pair[:2])
+    for pair in [
+        ("no", "yes", "n", "y"),
+        ("false", "true", "f", "t"),
+        ("negative", "positive", "neg", "pos"),
+        ("absent", "present"),
+    ]
+    for word, meaning in zip(pair, (0, 1, 0, 1), strict=False)
+}
+_DECORATED_NUMBER = re.compile(r"[<>≤≥=~'$€£(+\-\s]*[.,]?\d[\d.,'’\s]*(e[+-]?\d+)?[%$€£)*\s]*")
+
+
+def natural_key(text: str) -> tuple[list[str | int], str]:
+    """A sort key that ignores letter case and puts "x2" before "x10"."""
+    parts = re.split(r"([0-9]{1,18})", text.casefold())
+    return [int(part) if k % 2 else part for k, part in enumerate(parts)], text
+
+
+def words_in(cells: Cells) -> list[str]:
+    """The distinct words among the cells."""
+    return [cells.words[code] for code in np.unique(cells.codes[cells.codes >= 0])]
+
+
+def looks_numeric(cells: Cells) -> bool:
+    """Whether the column was meant to hold numbers, even if some cells are not."""
+    if not np.isnan(cells.numbers).all():
+        return True
+    return all(_DECORATED_NUMBER.fullmatch(word.casefold()) for word in words_in(cells))
+
+
+def stray_answers(cells: Cells) -> np.ndarray:
+    """Mark the cells that are neither yes nor no, in a column that has both."""
+    meanings = {
+        code: _ANSWERS[word][0]
+        for code in np.unique(cells.codes[cells.codes >= 0])
+        if len(word := cells.words[code].casefold()) > 1 and word in _ANSWERS
+    }
+    if len(set(meanings.values())) < 2:
+        return np.zeros(len(cells.codes), bool)
+    known = np.array([word.casefold() in _ANSWERS for word in cells.words] + [False])
+    return cells.present & ~known[cells.codes]
+
+
+def find_levels(cells: Cells) -> tuple[str, ...]:
+    """The levels that occur: no before yes, else as declared, else numbers and then words."""
+    numbers = [number_text(x) for x in np.unique(cells.numbers[~np.isnan(cells.numbers)])]
+    spellings: dict[str, str] = {}
+    for word in sorted(words_in(cells), reverse=True):
+        spellings.setdefault(word.casefold(), word)
+    if spellings and not numbers and not cells.ordered and spellings.keys() <= _ANSWERS.keys():
+        pairs = {_ANSWERS[word][1] for word in spellings}
+        # Single letters from different pairs, such as N and T, need not be answers at all.
+        if len(pairs) == 1 or all(len(word) > 1 for word in spellings):
+            pair = max(pairs, key=lambda labels: labels[1])
+            meanings = sorted({_ANSWERS[word][0] for word in spellings})
+            if all(len(word) == 1 for word in spellings):
+                return tuple(pair[meaning][0] for meaning in meanings)
+            return tuple(pair[meaning] for meaning in meanings)
+    levels = numbers + sorted(spellings.values(), key=natural_key)
+    if cells.declared is not None:
+        rank = {label.casefold(): k for k, label in enumerate(cells.declared)}
+        levels.sort(key=lambda level: rank[level.casefold()])
+    return tuple(levels)
+
+
+def code_levels(cells: Cells, levels: tuple[str, ...]) -> Float[np.ndarray, " n"]:
+    """Give each cell the position of its level. The cells must not be missing."""
+    lookup = {level.casefold(): code for code, level in enumerate(levels)}
+    answers = {"0": 0, "1": 1} | {word: meaning for word, (meaning, _) in _ANSWERS.items()}
+    meanings = [answers.get(level) for level in lookup]
+    if meanings in ([0], [1], [0, 1], [1, 0]):
+        # Any coding of yes and no stands for any other; a lone letter only within its own pair.
+        pairs = {_ANSWERS[level][1] for level in lookup if level in _ANSWERS}
+        lookup |= {
+            word: meanings.index(meaning)
+            for word, meaning in answers.items()
+            if meaning in meanings
+            and (len(word) > 1 or word.isdigit() or _ANSWERS[word][1] in pairs)
+        }
+    coded = np.full(len(cells.codes), np.nan)
+    is_word = cells.codes >= 0
+    codes, inverse = np.unique(cells.codes[is_word], return_inverse=True)
+    coded[is_word] = np.array([lookup.get(cells.words[c].casefold(), np.nan) for c in codes])[
+        inverse
+    ]
+    numbers, inverse = np.unique(cells.numbers[~is_word], return_inverse=True)
+    coded[~is_word] = np.array([lookup.get(number_text(x), np.nan) for x in numbers])[inverse]
+    cells.refuse(
+        np.isnan(coded),
+        "has a level that the fit has not seen",
+        f"Use one of {quoted(levels, 12)}.",
+    )
+    return coded

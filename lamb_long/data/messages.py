@@ -1,0 +1,27 @@
+"""Phrases shared by the error messages."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+
+
+def listing(items: Sequence[object], limit: int = 5, total: int | None = None) -> str:
+    """Join the first few items, and count the others."""
+    hidden = (len(items) if total is None else total) - limit
+    shown = ", ".join(str(item) for item in items[:limit])
+    return f"{shown} and {hidden:,} more" if hidden > 0 else shown
+
+
+def quoted(items: Iterable[object], limit: int = 5) -> str:
+    """List names or cells in quotes, shortening long ones."""
+    texts = [str(item) for item in items]
+    short = [repr(text if len(text) <= 60 else text[:57] + "...") for text in texts[:limit]]
+    return listing(short, limit, len(texts))
+
+
+def suggestion(name: str, choices: Iterable[str]) -> str:
+    """Offer the nearest valid name, or else list the valid ones."""
+    folded = {choice.casefold(): choice for choice in choices}
+    close = get_close_matches(name.casefold(), folded, n=1)
+    if close:
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"Choose from {quoted(folded.values(), 12)}."

@@ -1,0 +1,157 @@
+"""Longitudinal data as flat, sorted arrays."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+
+from .ids import read_id, write_id
+from .schema import Schema
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MEASURED = {"subject": "i4", "feature": "i4", "time": "f8", "value": "f8", "size": "f8"}
+
+
+def exclusions(records: Iterable[Iterable[str]]) -> pd.DataFrame:
+    """The table of what was left out."""
+    return pd.DataFrame(list(records), columns=["kind", "name", "reason"], dtype=str)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Panel:
+    """Measurements sorted by feature, subject, time and value.
+
+    Attributes
+    ----------
+    schema
+        The features and terms, and how they were coded.
+    ids
+        The user's ids, sorted.
+    subject, feature
+        Each measurement's position in `ids` and in `schema.features`.
+    time, value
+        In the user's units, with days for dates and durations and codes for levels.
+    size
+        The trials or the exposure, and otherwise 1.
+    baseline
+        The scaled design columns that are constant within each subject.
+    varying
+        Those that are not; 0 where a feature does not use the column.
+    excluded
+        The kind, name and reason of each subject, feature or row that was left out.
+    notes, cautions
+        The choices that were made, and what deserves a warning.
+    """
+
+    schema: Schema
+    ids: pd.Index
+    subject: Int[np.ndarray, " measurements"]
+    feature: Int[np.ndarray, " measurements"]
+    time: Float[np.ndarray, " measurements"]
+    value: Float[np.ndarray, " measurements"]
+    size: Float[np.ndarray, " measurements"]
+    baseline: Float[np.ndarray, "subjects baseline"]
+    varying: Float[np.ndarray, "measurements varying"]
+    excluded: pd.DataFrame
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return (
+            f"<Panel: {len(self.ids):,} subjects, {len(self.schema.features):,} features, "
+            f"{len(self.value):,} measurements>"
+        )
+
+    def rows(self, feature_index: int) -> slice:
+        """The positions of one feature's measurements."""
+        bounds = np.array([feature_index, feature_index + 1], self.feature.dtype)
+        return slice(*np.searchsorted(self.feature, bounds).tolist())
+
+    def take(self, subject_positions: ArrayLike) -> "Panel":
+        """Keep some subjects, each once and in the order of `ids`, under the same schema."""
+        keep = np.zeros(len(self.ids), bool)
+        positions = np.asarray(subject_positions)
+        keep[positions if positions.size else []] = True
+        rows = keep[self.subject]
+        arrays = {name: getattr(self, name)[rows] for name in (*_MEASURED, "varying")}
+        arrays["subject"] = (np.cumsum(keep, dtype=np.int32) - 1)[arrays["subject"]]
+        return replace(self, ids=self.ids[keep], baseline=self.baseline[keep], **arrays)
+
+    def describe(self) -> pd.DataFrame:
+        """Each feature's family, trend, count, mean, standard deviation ("spread") and levels.
+
+        For a Bernoulli or ordinal feature the mean and spread are those of the level codes, and
+        an unordered one has none.
+        """
+        records = []
+        for index, feature in enumerate(self.schema.features):
+            value = self.value[self.rows(index)]
+            numeric = len(value) > 0 and feature.family != "categorical"
+            mean, spread = (value.mean(), value.std()) if numeric else (np.nan, np.nan)
+            levels = ", ".join(feature.levels)
+            records.append((feature.family, str(feature.trend), len(value), mean, spread, levels))
+        return pd.DataFrame(
+            records,
+            index=pd.Index([feature.name for feature in self.schema.features], name="feature"),
+            columns=["family", "trend", "count", "mean", "spread", "levels"],
+        )
+
+    def fingerprint(self) -> str:
+        """A SHA-256 hash of the schema, the ids and the arrays."""
+        digest = hashlib.sha256(self.schema.to_json().encode())
+        digest.update(json.dumps([write_id(value) for value in self.ids]).encode())
+        for name in (*_MEASURED, "baseline", "varying"):
+            digest.update(np.ascontiguousarray(getattr(self, name)).ravel().data)
+        return digest.hexdigest()
+
+    def to_dataset(self) -> "xr.Dataset":
+        """Convert to plain arrays and JSON attributes, which netCDF stores exactly.
+
+        Each id is stored as text beside the name of its type. A design matrix without columns
+        is left out.
+        """
+        import xarray as xr
+
+        written = np.array([write_id(value) for value in self.ids], object).reshape(-1, 2)
+        variables: dict[str, tuple] = {
+            name: ("measurement", getattr(self, name)) for name in _MEASURED
+        }
+        variables |= {"id_type": ("ids", written[:, 0]), "id_text": ("ids", written[:, 1])}
+        if self.schema.baseline:
+            variables["baseline"] = (("ids", "baseline_term"), self.baseline)
+        if self.schema.varying:
+            variables["varying"] = (("measurement", "varying_term"), self.varying)
+        attributes = {
+            "schema": self.schema.to_json(),
+            "id_index": json.dumps({"name": self.ids.name, "dtype": str(self.ids.dtype)}),
+            "excluded": json.dumps(self.excluded.to_numpy().tolist()),
+            "notes": json.dumps(self.notes),
+            "cautions": json.dumps(self.cautions),
+        }
+        return xr.Dataset(variables, attrs=attributes)
+
+    @classmethod
+    def from_dataset(cls, dataset: "xr.Dataset") -> "Panel":
+        """Restore a panel from what `to_dataset` made."""
+        index = json.loads(dataset.attrs["id_index"])
+        values = list(map(read_id, dataset["id_type"].values, dataset["id_text"].values.tolist()))
+        dtype = None if index["dtype"] == "str" else index["dtype"]
+        arrays = {name: np.asarray(dataset[name], kind) for name, kind in _MEASURED.items()}
+        for name, length in (("baseline", len(values)), ("varying", len(arrays["value"]))):
+            arrays[name] = dataset[name].to_numpy() if name in dataset else np.zeros((length, 0))
+        return cls(
+            schema=Schema.from_json(dataset.attrs["schema"]),
+            ids=pd.Index(values, dtype=dtype, name=index["name"], tupleize_cols=False),
+            excluded=exclusions(json.loads(dataset.attrs["excluded"])),
+            notes=tuple(json.loads(dataset.attrs["notes"])),
+            cautions=tuple(json.loads(dataset.attrs["cautions"])),
+            **arrays,
+        )

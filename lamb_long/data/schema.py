@@ -1,0 +1,117 @@
+"""All that was learned from the training table, so that new subjects are coded alike."""
+
+import json
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from .trends import Trend
+
+
+@dataclass(frozen=True)
+class Term:
+    """A design column, such as "age" or "sex[m]": scaled = (raw - center) / scale."""
+
+    name: str
+    center: float
+    scale: float
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A covariate column. `levels` is empty for a number; else its first is the reference."""
+
+    name: str
+    levels: tuple[str, ...]
+    varying: bool
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names of its design columns."""
+        return tuple(f"{self.name}[{level}]" for level in self.levels[1:]) or (self.name,)
+
+
+@dataclass(frozen=True)
+class Feature:
+    """One longitudinal outcome.
+
+    Attributes
+    ----------
+    name, family, trend
+        What it is called, and how it is modelled.
+    levels
+        The label of each code, for the Bernoulli, ordinal and categorical families.
+    center, scale
+        Location and spread of a Gaussian or Student-t feature; otherwise 0 and 1.
+    terms
+        The design columns that it is adjusted for.
+    size_column
+        The column of trials or exposure, if there is one.
+    """
+
+    name: str
+    family: str
+    levels: tuple[str, ...]
+    center: float
+    scale: float
+    trend: Trend
+    terms: tuple[str, ...]
+    size_column: str | None = None
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How the time column becomes a number.
+
+    Attributes
+    ----------
+    kind
+        "number", "date" or "duration".
+    origin
+        What is subtracted: "none", "first_visit", "fixed" or "column".
+    reference
+        The fixed origin as text, or the name of the column that holds it.
+    date_format
+        The format of dates written as text, unless they were year-month-day.
+    """
+
+    kind: str = "number"
+    origin: str = "none"
+    reference: str | None = None
+    date_format: str | None = None
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The columns, levels, scales and trends of a data set."""
+
+    id: str | None
+    time: str | None
+    names_from: str | None
+    values_from: str | None
+    clock: Clock
+    features: tuple[Feature, ...]
+    covariates: tuple[Covariate, ...]
+    baseline: tuple[Term, ...]
+    varying: tuple[Term, ...]
+
+    def to_json(self) -> str:
+        """Write the schema as JSON, which `from_json` restores exactly."""
+        return json.dumps(asdict(self), allow_nan=False)
+
+    @classmethod
+    def from_json(cls, text: str) -> "Schema":
+        """Restore a schema that `to_json` wrote."""
+        fields = json.loads(text, object_hook=lambda d: {k: _frozen(v) for k, v in d.items()})
+        fields["clock"] = Clock(**fields["clock"])
+        fields["features"] = tuple(
+            Feature(**{**feature, "trend": Trend(**feature["trend"])})
+            for feature in fields["features"]
+        )
+        fields["covariates"] = tuple(Covariate(**item) for item in fields["covariates"])
+        for key in ("baseline", "varying"):
+            fields[key] = tuple(Term(**item) for item in fields[key])
+        return cls(**fields)
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

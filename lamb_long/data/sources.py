@@ -1,0 +1,81 @@
+"""The main table with its optional table of subjects: who each row is, and where columns are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from ..errors import InputError
+from .ids import code_ids, id_key
+from .messages import quoted, suggestion
+from .table import Table
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The user's tables.
+
+    Attributes
+    ----------
+    table, subjects
+        The measurements, and the table with one row per subject, if any.
+    ids
+        Every id in `table`, sorted.
+    subject
+        Each row's position in `ids`; -1 if it has no id.
+    subject_row
+        Each id's row in `subjects`; -1 if it has none.
+    unmeasured
+        The ids that only `subjects` has.
+    """
+
+    table: Table
+    ids: pd.Index
+    subject: Int[np.ndarray, " rows"]
+    subjects: Table | None
+    subject_row: Int[np.ndarray, " ids"]
+    unmeasured: tuple[str, ...] = ()
+
+    def locate(
+        self, name: str, role: str, rows: Int[np.ndarray, " n"]
+    ) -> tuple[Table, Int[np.ndarray, " n"]]:
+        """Find the table with a column, and its rows that belong to `rows` of the main table."""
+        if self.subjects is None:
+            return self.table, rows
+        both = f"{self.table.source} and {self.subjects.source}"
+        if name in self.table and name in self.subjects:
+            raise InputError(f"Column {name!r} ({role}) is in both {both}. Remove it from one.")
+        if name in self.table:
+            return self.table, rows
+        if name not in self.subjects:
+            raise InputError(
+                f"There is no column {name!r} ({role}) in {both}. "
+                + suggestion(name, self.table.names + self.subjects.names)
+            )
+        found = self.subject_row[self.subject[rows]]
+        if (found < 0).any():
+            absent = self.ids[np.unique(self.subject[rows[found < 0]])]
+            raise InputError(
+                f"Column {name!r} ({role}) is missing for the subjects {quoted(absent)}, who are "
+                f"not in {self.subjects.source}. Add them, with the ids written in the same way."
+            )
+        return self.subjects, found
+
+
+def link(table: Table, subjects: Table | None, id: str | None) -> Sources:
+    """Identify the subject of each row, in both tables."""
+    subject, ids = code_ids(table, id)
+    if subjects is None:
+        return Sources(table, ids, subject, None, np.full(len(ids), -1))
+    codes, known = code_ids(subjects, id)
+    rows = np.flatnonzero(codes >= 0)
+    keys = pd.Index([id_key(value) for value in known])[codes[rows]]
+    if keys.has_duplicates:
+        raise InputError(
+            f"The subjects {quoted(keys[keys.duplicated()].unique())} appear more than once, in "
+            f"{subjects.where(rows[keys.duplicated(keep=False)])}. Keep one row for each."
+        )
+    wanted = [id_key(value) for value in ids]
+    subject_row = np.append(rows, -1)[keys.get_indexer(wanted)]
+    return Sources(table, ids, subject, subjects, subject_row, tuple(keys.difference(wanted)))
