@@ -14,12 +14,14 @@ from .messages import quoted
 from .panel import Panel
 
 _MIN_VALUES = 30
+_MISSING_CODES = (-9999, -999, -99, -9, 99, 999, 9999)
 _ADVICE = {
-    "counts": "{} look(s) like counts: consider 'poisson' or 'negative_binomial'",
-    "skew": "{} is/are strongly skewed: consider taking logarithms",
-    "tails": "{} has/have heavy tails: consider 'student_t'",
-    "overdispersion": "{} is/are overdispersed: consider 'negative_binomial'",
-    "fixed": "{} never change(s) within a subject: consider using it/them as covariates",
+    "counts": "counts in {} (use the family 'poisson' or 'negative_binomial')",
+    "skew": "strong skew in {} (take logarithms)",
+    "tails": "heavy tails in {} (use the family 'student_t')",
+    "overdispersion": "overdispersion in {} (use the family 'negative_binomial')",
+    "fixed": "no change within any subject in {} (leave out, or use as a covariate)",
+    "code": "a far value such as -999 or 99 in {} (if it means missing, name it in na_values)",
 }
 
 
@@ -32,11 +34,7 @@ def family_cautions(panel: Panel, chosen: Collection[str]) -> tuple[str, ...]:
     if not found:
         return ()
     parts = [_ADVICE[problem].format(quoted(names)) for problem, names in found.items()]
-    return (
-        "Some features may not suit their family, which can create clusters. "
-        + "; ".join(parts)
-        + ".",
-    )
+    return (f"These can create false clusters: {'; '.join(parts)}.",)
 
 
 def _problem(panel: Panel, rows: slice, family: str, chosen: bool) -> str | None:
@@ -44,6 +42,8 @@ def _problem(panel: Panel, rows: slice, family: str, chosen: bool) -> str | None
     repeat = np.diff(panel.subject[rows]) == 0
     if family in CONTINUOUS and repeat.sum() >= 10 and not np.diff(value)[repeat].any():
         return "fixed"
+    if _has_missing_code(value):
+        return "code"
     if family not in ("gaussian", "poisson") or len(value) < _MIN_VALUES:
         return None
     time = panel.time[rows]
@@ -73,9 +73,23 @@ def _problem(panel: Panel, rows: slice, family: str, chosen: bool) -> str | None
         return "counts"
     noise = residual / np.sqrt((weights**2).sum(0))
     heavy = enough and _moment(noise, 4) > 6 + 10 * np.sqrt(24 / len(noise))
-    if skew > 2 and value.min() >= 0 and (heavy or not enough):
+    if (
+        skew > 2
+        and value.min() >= 0
+        and value.max() > 5 * np.median(value)
+        and (heavy or not enough)
+    ):
         return "skew"
     return "tails" if heavy else None
+
+
+def _has_missing_code(value: Float[np.ndarray, " n"]) -> bool:
+    """Whether an extreme is a customary code, and further from the others than their range."""
+    for extreme in {value.min(), value.max()}.intersection(_MISSING_CODES):
+        others = value[value != extreme]
+        if len(others) >= 10 and np.abs(others - extreme).min() > np.ptp(others):
+            return True
+    return False
 
 
 def _moment(values: Float[np.ndarray, " n"], order: int) -> float:

@@ -14,6 +14,7 @@ from .table import Table, tidy
 
 MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "<na>", "nat", "null"})
 _NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+_POINT_OR_THOUSANDS = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"
 
 
 @dataclass(frozen=True)
@@ -102,32 +103,44 @@ def number_text(number: float) -> str:
 
 
 def read_cells(table: Table, name: str, role: str, label: str | None = None) -> Cells:
-    """Read a column of any type. Nothing is refused yet."""
+    """Read a column of any type. Text is not refused yet, as it may be a level."""
     column = table.column(name, role)
     label = label or f"Column {name!r}"
+    missing_numbers = parse_numbers(pa.array(table.na_values, pa.string()), ".", None)
     if column.dtype.kind in "iuf":
         numbers = column.to_numpy(float, na_value=np.nan)
+        if table.na_values:
+            numbers = np.where(np.isin(numbers, missing_numbers), np.nan, numbers)
         return Cells(table, label, numbers, np.broadcast_to(np.int32(-1), numbers.shape))
     if isinstance(column.dtype, pd.CategoricalDtype):
-        positions, texts = column.cat.codes.to_numpy(), column.cat.categories.astype(str)
+        positions, texts = column.cat.codes.to_numpy(), column.cat.categories.astype("string")
     else:
         # Text first, because True and 1 are equal as objects.
         positions, texts = pd.factorize(column.astype("string"))
-    numbers = parse_numbers(pa.array(texts, pa.large_string()), table.decimal, table.thousands)
+    strings = pa.array(texts, pa.large_string())
+    numbers = parse_numbers(strings, table.decimal or ".", table.thousands)
     codes = np.full(len(texts), -1, np.int32)
     words: dict[str, int] = {}
+    missing_words = MISSING | {tidy(text).casefold() for text in table.na_values}
     others = np.flatnonzero(np.isnan(numbers))
     for position, word in zip(others, map(tidy, texts[others].tolist()), strict=True):
-        if word.casefold() not in MISSING:
+        if word.casefold() not in missing_words:
             codes[position] = words.setdefault(word, len(words))
     # A position of -1, a missing cell, picks the appended element.
     cells = Cells(
         table,
         label,
-        np.append(numbers, np.nan)[positions],
+        np.append(np.where(np.isin(numbers, missing_numbers), np.nan, numbers), np.nan)[positions],
         np.append(codes, np.int32(-1))[positions],
         tuple(words),
     )
+    if table.decimal is None:
+        grouped = pc.match_substring_regex(strings, _POINT_OR_THOUSANDS)
+        cells.refuse(
+            np.append(grouped.to_numpy(zero_copy_only=False), False)[positions],
+            "has numbers whose point may mark decimals or thousands",
+            "Settle it with read_options={'decimal': '.'} (--decimal .) or {'thousands': '.'}.",
+        )
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return cells
     declared = tuple(

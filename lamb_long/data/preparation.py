@@ -75,8 +75,8 @@ def prepare(
     date_format
         The `strptime` format of dates written as text, such as "%d/%m/%Y".
     read_options
-        How to read a file: `sep`, `decimal`, `thousands`, `encoding`, `sheet`, `skip_rows`
-        and `na_values`.
+        How to read a file: `sep`, `decimal`, `thousands`, `encoding`, `sheet`,
+        `subjects_sheet`, `skip_rows` and `na_values`.
 
     Returns
     -------
@@ -109,7 +109,7 @@ def prepare(
     names = name_list(features, "features")
     check_roles({**roles, "a covariate": adjusted, "a feature": [] if names_from else names})
 
-    table, subject_table = read_tables(data, subjects, read_options, id)
+    table, subject_table = read_tables(data, subjects, read_options, id, (time, names_from))
     if time is not None and names_from is None:
         refuse_one_row_per_subject(table, id, time)
     sources = link(table, subject_table, id)
@@ -202,7 +202,8 @@ def prepare_new(
     Panel
         With the whole of `schema`, even where a feature has no measurement.
     """
-    table, subject_table = read_tables(data, subjects, read_options, schema.id)
+    keys = schema.time, schema.names_from
+    table, subject_table = read_tables(data, subjects, read_options, schema.id, keys)
     sources = link(table, subject_table, schema.id)
     if schema.time is None:
         times = _no_times(sources, schema.names_from)

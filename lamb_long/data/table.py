@@ -33,7 +33,9 @@ class Table:
     untyped
         Whether the cells come from a format without column types, such as CSV.
     decimal, thousands
-        The marks in numbers that are written as text.
+        The marks in numbers that are written as text. `decimal` is None if nothing settles it.
+    na_values
+        The user's own codes for a missing value.
     notes
         Choices made while reading.
     """
@@ -42,8 +44,9 @@ class Table:
     source: str = "the table"
     unit: str = "row"
     untyped: bool = False
-    decimal: str = "."
+    decimal: str | None = "."
     thousands: str | None = None
+    na_values: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:

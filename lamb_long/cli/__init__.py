@@ -1,0 +1,67 @@
+"""The `lamb-long` command. Only the commands that sample or predict import JAX."""
+
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, NoReturn
+
+import typer
+
+from .. import __version__
+from ..errors import InputError, LambLongWarning, SamplingError
+from .commands import fit, inspect, predict
+from .demo import demo
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (demo, inspect, fit, predict):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"lamb-long {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Find clusters of subjects in longitudinal data with many features of mixed types.
+
+    \b
+    Examples:
+      lamb-long demo
+      lamb-long inspect visits.csv --id id --time day --covariates age,sex
+      lamb-long fit visits.csv --id id --time day --covariates age,sex --out results
+      lamb-long predict results new_visits.csv
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command and exit. A user's error gives one message and the status 1, or 2 for usage."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Not every console has every letter.
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", LambLongWarning)
+        warnings.showwarning = lambda message, *_, **__: typer.echo(f"Warning: {message}", err=True)
+        try:
+            app(arguments, prog_name="lamb-long")
+        except (InputError, SamplingError, OSError) as error:
+            _fail(str(error), error)
+        except MemoryError as error:
+            _fail("Memory ran out. Use fewer subjects, features, chains or draws.", error)
+
+
+def _fail(message: str, error: Exception) -> NoReturn:
+    typer.echo(" ".join(["Error:", message, *getattr(error, "__notes__", [])]), err=True)
+    sys.exit(1)

@@ -1,0 +1,68 @@
+"""The paper's analysis of the PBC trial, from the bundled data."""
+
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import lamb_long as ll
+
+from . import options as opt
+from . import output
+
+_LANDMARK_DAY = 910
+
+
+def demo(
+    context: typer.Context,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Also write the results, as fit does.")
+    ] = None,
+    overwrite: opt.Overwrite = False,
+    seed: opt.Seed = None,
+    num_chains: opt.NumChains = None,
+    num_warmup: opt.NumWarmup = None,
+    num_samples: opt.NumSamples = None,
+    progress: opt.Progress = True,
+) -> None:
+    """Cluster the patients of the Mayo Clinic PBC trial, as the paper does.
+
+    \b
+    Examples:
+      lamb-long demo
+      lamb-long demo --out pbc_results
+    """
+    visits, markers = ll.datasets.pbc(), ll.datasets.PBC_MARKERS
+    with nullcontext() if out is None else output.results_folder(out, overwrite):
+        typer.echo(
+            f"Mayo Clinic trial in primary biliary cirrhosis: {visits['id'].nunique()} patients, "
+            f"{len(visits)} visits up to day {_LANDMARK_DAY},\n"
+            f"{len(markers)} markers, adjusted for age and sex.\n"
+        )
+        fit = ll.fit(
+            visits,
+            id="id",
+            time="day",
+            features=markers,
+            covariates=["age", "sex"],
+            **opt.sampling_keywords(context.params),
+        )
+        if out is not None:
+            output.write_results(fit, out, overwrite)
+    typer.echo(str(fit.summary()))
+
+    patients = visits.groupby("id")
+    means = patients[markers].mean().groupby(fit.labels.rename("cluster")).mean()
+    typer.echo("\nMarker means by cluster (for a binary marker, the share of a patient's visits)")
+    typer.echo(means.T.to_string(float_format="{:.2f}".format))
+
+    outcomes = patients[["futime", "death"]].first().reset_index()
+    typer.echo(f"\nSurvival after day {_LANDMARK_DAY}, which the fit has not seen")
+    typer.echo(str(fit.survival(outcomes, time="futime", event="death", start=_LANDMARK_DAY)))
+    typer.echo(
+        f"\nThis fit has {fit.n_clusters} cluster(s). The paper (Lu and Chandra) finds 2 or 3, "
+        "which differ in\nhepatomegaly, spiders, edema, bilirubin and later survival."
+    )
+    if out is not None:
+        typer.echo(f"\nWrote {', '.join(output.RESULTS)} to {out}")

@@ -1,0 +1,105 @@
+"""Write results so that none is lost, replaced unasked or run by a spreadsheet."""
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ..result import Fit
+
+FIT, CLUSTERS, REPORT = RESULTS = ("fit.nc", "clusters.csv", "report.html")
+
+
+def check_file(path: Path, overwrite: bool, inputs: Iterable[Path | None] = ()) -> None:
+    """Refuse a path that cannot be written, or that holds something to keep."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder, so a file cannot take its name. Change --out.")
+    if path.exists() and any(item and item.exists() and path.samefile(item) for item in inputs):
+        raise InputError(f"{path} is one of the inputs. Change --out.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} already exists. Change --out, or add --overwrite to replace it.")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(
+            f"Nothing can be written in {path.parent} ({error.strerror}). Change --out."
+        ) from error
+
+
+@contextmanager
+def results_folder(folder: Path, overwrite: bool) -> Iterator[None]:
+    """Make and check the folder before the work starts; remove a new one that stays empty."""
+    is_new = not folder.exists()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"The folder {folder} cannot be made ({error.strerror}). Change --out."
+        ) from error
+    try:
+        for name in RESULTS:
+            check_file(folder / name, overwrite)
+        yield
+    finally:
+        if is_new:
+            with suppress(OSError):
+                folder.rmdir()
+
+
+def write_results(fit: "Fit", folder: Path, overwrite: bool) -> None:
+    """Save the fit first, since all else can be made from it."""
+    if not overwrite and any((folder / name).exists() for name in RESULTS):
+        spare = Path(tempfile.mkdtemp(prefix="fit-", dir=folder))
+        write_results(fit, spare, overwrite)
+        raise InputError(f"Other results appeared in {folder} meanwhile, so these are in {spare}.")
+    fit.save(folder / FIT)
+    try:
+        for name in (CLUSTERS, REPORT):  # They must not outlive the fit that they describe.
+            (folder / name).unlink(missing_ok=True)
+        write_text(folder / CLUSTERS, to_csv(_assignments(fit.labels, fit.membership)))
+        fit.report(folder / REPORT)
+    except Exception as error:
+        error.add_note(f"The fit is saved in {folder / FIT}; lamb_long.load reads it.")
+        raise
+
+
+def predictions(membership: "pd.DataFrame") -> "pd.DataFrame":
+    """Each new subject's likeliest cluster, and the probability of every cluster."""
+    table = _assignments(membership.idxmax(axis=1), membership)
+    table["unfamiliar"] = membership.index.isin(membership.attrs.get("unfamiliar", []))
+    for cluster in membership.columns:
+        table[f"probability_{cluster}"] = membership[cluster].to_numpy().round(6)
+    return table
+
+
+def to_csv(table: "pd.DataFrame") -> str:
+    """Write CSV, with an apostrophe before any id that a spreadsheet would take for a formula."""
+
+    def as_text(value: object) -> object:
+        risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{value}" if risky else value
+
+    return table.assign(id=table["id"].map(as_text)).to_csv(index=False, lineterminator="\n")
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write a whole file, or leave the old one as it was."""
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        draft = Path(folder, path.name)
+        draft.write_text(text, encoding="utf-8", newline="")
+        draft.replace(path)
+
+
+def _assignments(labels: "pd.Series", membership: "pd.DataFrame") -> "pd.DataFrame":
+    import pandas as pd
+
+    chosen = membership.to_numpy()[range(len(labels)), membership.columns.get_indexer(labels)]
+    return pd.DataFrame(
+        {"id": labels.index, "cluster": labels.to_numpy(), "probability": chosen.round(6)}
+    )
