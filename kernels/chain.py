@@ -1,0 +1,172 @@
+"""A block of sweeps in one scan, with warm-up adaptation and the record of each draw."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from .cells import Position
+from .likelihood import curvature
+from .mixture import membership
+from .model import Model
+from .reparametrise import rescale
+from .state import Effects, State, loadings, regressors
+from .sweep import Acceptance, Info, Tunings, Watcher, adapt_steps, initial_tuning, sweep
+
+BLOCK_LENGTH = 25
+#: Sweeps at the start of warm-up in which the features settle around the starting partition.
+SETTLING_SWEEPS = 15
+GENERATOR = "philox4x32"
+MOVES = (*Acceptance._fields, "subjects")
+
+
+class Chain(NamedTuple):
+    """All that decides a chain's future. Sweep n uses the key folded with n."""
+
+    state: State
+    tunings: Tunings
+    key_data: UInt32[Array, " words"]
+    sweeps_done: Int[Array, ""]
+
+
+class HostMove(NamedTuple):
+    """The outcome of split-merge: all that the host sends to the device between blocks."""
+
+    labels: Int[Array, " N"]
+    scale: Float[Array, " d"]
+
+
+class GroupRecord(NamedTuple):
+    """A group's quantities that do not depend on labels or on the factors' orientation."""
+
+    population: Float[Array, "q R p+1"]  # the mean over subjects, then the fixed effects
+    varying_effects: Float[Array, "g R"]
+    effect_sd: Float[Array, "q R"]  # factors and deviations together
+    parameters: Float[Array, "P R"]
+    random_effects: Float[Array, "q R N"] | None
+
+
+class Record(NamedTuple):
+    """What is kept of one sweep."""
+
+    labels: Int[Array, " N"]
+    n_clusters: Int[Array, ""]
+    concentration: Float[Array, ""]
+    log_likelihood: Float[Array, ""]
+    acceptance: Float[Array, " moves"]  # the mean, in the order of MOVES; NaN if not used
+    groups: tuple[GroupRecord, ...]
+
+
+def _record(model: Model, state: State, info: Info, keep_effects: bool) -> Record:
+    n, d = state.factors.shape
+    average = regressors(model.baseline, state.factors).mean(0)
+    centred = state.factors - average[-d:]
+    covariance = centred.T @ centred / n
+
+    def describe(effects: Effects) -> GroupRecord:
+        rows = loadings(effects, d)
+        population = effects.coefficients[..., :-d].at[..., 0].add(rows @ average[-d:])
+        sd = jnp.sqrt(((rows @ covariance) * rows).sum(-1) + effects.effect_variance)
+        kept = effects.random_effects if keep_effects else None
+        record = GroupRecord(population, effects.varying_effects, sd, effects.parameters, kept)
+        return jax.tree.map(lambda array: array.astype(jnp.float32), record)
+
+    def mean_rate(move: str) -> Array:
+        rates = [
+            getattr(rate, move).ravel()
+            for group, rate in zip(model.groups, info.acceptance, strict=True)
+            if move == "effect_variance" or not group.family.conjugate
+        ]
+        size = sum(rate.size for rate in rates)
+        return jnp.asarray(sum(rate.sum() for rate in rates) / size if size else jnp.nan)
+
+    n_slots = len(state.mixture.means)
+    return Record(
+        state.labels.astype(jnp.uint8),
+        membership(state.labels, n_slots).max(1).sum().astype(jnp.int32),
+        state.concentration,
+        jnp.concatenate(info.log_likelihood).sum(),
+        jnp.stack([*map(mean_rate, Acceptance._fields), info.subject_acceptance]),
+        tuple(map(describe, state.effects)),
+    )
+
+
+def _begin_block(model: Model, chain: Chain, move: HostMove, num_warmup: Int[Array, ""]) -> Chain:
+    """Take the host's move and, in warm-up, average the curvature here into the proposals."""
+    state = rescale(chain.state._replace(labels=move.labels), move.scale)
+    blocks = chain.sweeps_done / BLOCK_LENGTH
+    gain = jnp.where(chain.sweeps_done < num_warmup, 2 / (2 + blocks), 0)
+    tunings = []
+    for group, effects, tuning in zip(model.groups, state.effects, chain.tunings, strict=True):
+        if tuning is not None:
+            here = curvature(group, effects)
+            mean = jax.tree.map(lambda a, b: a + gain * (b - a), tuning.curvature, here)
+            tuning = tuning._replace(curvature=mean)
+        tunings.append(tuning)
+    return chain._replace(state=state, tunings=tuple(tunings))
+
+
+def _step(
+    model: Model,
+    chain: Chain,
+    num_warmup: Int[Array, ""],
+    watch: Watcher = lambda block, group, output: None,
+) -> tuple[Chain, Info]:
+    done = chain.sweeps_done
+    key = jax.random.fold_in(jax.random.wrap_key_data(chain.key_data, impl=GENERATOR), done)
+    hold = done < jnp.minimum(SETTLING_SWEEPS, num_warmup // 2)
+    state, info = sweep(key, model, chain.state, chain.tunings, hold, watch)
+    gain = jnp.where(done < num_warmup, (1 + done / 10) ** -0.5, 0)
+    tunings = tuple(
+        tuning and adapt_steps(tuning, rate, gain)
+        for tuning, rate in zip(chain.tunings, info.acceptance, strict=True)
+    )
+    return Chain(state, tunings, chain.key_data, done + 1), info
+
+
+def untuned(model: Model, state: State) -> Tunings:
+    """Placeholders of the right shapes: the first block fills in the curvature."""
+    return tuple(
+        None if group.family.conjugate else initial_tuning(group, effects)
+        for group, effects in zip(model.groups, state.effects, strict=True)
+    )
+
+
+def advance(
+    model: Model, chain: Chain, move: HostMove, num_warmup: Int[Array, ""], *, keep_effects: bool
+) -> tuple[Chain, Record]:
+    """Run one block. The records gain a leading axis of ``BLOCK_LENGTH``."""
+
+    def step(chain: Chain, _: None) -> tuple[Chain, Record]:
+        chain, info = _step(model, chain, num_warmup)
+        return chain, _record(model, chain.state, info, keep_effects)
+
+    return jax.lax.scan(step, _begin_block(model, chain, move, num_warmup), length=BLOCK_LENGTH)
+
+
+def audit(
+    model: Model, chain: Chain, move: HostMove, num_warmup: Int[Array, ""]
+) -> dict[tuple[int, str, int], Bool[Array, "sweeps R"]]:
+    """Rerun a block, noting where each step's output is finite.
+
+    Keys are the step's place in the sweep, its name and its group (-1 for none). Checking is
+    left to this rerun so that healthy runs do not pay for it.
+    """
+
+    def step(chain: Chain, _: None) -> tuple[Chain, dict[tuple[int, str, int], Array]]:
+        finite: dict[tuple[int, str, int], Array] = {}
+
+        def watch(block: str, group: int | None, output: object) -> None:
+            if isinstance(output, Position):
+                effects = output.effects
+                by_cell = (effects.random_effects, effects.coefficients, output.local.log_kernel[None])
+                flags = [jnp.isfinite(a).all((0, 2)) for a in by_cell]
+                flags += [jnp.isfinite(a).all(0) for a in effects[2:]]
+            else:
+                flags = [jnp.isfinite(a).all()[None] for a in jax.tree.leaves(output)]
+            finite[len(finite), block, -1 if group is None else group] = jnp.stack(flags).all(0)
+
+        return _step(model, chain, num_warmup, watch)[0], finite
+
+    return jax.lax.scan(step, _begin_block(model, chain, move, num_warmup), length=BLOCK_LENGTH)[1]

@@ -1,0 +1,306 @@
+"""The distribution of a measurement given its linear predictor: one class a family.
+
+Methods work elementwise. ``predictor`` has a leading axis of ``n_predictors`` and
+``parameters`` one of ``n_parameters``, on an unconstrained scale. ``size`` is the number of
+trials or the exposure, and 1 for the other families.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .linalg import total
+from .priors import Hyperparameters, Pair
+
+Values = Float[Array, "..."]
+Predictor = Float[Array, "M ..."]
+Parameters = Float[Array, "P ..."]
+
+
+@jax.custom_jvp
+def softplus(x: Values) -> Values:
+    """log(1 + e^x), whose value and derivative share one exponential."""
+    return jnp.maximum(x, 0) + jnp.log(1 + jnp.exp(-jnp.abs(x)))
+
+
+@softplus.defjvp
+def _softplus_jvp(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Values, Values]:
+    x = primals[0]
+    small = jnp.exp(jnp.where(x < 0, x, -x))
+    denominator = 1 + small
+    slope = jnp.where(x < 0, small, 1) / denominator
+    return jnp.maximum(x, 0) + jnp.log(denominator), slope * tangents[0]
+
+
+def _normal_prior(x: Values, prior: Pair) -> Values:
+    return -(((x - prior[0]) / prior[1]) ** 2) / 2
+
+
+def _log_of_gamma_prior(x: Values, prior: Pair) -> Values:
+    return prior[0] * x - prior[1] * jnp.exp(x)
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A likelihood, the prior of its own parameters, and how to report and simulate it."""
+
+    n_levels: int = 0
+    #: The likelihood is Gaussian in the predictor, so sufficient statistics stand for the data.
+    conjugate: ClassVar[bool] = False
+    continuous: ClassVar[bool] = False
+    #: ``size`` multiplies the mean, so it can absorb the predictor's centre.
+    has_exposure: ClassVar[bool] = False
+
+    @property
+    def n_predictors(self) -> int:
+        return 1
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """What ``report`` returns, row by row."""
+        return ()
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.parameter_names)
+
+    @abstractmethod
+    def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:
+        """The terms of the log density that involve the predictor."""
+
+    def log_normaliser(self, y: Values, size: Values, own: Parameters) -> Values:
+        """The rest of the log density."""
+        return jnp.zeros_like(y)
+
+    @abstractmethod
+    def sample(self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters) -> Values:
+        """Simulate measurements."""
+
+    @abstractmethod
+    def mean(self, predictor: Predictor, own: Parameters) -> Float[Array, "k ..."]:
+        """The expected value at size 1, or each level's probability if there are levels."""
+
+    def log_prior(self, own: Parameters, hyper: Hyperparameters) -> Values:
+        """The log prior density of the unconstrained parameters, up to a constant."""
+        return jnp.zeros(own.shape[1:])
+
+    def report(self, own: Parameters) -> Float[Array, "k ..."]:
+        """The parameters on their natural scale."""
+        return jnp.exp(own)
+
+    def weights(
+        self, y: Values, predictor: Predictor, size: Values, own: Parameters
+    ) -> Float[Array, "M M ..."]:
+        """Minus the Hessian in the predictor, or a positive stand-in for it."""
+        score = jax.grad(lambda at: self.log_kernel(y, at, size, own).sum())
+        axes = jnp.eye(len(predictor)).reshape(len(predictor), -1, *[1] * (predictor.ndim - 1))
+        tangents = [jnp.broadcast_to(axis, predictor.shape) for axis in axes]
+        return -jnp.stack([jax.jvp(score, (predictor,), (t,))[1] for t in tangents])
+
+
+class Gaussian(Family):
+    """Identity link. Its parameter is log σ."""
+
+    conjugate = True
+    continuous = True
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return ("residual_sd",)
+
+    def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:
+        return -((y - predictor[0]) ** 2) * jnp.exp(-2 * own[0]) / 2
+
+    def log_normaliser(self, y: Values, size: Values, own: Parameters) -> Values:
+        return -own[0] - jnp.log(2 * jnp.pi) / 2
+
+    def sample(self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters) -> Values:
+        return predictor[0] + jnp.exp(own[0]) * jax.random.normal(key, predictor.shape[1:])
+
+    def mean(self, predictor: Predictor, own: Parameters) -> Float[Array, "1 ..."]:
+        return predictor
+
+    def log_prior(self, own: Parameters, hyper: Hyperparameters) -> Values:
+        return _log_of_gamma_prior(-2 * own[0], hyper.residual_precision)
+
+
+class StudentT(Gaussian):
+    """Identity link with heavy tails. Its parameters are log σ and log(ν - 1)."""
+
+    conjugate = False
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return ("residual_sd", "degrees_of_freedom")
+
+    def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:
+        sd, df = self.report(own)
+        return -(df + 1) / 2 * jnp.log(1 + (y - predictor[0]) ** 2 / (df * sd**2))
+
+    def log_normaliser(self, y: Values, size: Values, own: Parameters) -> Values:
+        df = self.report(own)[1]
+        return gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(df * jnp.pi) / 2 - own[0]
+
+    def sample(self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters) -> Values:
+        sd, df = self.report(own)
+        return predictor[0] + sd * jax.random.t(key, df, predictor.shape[1:])
+
+    def log_prior(self, own: Parameters, hyper: Hyperparameters) -> Values:
+        tails = _log_of_gamma_prior(own[1], hyper.degrees_of_freedom)
+        return super().log_prior(own, hyper) + tails
+
+    def report(self, own: Parameters) -> Float[Array, "2 ..."]:
+        return jnp.stack([jnp.exp(own[0]), 1 + jnp.exp(own[1])])
+
+    def weights(
+        self, y: Values, predictor: Predictor, size: Values, own: Parameters
+    ) -> Float[Array, "1 1 ..."]:
+        # The Hessian changes sign at outliers; the reweighted least-squares weight does not.
+        sd, df = self.report(own)
+        return ((df + 1) / (df * sd**2 + (y - predictor) ** 2))[None]
+
+
+class Bernoulli(Family):
+    """Logit link."""
+
+    def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:
+        return y * predictor[0] - size * softplus(predictor[0])
+
+    def sample(self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters) -> Values:
+        return jax.random.bernoulli(key, jax.nn.sigmoid(predictor[0])).astype(float)
+
+    def mean(self, predictor: Predictor, own: Parameters) -> Float[Array, "1 ..."]:
+        return jax.nn.sigmoid(predictor)
+
+
+class Binomial(Bernoulli):
+    """Logit link, with ``size`` trials."""
+
+    def log_normaliser(self, y: Values, size: Values, own: Parameters) -> Values:
+        return gammaln(size + 1) - gammaln(y + 1) - gammaln(size - y + 1)
+
+    def sample(self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters) -> Values:
+        return jax.random.binomial(key, size, jax.nn.sigmoid(predictor[0]))
+
+
+class Poisson(Family):
+    """Log link, with exposure ``size``."""
+
+    has_exposure = True
+
+    def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:
+        return y * predictor[0] - size * jnp.exp(predictor[0])
+
+    def log_normaliser(self, y: Values, size: Values, own: Parameters) -> Values:
+        return y * jnp.log(size) - gammaln(y + 1)
+
+    def sample(self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters) -> Values:
+        return jax.random.poisson(key, size * jnp.exp(predictor[0])).astype(float)
+
+    def mean(self, predictor: Predictor, own: Parameters) -> Float[Array, "1 ..."]:
+        return jnp.exp(predictor)
+
+
+class NegativeBinomial(Poisson):
+    """Log link, variance μ + φμ². Its parameter is log φ."""
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return ("dispersion",)
+
+    def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:
+        odds = predictor[0] + jnp.log(size) + own[0]
+        return y * odds - (y + jnp.exp(-own[0])) * softplus(odds)
+
+    def log_normaliser(self, y: Values, size: Values, own: Parameters) -> Values:
+        shape = jnp.exp(-own[0])
+        return gammaln(y + shape) - gammaln(shape) - gammaln(y + 1)
+
+    def sample(self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters) -> Values:
+        frailty_key, count_key = jax.random.split(key)
+        frailty = jax.random.loggamma(frailty_key, jnp.exp(-own[0]), predictor.shape[1:]) + own[0]
+        return super().sample(count_key, predictor + frailty, size, own)
+
+    def log_prior(self, own: Parameters, hyper: Hyperparameters) -> Values:
+        return _normal_prior(own[0], hyper.log_dispersion)
+
+
+class Ordinal(Family):
+    """Cumulative logit. Its parameters are the log gaps between cut points that average zero."""
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return ("cut_point",) * (self.n_levels - 1)
+
+    @property
+    def n_parameters(self) -> int:
+        return self.n_levels - 2
+
+    def report(self, own: Parameters) -> Float[Array, "cuts ..."]:
+        below = jnp.tri(self.n_levels - 1, self.n_parameters, -1)
+        return jnp.tensordot(below - below.mean(0), jnp.exp(own), 1)
+
+    def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:
+        # σ(b) - σ(a) = σ(b) σ(-a) (1 - e^(a-b)), and the last factor is free of the predictor.
+        cuts = self.report(own)
+        above = sum(jnp.where(y == level, cut, 0) for level, cut in enumerate(cuts))
+        below = sum(jnp.where(y == level + 1, cut, 0) for level, cut in enumerate(cuts))
+        under_top = jnp.where(y < len(cuts), softplus(predictor[0] - above), 0)
+        return -under_top - jnp.where(y > 0, softplus(below - predictor[0]), 0)
+
+    def log_normaliser(self, y: Values, size: Values, own: Parameters) -> Values:
+        gaps = jnp.log(-jnp.expm1(-jnp.exp(own)))
+        terms = (jnp.where(y == level + 1, gap, 0) for level, gap in enumerate(gaps))
+        return sum(terms, jnp.zeros_like(y))
+
+    def sample(self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters) -> Values:
+        latent = predictor + jax.random.logistic(key, predictor.shape)
+        return (latent > self.report(own)).sum(0).astype(float)
+
+    def mean(self, predictor: Predictor, own: Parameters) -> Float[Array, "levels ..."]:
+        return jnp.diff(jax.nn.sigmoid(self.report(own) - predictor), axis=0, prepend=0, append=1)
+
+    def log_prior(self, own: Parameters, hyper: Hyperparameters) -> Values:
+        return total(_normal_prior(own, hyper.log_cut_gap))
+
+
+class Categorical(Family):
+    """Multinomial logit: each level but the first has its own predictor and random effects."""
+
+    @property
+    def n_predictors(self) -> int:
+        return self.n_levels - 1
+
+    @staticmethod
+    def _logits(predictor: Predictor) -> Float[Array, "levels ..."]:
+        return jnp.concatenate([jnp.zeros_like(predictor[:1]), predictor])
+
+    def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:
+        top = jnp.zeros_like(predictor[0])
+        for logit in jax.lax.stop_gradient(predictor):
+            top = jnp.maximum(top, logit)
+        chosen = sum(jnp.where(y == level + 1, logit, 0) for level, logit in enumerate(predictor))
+        return chosen - top - jnp.log(jnp.exp(-top) + total(jnp.exp(predictor - top)))
+
+    def sample(self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters) -> Values:
+        return jax.random.categorical(key, self._logits(predictor), axis=0).astype(float)
+
+    def mean(self, predictor: Predictor, own: Parameters) -> Float[Array, "levels ..."]:
+        return jax.nn.softmax(self._logits(predictor), axis=0)
+
+
+FAMILIES: dict[str, type[Family]] = {
+    "gaussian": Gaussian,
+    "student_t": StudentT,
+    "bernoulli": Bernoulli,
+    "binomial": Binomial,
+    "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
+    "ordinal": Ordinal,
+    "categorical": Categorical,
+}

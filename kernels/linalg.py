@@ -1,0 +1,78 @@
+"""Linear algebra on very many very small matrices.
+
+Cell matrices have their two short axes first. Sums over those axes are written out, which lets
+XLA fuse them into one elementwise loop; its reductions over a leading axis are far slower.
+"""
+
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+
+def total(terms: Float[Array, "k *rest"]) -> Float[Array, "*rest"]:
+    """Sum over a short leading axis."""
+    if len(terms) == 0:
+        return jnp.zeros(terms.shape[1:])
+    return sum((terms[k] for k in range(1, len(terms))), terms[0])
+
+
+def inner(left: Float[Array, "k ..."], right: Float[Array, "k ..."]) -> Float[Array, "..."]:
+    """Inner product over a short leading axis."""
+    return total(left * right)
+
+
+def matvec(matrix: Float[Array, "j k ..."], vector: Float[Array, "k ..."]) -> Float[Array, "j ..."]:
+    """Matrix-vector product in every cell."""
+    return inner(matrix.swapaxes(0, 1), vector[:, None])
+
+
+def matmul(left: Float[Array, "j k ..."], right: Float[Array, "k l ..."]) -> Float[Array, "j l ..."]:
+    """Matrix product in every cell."""
+    return inner(left.swapaxes(0, 1)[:, :, None], right[:, None])
+
+
+def cell_identity(size: int) -> Float[Array, "size size 1 1"]:
+    """The identity matrix, ready to broadcast over cells."""
+    return jnp.eye(size)[:, :, None, None]
+
+
+def whitener(precision: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """The inverse W of the lower Cholesky factor, so that W'W is the covariance."""
+    lower = jnp.linalg.cholesky(precision, symmetrize_input=False)
+    identity = jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape)
+    return solve_triangular(lower, identity, lower=True)
+
+
+def apply(matrix: Float[Array, "... j k"], vector: Float[Array, "... k"]) -> Float[Array, "... j"]:
+    """Matrix-vector product with the batch axes first."""
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def log_diagonal(triangle: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
+    """The log determinant of a triangular matrix."""
+    return jnp.log(jnp.diagonal(triangle, axis1=-2, axis2=-1)).sum(-1)
+
+
+def flat_outer(rows: Float[Array, "n k"]) -> Float[Array, "n k*k"]:
+    """Each row's outer product with itself, flattened: weighted sums become one matmul."""
+    return (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
+
+
+def invert_cells(
+    precision: Float[Array, "q q R N"],
+) -> tuple[Float[Array, "q q R N"], Float[Array, "q q R N"], Float[Array, "R N"]]:
+    """Every cell's covariance V, a root S with SS' = V, and log |V|."""
+    size = len(precision)
+    if size == 1:
+        return 1 / precision, precision**-0.5, -jnp.log(precision[0, 0])
+    if size == 2:
+        identity = cell_identity(2)
+        trace = precision[0, 0] + precision[1, 1]
+        determinant = 1 / (precision[0, 0] * precision[1, 1] - precision[0, 1] ** 2)
+        covariance = (trace * identity - precision) * determinant
+        half = jnp.sqrt(determinant)
+        root = (covariance + half * identity) * (trace * determinant + 2 * half) ** -0.5
+        return covariance, root, jnp.log(determinant)
+    white = whitener(precision.transpose(2, 3, 0, 1))
+    root = white.transpose(3, 2, 0, 1)
+    return matmul(root, root.swapaxes(0, 1)), root, 2 * log_diagonal(white)

@@ -1,0 +1,90 @@
+"""The random effects, and their variances around the factor model."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from . import langevin
+from .cells import Cells, Position, choose_cells, choose_features, effect_gradient, log_density
+from .distributions import gamma, metropolis
+from .likelihood import evaluate
+from .linalg import inner, matvec, total
+from .model import Group
+from .priors import Hyperparameters
+
+
+def _at(group: Group, at: Position, random_effects: Float[Array, "q R N"]) -> Position:
+    effects = at.effects._replace(random_effects=random_effects)
+    return Position(effects, at.prior_mean, evaluate(group, effects))
+
+
+def update_random_effects(
+    key: PRNGKeyArray, group: Group, cells: Cells, at: Position, step: Float[Array, "#R #N"]
+) -> tuple[Position, Float[Array, "#R #N"]]:
+    """Update every cell's random effects, and give the acceptance probabilities."""
+    noise_key, accept_key = jax.random.split(key)
+    before = effect_gradient(cells, at)
+    newton = matvec(cells.covariance, before)
+    noise = matvec(cells.root, jax.random.normal(noise_key, before.shape))
+    if group.family.conjugate:
+        return _at(group, at, at.effects.random_effects + newton + noise), jnp.ones_like(step)
+
+    move = langevin.displacement(step, newton, noise)
+    new = _at(group, at, at.effects.random_effects + move)
+    after = effect_gradient(cells, new)
+    log_ratio = langevin.log_proposal_ratio(
+        step,
+        inner(move, before + after),
+        inner(before, newton),
+        inner(after, matvec(cells.covariance, after)),
+    )
+    log_ratio += log_density(cells, new) - log_density(cells, at)
+    accept, probability = metropolis(accept_key, log_ratio)
+    return choose_cells(accept, new, at), probability
+
+
+def draw_effect_variance(key: PRNGKeyArray, at: Position, hyper: Hyperparameters) -> Position:
+    """1/ω² ~ Gamma(a + N/2, b + Σ ε²/2), with ε the deviations from the factor model."""
+    shape, rate = hyper.effect_precision
+    deviation = at.deviation
+    precision = gamma(key, shape + deviation.shape[-1] / 2, rate + (deviation**2).sum(-1) / 2)
+    return at._replace(effects=at.effects._replace(effect_variance=1 / precision))
+
+
+def stretch_deviations(
+    key: PRNGKeyArray,
+    group: Group,
+    cells: Cells,
+    at: Position,
+    hyper: Hyperparameters,
+    step: Float[Array, " R"],
+) -> tuple[Position, Float[Array, " R"]]:
+    """Update ω with ε/ω held fixed, and give the acceptance probabilities.
+
+    ``draw_effect_variance`` mixes well when the data pin the deviations down and this move
+    when they do not, so a sweep does both (Yu and Meng 2011).
+    """
+    noise_key, accept_key = jax.random.split(key)
+    shape, rate = hyper.effect_precision
+    sd = jnp.sqrt(at.effects.effect_variance)
+    unit = at.deviation / sd[..., None]
+    diagonal = jnp.stack([cells.curvature.effects[k, k] for k in range(len(sd))])
+    variance = 1 / (1 + (diagonal * unit**2).sum(-1))
+
+    def log_prior(sd: Array) -> Array:
+        return total(-(2 * shape + 1) * jnp.log(sd) - rate / sd**2)
+
+    before = (at.local.score * unit).sum(-1)
+    noise = jnp.sqrt(variance) * jax.random.normal(noise_key, sd.shape)
+    move = langevin.displacement(step, variance * before, noise)
+    new = _at(group, at, at.effects.random_effects + move[..., None] * unit)
+    new = new._replace(effects=new.effects._replace(effect_variance=(sd + move) ** 2))
+    after = (new.local.score * unit).sum(-1)
+    log_ratio = langevin.log_proposal_ratio(
+        step, inner(move, before + after), inner(variance, before**2), inner(variance, after**2)
+    )
+    # A negative sd makes the prior NaN, which is a rejection.
+    log_ratio += log_prior(sd + move) - log_prior(sd)
+    log_ratio += (new.local.log_kernel - at.local.log_kernel).sum(-1)
+    accept, probability = metropolis(accept_key, log_ratio)
+    return choose_features(accept, new, at), probability

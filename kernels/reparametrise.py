@@ -1,0 +1,112 @@
+"""Moves along directions that the measurements cannot see.
+
+Shifting or scaling the factors, and undoing it in the coefficients, leaves every random effect
+as it was. Only priors resist, and one-block-at-a-time updates crawl along such ridges. Both
+moves treat the empty slots as integrated out, so the mixture is redrawn before it is next read.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .distributions import gamma, metropolis
+from .linalg import apply, flat_outer, whitener
+from .model import Model, fixed_prior_sd, reciprocal
+from .state import State, loadings, stack_rows
+
+
+def shift_factors(
+    key: PRNGKeyArray,
+    model: Model,
+    state: State,
+    members: Float[Array, "H N"],
+    deviations: Sequence[Float[Array, "q R N"]],
+) -> State:
+    """Draw D in η += D'(1, x), μ += D₀, (m, γ) -= ΛD' from its Gaussian conditional.
+
+    This is how a covariate's effect leaves the factors, where it would pass for clusters.
+    A pinned coefficient cannot make up for the shift, so there the deviations ε take it.
+    """
+    hyper, mixture = model.hyper, state.mixture
+    design = jnp.pad(model.baseline, ((0, 0), (1, 0)), constant_values=1)
+    k, d = design.shape[1], state.factors.shape[1]
+    coefficients = stack_rows(effects.coefficients for effects in state.effects)
+    fixed, rows = coefficients[:, :k], coefficients[:, k:]
+    sds = [fixed_prior_sd(group, hyper) for group in model.groups]
+    prior = reciprocal(stack_rows(sds)) ** 2
+    pinned = (prior == 0).astype(float)
+    weight = 1 / stack_rows(effects.effect_variance for effects in state.effects)[:, None]
+    by_row = weight * flat_outer(pinned) * (design.T @ design).ravel()
+    by_row += (prior[:, :, None] * jnp.eye(k)).reshape(len(rows), -1)
+    leaked = stack_rows(deviation @ design for deviation in deviations)
+    gradient = (prior * fixed + weight * pinned * leaked).T @ rows
+
+    # The covariates move subjects against their cluster means; the constant moves those means.
+    constant = jnp.eye(k)[:1]
+    covariates = design - constant
+    anchor = hyper.cluster_mean_precision * members.max(1)[:, None] * constant
+    by_cluster = members @ flat_outer(covariates) + anchor[:, :1] * flat_outer(constant)
+    offsets = state.factors - mixture.means[state.labels]
+    gradient -= covariates.T @ apply(mixture.precisions[state.labels], offsets)
+    gradient -= anchor.T @ apply(mixture.precisions, mixture.means - hyper.cluster_mean)
+
+    precision = by_row.T @ flat_outer(rows) + by_cluster.T @ mixture.precisions.reshape(-1, d * d)
+    white = whitener(precision.reshape(k, k, d, d).swapaxes(1, 2).reshape(k * d, k * d))
+    shift = white.T @ (white @ gradient.ravel() + jax.random.normal(key, (k * d,)))
+    shift = shift.reshape(k, d)
+    effects = tuple(
+        e._replace(coefficients=e.coefficients.at[..., :k].add(-(sd > 0).astype(float) * (loadings(e, d) @ shift.T)))
+        for e, sd in zip(state.effects, sds, strict=True)
+    )
+    return state._replace(
+        effects=effects,
+        factors=state.factors + design @ shift,
+        mixture=mixture._replace(means=mixture.means + shift[0]),
+    )
+
+
+def rescale(state: State, scale: Float[Array, " d"]) -> State:
+    """Multiply the factors by ``scale``, and everything measured in their units to match."""
+    mixture = state.mixture
+    effects = tuple(
+        e._replace(coefficients=e.coefficients.at[..., -len(scale) :].divide(scale))
+        for e in state.effects
+    )
+    return state._replace(
+        effects=effects,
+        factors=state.factors * scale,
+        shrinkage_rate=state.shrinkage_rate * scale,
+        mixture=mixture._replace(
+            means=mixture.means * scale,
+            precisions=mixture.precisions / jnp.outer(scale, scale),
+            log_determinants=mixture.log_determinants - 2 * jnp.log(scale).sum(),
+        ),
+    )
+
+
+def scale_factors(
+    key: PRNGKeyArray, model: Model, state: State, members: Float[Array, "H N"]
+) -> State:
+    """Propose a scale for each factor from the Wishart prior's conditional, and correct.
+
+    The loadings' prior is unchanged because its rate scales too. With a fixed rate there is
+    no such ridge, and the move does nothing.
+    """
+    scale_key, accept_key = jax.random.split(key)
+    hyper, mixture = model.hyper, state.mixture
+    occupied = members.max(1)
+    diagonal = occupied @ jnp.diagonal(mixture.precisions, axis1=1, axis2=2)
+    shape = occupied.sum() * hyper.cluster_df / 2
+    scale = gamma(scale_key, shape, hyper.cluster_scale * diagonal / 2) ** -0.5
+
+    def distance(prior_mean: Array) -> Array:
+        offset = mixture.means - prior_mean
+        return occupied @ (offset * apply(mixture.precisions, offset)).sum(-1)
+
+    prior_shape, prior_rate = hyper.shrinkage_rate
+    log_ratio = (prior_shape * jnp.log(scale) - prior_rate * state.shrinkage_rate * (scale - 1)).sum()
+    moved = distance(hyper.cluster_mean / scale) - distance(hyper.cluster_mean)
+    accept, _ = metropolis(accept_key, log_ratio - hyper.cluster_mean_precision * moved / 2)
+    return rescale(state, jnp.where(accept & hyper.learn_rate, scale, 1))

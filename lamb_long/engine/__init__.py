@@ -1,0 +1,1 @@
+"""The host side of sampling: padded arrays, the start, the chains and their draws."""

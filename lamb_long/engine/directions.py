@@ -1,0 +1,96 @@
+"""Directions among the estimated random effects in which clusters may lie.
+
+Principal components see a signal spread over many features, but not one held by a few of many:
+that stays under the noise edge. Single effects with several modes, and pairs of correlated
+features, show the second kind.
+"""
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import stats
+from sklearn.utils.extmath import randomized_svd
+
+from .tied_mixture import fit_tied
+
+MOST_COMPONENTS = 15
+MOST_SCREENED = 12
+N_PERMUTATIONS = 5
+EDGE_MARGIN = 1.03  # the permutations give the edge only roughly
+FALSE_PAIR_RATE = 0.05
+COLUMNS_AT_ONCE = 256
+
+Scores = Float[np.ndarray, "N Q"]
+
+
+def standardise(scores: Scores) -> Scores:
+    """Columns with mean 0 and variance 1; a constant column becomes 0."""
+    centred = scores - scores.mean(0)
+    return centred / np.maximum(centred.std(0), 1e-150)
+
+
+def whiten(scores: Scores) -> Float[np.ndarray, "N D"]:
+    """A basis of the columns' span with identity covariance, less its near-empty directions."""
+    if scores.shape[1] == 0:
+        return scores
+    left, values, _ = np.linalg.svd(scores - scores.mean(0), full_matrices=False)
+    return left[:, values > 0.05 * np.sqrt(len(scores))] * np.sqrt(len(scores))
+
+
+def components(scores: Scores, count: int) -> tuple[Float[np.ndarray, "N k"], Float[np.ndarray, " k"]]:
+    """The leading principal components with unit variance, and their singular values."""
+    count = min(count, *scores.shape)
+    left, values, _ = randomized_svd(scores, count, n_iter=6, random_state=0)
+    return left * np.sqrt(len(scores)), values
+
+
+def shared_components(
+    rng: np.random.Generator, scores: Scores, feature: Int[np.ndarray, " Q"]
+) -> Float[np.ndarray, "N k"]:
+    """The components stronger than any that remains when features are shuffled apart (Horn)."""
+    subjects = np.tile(np.arange(len(scores))[:, None], feature.max() + 1)
+    edge = 0.0
+    for _ in range(N_PERMUTATIONS):
+        shuffled = np.take_along_axis(scores, rng.permuted(subjects, axis=0)[:, feature], 0)
+        edge = max(edge, components(shuffled, 1)[1][0])
+    leading, values = components(scores, MOST_COMPONENTS)
+    return leading[:, values > EDGE_MARGIN * edge]
+
+
+def residuals(scores: Scores, regressors: Float[np.ndarray, "N k"]) -> Scores:
+    """What least squares on the regressors leaves."""
+    return scores - regressors @ np.linalg.lstsq(regressors, scores)[0]
+
+
+def _strongest(evidence: Float[np.ndarray, " Q"]) -> Int[np.ndarray, " k"]:
+    order = np.argsort(-evidence)[:MOST_SCREENED]
+    return order[evidence[order] > 0]
+
+
+def multimodal_columns(scores: Scores) -> Int[np.ndarray, " k"]:
+    """The columns that a mixture fits better than one Gaussian, best first."""
+    n, n_columns = scores.shape
+    best = np.full(n_columns, -np.inf)
+    for first in range(0, n_columns, COLUMNS_AT_ONCE):
+        chunk = slice(first, first + COLUMNS_AT_ONCE)
+        columns = standardise(scores[:, chunk]).T
+        # Equal-width bins find small outlying clusters; equal-count bins find close, even ones.
+        by_width = (columns - columns.min(1)[:, None]) / (np.ptp(columns, axis=1)[:, None] + 1e-9)
+        by_count = columns.argsort(1).argsort(1) / n
+        for place, k in ((by_width, 2), (by_width, 3), (by_count, 2), (by_count, 4)):
+            fit = fit_tied(columns[:, None], (place * k).astype(int), k, n_steps=12)
+            best[chunk] = np.maximum(best[chunk], fit.score)
+    return _strongest(best - np.log(n_columns) / 2)
+
+
+def correlated_columns(scores: Scores, feature: Int[np.ndarray, " Q"]) -> Int[np.ndarray, " k"]:
+    """The columns more correlated with another feature than chance allows, best first."""
+    n, n_columns = scores.shape
+    scores = standardise(scores)
+    best = np.zeros(n_columns)
+    for first in range(0, n_columns, COLUMNS_AT_ONCE):
+        chunk = slice(first, first + COLUMNS_AT_ONCE)
+        correlation = np.abs(scores[:, chunk].T @ scores) / n
+        best[chunk] = np.where(feature[chunk, None] == feature, 0, correlation).max(1)
+    df = max(n - 2, 1)
+    critical = stats.t.isf(FALSE_PAIR_RATE / n_columns**2, df)
+    return _strongest(best - critical / np.sqrt(df + critical**2))

@@ -1,0 +1,86 @@
+"""The options of a run, checked once."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from .errors import InputError
+from .priors import Priors
+
+PAPER_VARIANCE_SHARE = 0.95
+_RANGES = {
+    "max_clusters": (2, 255),
+    "seed": (0, None),
+    "num_chains": (1, None),
+    "num_warmup": (0, None),
+    "num_samples": (1, None),
+    "thin": (1, None),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Everything besides the data that decides the draws. ``lamb_long.fit`` describes each."""
+
+    priors: Priors
+    n_factors: int | float | str
+    max_clusters: int
+    seed: int
+    num_chains: int
+    num_warmup: int
+    num_samples: int
+    thin: int
+    keep_random_effects: bool
+
+    @classmethod
+    def parse(cls, options: Mapping[str, Any]) -> "Settings":
+        """Pick the settings out of a user's options, or out of what ``to_dict`` made."""
+        values = {field.name: options[field.name] for field in fields(cls)}
+        for name, (least, most) in _RANGES.items():
+            value = values[name]
+            if not _is_whole(value) or value < least or (most is not None and value > most):
+                span = f"of {least} or more" if most is None else f"from {least} to {most}"
+                raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+            values[name] = int(value)
+        values["n_factors"] = _parse_n_factors(values["n_factors"])
+        if values["priors"] == "paper" and values["n_factors"] == "auto":
+            values["n_factors"] = PAPER_VARIANCE_SHARE
+        values["priors"] = _parse_priors(values["priors"])
+        values["keep_random_effects"] = bool(values["keep_random_effects"])
+        return cls(**values)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values that JSON can hold."""
+        return asdict(self)
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _parse_n_factors(value: Any) -> int | float | str:
+    if _is_whole(value) and value >= 1:
+        return int(value)
+    if isinstance(value, Real) and 0 < float(value) < 1:
+        return float(value)
+    if value == "auto":
+        return "auto"
+    raise InputError(
+        f'n_factors must be "auto", a count, or a share of variance such as 0.95, not {value!r}.'
+    )
+
+
+def _parse_priors(value: Any) -> Priors:
+    if value is None:
+        return Priors()
+    if isinstance(value, Priors):
+        return value
+    if value == "paper":
+        return Priors.paper()
+    if not isinstance(value, Mapping):
+        raise InputError(f'priors must be ll.Priors(...), a dict or "paper", not {value!r}.')
+    known = [field.name for field in fields(Priors)]
+    if unknown := [name for name in value if name not in known]:
+        raise InputError(f"There is no prior named {unknown[0]!r}. Choose from {', '.join(known)}.")
+    return Priors(**value)
