@@ -93,7 +93,8 @@ def fit(
         int | None, Option(metavar="COUNT", help="The cap on the number of clusters.")
     ] = None,
     prior: Annotated[
-        list[str] | None, Option(metavar="NAME=VALUE", help="A field of lamb_long.Priors.")
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="Such as concentration=10,10; or just: paper."),
     ] = None,
     device: Annotated[str | None, Option(metavar="NAME", help="cpu or gpu.")] = None,
     checkpoint: Annotated[

@@ -152,14 +152,13 @@ def _priors(items: Sequence[str]) -> Any:
     from ..data.messages import suggestion
     from ..priors import Priors
 
+    if list(items) == ["paper"]:
+        return "paper"
     names = [field.name for field in fields(Priors)]
     values: dict[str, Any] = {}
-    for item in items:
-        name, _, text = item.partition("=")
+    for name, _, text in (item.partition("=") for item in items):
         if name not in names:
-            raise InputError(f"There is no prior setting {name!r}. {suggestion(name, names)}")
+            raise InputError(f"There is no prior named {name!r}. {suggestion(name, names)}")
         parts = tuple(map(_value, text.split(",")))
-        if any(isinstance(part, str) for part in parts):
-            raise InputError(f"--prior {item} needs a number, as in --prior {name}=1.")
         values[name] = parts if len(parts) > 1 else parts[0]
     return Priors(**values)

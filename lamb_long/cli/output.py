@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import InputError
+from ..files import replacing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -90,10 +91,8 @@ def to_csv(table: "pd.DataFrame") -> str:
 
 def write_text(path: Path, text: str) -> None:
     """Write a whole file, or leave the old one as it was."""
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        draft = Path(folder, path.name)
+    with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8", newline="")
-        draft.replace(path)
 
 
 def _assignments(labels: "pd.Series", membership: "pd.DataFrame") -> "pd.DataFrame":

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError
 from .cells import Cells, read_cells
@@ -148,7 +148,7 @@ class Assembly:
                 "Remove them if they were entered twice."
             )
 
-    def _exclusions(self, measured: np.ndarray) -> pd.DataFrame:
+    def _exclusions(self, measured: Bool[np.ndarray, " ids"]) -> pd.DataFrame:
         sources = self.sources
         absent = [*map(str, sources.ids[~measured]), *sources.unmeasured]
         untimed = sources.table.frame.index[np.isnan(self.time) & (sources.subject >= 0)]

@@ -1,7 +1,7 @@
-"""Notice features whose values do not suit their family.
+"""Notice data that can be fitted, but may not mean what the user thinks.
 
-Clusters make a feature's values skewed or heavy-tailed too, so the checks look at noise within
-subjects: how far each measurement lies from the line through its two neighbours.
+Clusters make a feature's values skewed or heavy-tailed too, so the family checks look at noise
+within subjects: how far each measurement lies from the line through its two neighbours.
 """
 
 from collections.abc import Collection
@@ -10,12 +10,16 @@ import numpy as np
 from jaxtyping import Float
 
 from .families import CONTINUOUS
-from .messages import quoted
+from .ids import id_key
+from .messages import listing, quoted
 from .panel import Panel
+from .schema import Clock
 
 _MIN_VALUES = 30
 _MISSING_CODES = (-9999, -999, -99, -9, 99, 999, 9999)
+_SERIAL_DATES = (29221, 54789)  # 1980 to 2050, in a spreadsheet's count of days.
 _ADVICE = {
+    "rare": "a level that occurs once in {} (correct it, or merge it with another)",
     "counts": "counts in {} (use the family 'poisson' or 'negative_binomial')",
     "skew": "strong skew in {} (take logarithms)",
     "tails": "heavy tails in {} (use the family 'student_t')",
@@ -25,8 +29,45 @@ _ADVICE = {
 }
 
 
-def family_cautions(panel: Panel, chosen: Collection[str]) -> tuple[str, ...]:
-    """One note on all doubtful features, or none. `chosen` ones had their family named."""
+def cautions(panel: Panel, chosen: Collection[str]) -> tuple[str, ...]:
+    """Doubts about ids, times and families. The `chosen` features had their family named."""
+    return _similar_ids(panel) + _doubtful_times(panel) + _unsuitable_families(panel, chosen)
+
+
+def _similar_ids(panel: Panel) -> tuple[str, ...]:
+    if panel.ids.dtype.kind != "O":
+        return ()
+    groups: dict[str, list[object]] = {}
+    for value in panel.ids.tolist():
+        groups.setdefault(id_key(value).casefold().lstrip("0").removesuffix(".0"), []).append(value)
+    similar = [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
+    if not similar:
+        return ()
+    return (
+        f"Ids that look alike are different subjects: {listing(similar, 3)}. If they are the "
+        "same, write them in one way.",
+    )
+
+
+def _doubtful_times(panel: Panel) -> tuple[str, ...]:
+    clock, kinds = panel.schema.clock, {feature.trend.kind for feature in panel.schema.features}
+    if clock.kind == "date" and clock.origin == "first_visit" and "seasonal" in kinds:
+        return (
+            "Seasons count from each subject's first visit. For calendar seasons, give a date "
+            "such as time_origin='2020-01-01' (--time-origin).",
+        )
+    low, high = _SERIAL_DATES
+    if clock == Clock() and low <= panel.time.min() and panel.time.max() <= high:
+        return (
+            f"The times ({panel.time.min():g} to {panel.time.max():g}) look like a spreadsheet's "
+            "date numbers, and are used as they are. To count days from each subject's first "
+            "visit, give time_origin='first_visit' (--time-origin).",
+        )
+    return ()
+
+
+def _unsuitable_families(panel: Panel, chosen: Collection[str]) -> tuple[str, ...]:
+    """One note on all doubtful features, or none."""
     found: dict[str, list[str]] = {}
     for index, feature in enumerate(panel.schema.features):
         if problem := _problem(panel, panel.rows(index), feature.family, feature.name in chosen):
@@ -42,6 +83,8 @@ def _problem(panel: Panel, rows: slice, family: str, chosen: bool) -> str | None
     repeat = np.diff(panel.subject[rows]) == 0
     if family in CONTINUOUS and repeat.sum() >= 10 and not np.diff(value)[repeat].any():
         return "fixed"
+    if family == "categorical":
+        return "rare" if np.bincount(value.astype(int)).min() == 1 else None
     if _has_missing_code(value):
         return "code"
     if family not in ("gaussian", "poisson") or len(value) < _MIN_VALUES:

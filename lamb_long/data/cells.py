@@ -1,5 +1,6 @@
 """Sort the cells of a column into numbers, words and missing values."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from .table import Table, tidy
 
 MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "<na>", "nat", "null"})
 _NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+_MARKED_NUMBER = re.compile(r"[+-]?[0-9]*([.,' ][0-9]+)+")
 _POINT_OR_THOUSANDS = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"
 
 
@@ -77,13 +79,14 @@ class Cells:
         is_word = self.codes >= 0
         if is_word.any():
             remedy = "Replace each with a number, or leave the cell empty."
-            word = self.words[self.codes[is_word][0]]
-            if word.strip("+-").replace(",", "").replace(".", "").replace(" ", "").isdigit():
-                remedy += (
-                    " If it is a number, say how numbers are written, as in read_options="
-                    "{'decimal': ',', 'thousands': '.'} (--decimal, --thousands)."
+            remedy += alternative
+            if _MARKED_NUMBER.fullmatch(self.words[self.codes[is_word][0]]):
+                remedy = (
+                    "Use the same decimal and thousands marks throughout the table, and name "
+                    "them, as in read_options={'decimal': ','} (--decimal ,) or "
+                    "{'thousands': ','} (--thousands ,)."
                 )
-            self.refuse(is_word, "has text where a number is needed", remedy + alternative)
+            self.refuse(is_word, "has text where a number is needed", remedy)
         self.refuse(
             np.isinf(self.numbers),
             "has an infinite value",
@@ -112,6 +115,8 @@ def read_cells(table: Table, name: str, role: str, label: str | None = None) -> 
         if table.na_values:
             numbers = np.where(np.isin(numbers, missing_numbers), np.nan, numbers)
         return Cells(table, label, numbers, np.broadcast_to(np.int32(-1), numbers.shape))
+    if table.decimal == "," and not table.untyped:  # Real numbers among the text get commas too.
+        column = column.map(lambda x: str(x).replace(".", ",") if isinstance(x, float) else x)
     if isinstance(column.dtype, pd.CategoricalDtype):
         positions, texts = column.cat.codes.to_numpy(), column.cat.categories.astype("string")
     else:

@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError
 from .cells import read_cells
-from .families import MAX_LEVELS
-from .levels import code_levels, find_levels, looks_numeric, stray_answers
+from .families import MAX_INFERRED_LEVELS, MAX_LEVELS
+from .levels import code_levels, find_levels, has_units, looks_numeric, stray_answers
 from .messages import quoted
 from .schema import Covariate, Term
 from .sources import Sources
@@ -49,6 +49,8 @@ def read_covariate(
         if cells.declared is None and not np.isnan(cells.numbers).all():
             cells.refuse(cells.codes < 0, "mixes numbers with yes and no", "Use one coding.")
         levels = find_levels(cells)
+        if len(levels) > MAX_INFERRED_LEVELS and cells.declared is None and has_units(cells):
+            cells.as_numbers()
         if len(levels) > MAX_LEVELS:
             raise InputError(
                 f"Covariate {name!r} has {len(levels):,} levels ({quoted(levels, 3)}), and the "
@@ -101,7 +103,7 @@ def check_rank(
 ) -> None:
     """Refuse a term that the trend and the earlier terms determine, on one feature's rows."""
     size = trend.shape[1]
-    triangle = np.linalg.qr(np.hstack([trend, columns]) / np.sqrt(len(trend)), mode="r")
+    triangle = np.asarray(np.linalg.qr(np.hstack([trend, columns]) / np.sqrt(len(trend)), mode="r"))
     diagonal = np.zeros(size + len(names))
     diagonal[: len(triangle)] = np.abs(np.diag(triangle))
     dependent: Int[np.ndarray, " n"] = np.flatnonzero(diagonal[size:] < 1e-6) + size

@@ -16,7 +16,7 @@ from .grid import HEAD_ROWS, Row, build_table, filled, header_with
 from .read_options import ReadOptions
 from .table import Table
 
-_SEPARATORS = ",\t;| "
+_SEPARATORS = ",\t;|"
 _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF32_LE: "utf-32",
@@ -119,10 +119,11 @@ def _separator(lines: list[str], id: str | None) -> str:
             return False, 0, 0
         start = header_with(id, head)
         widths = Counter(len(cells) for _, cells in head)
-        if start is not None:
-            width = len(head[start][1])
-            return sep != " " or 2 * widths[width] > len(lines), widths[width], width
-        width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
-        return False, count if sep != " " else 0, width if sep != " " else 0
+        width = (
+            max(widths, key=widths.__getitem__, default=0) if start is None else len(head[start][1])
+        )
+        return start is not None, widths[width], width
 
-    return max(_SEPARATORS, key=score)
+    best = max(_SEPARATORS, key=score)
+    # Spaces are common inside cells, so they separate only when nothing else reveals the id.
+    return " " if not score(best)[0] and score(" ")[0] and score(" ")[1] > score(best)[1] else best

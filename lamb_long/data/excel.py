@@ -31,11 +31,13 @@ def read_excel(path: Path, id: str | None, options: ReadOptions, sheet_option: s
             name = _choose_sheet(values, path.name, id, options, sheet_option)
             several = len(values.worksheets) > 1
             source = f"{path.name} (sheet {name!r})" if several else path.name
-            rows = _rows(values[name], formulas[name], source)
+            marks: set[str] = set()
+            rows = _rows(values[name], formulas[name], source, options.decimal or ".", marks)
             table = build_table(rows, source, "row", id, options, ragged=True)
     notes = (f"Sheet {name!r} of {path.name} is read.",) if several else ()
-    # Numeric cells were written with a point, whatever the workbook's language.
-    return replace(table, decimal=table.decimal or ".", notes=notes + table.notes)
+    if marks and table.decimal not in marks:
+        table = replace(table, decimal=marks.pop())
+    return replace(table, notes=notes + table.notes)
 
 
 def _choose_sheet(book: Any, file: str, id: str | None, options: ReadOptions, option: str) -> str:
@@ -47,7 +49,10 @@ def _choose_sheet(book: Any, file: str, id: str | None, options: ReadOptions, op
         if wanted not in names:
             raise InputError(f"{file} has no sheet {wanted!r}. {suggestion(str(wanted), names)}")
         return wanted
-    heads = {name: list(islice(_rows(book[name], book[name], file), HEAD_ROWS)) for name in names}
+    heads = {
+        name: list(islice(_rows(book[name], book[name], file, ".", set()), HEAD_ROWS))
+        for name in names
+    }
     used = [name for name in names if any(filled(cells) for _, cells in heads[name])] or names[:1]
     candidates = [name for name in used if header_with(id, heads[name]) is not None] or used
     if len(candidates) > 1:
@@ -58,7 +63,8 @@ def _choose_sheet(book: Any, file: str, id: str | None, options: ReadOptions, op
     return candidates[0]
 
 
-def _rows(values: Any, formulas: Any, source: str) -> Iterator[Row]:
+def _rows(values: Any, formulas: Any, source: str, mark: str, used: set[str]) -> Iterator[Row]:
+    """Write numeric cells with the decimal `mark`, and add it to `used` if any needs it."""
     values.reset_dimensions()  # Some programs record the wrong size.
     formulas.reset_dimensions()
     for number, (cells, written) in enumerate(zip(values.rows, formulas.rows, strict=True), 1):
@@ -68,10 +74,12 @@ def _rows(values: Any, formulas: Any, source: str) -> Iterator[Row]:
                     f"Cell {formula.coordinate} of {source} has a formula but no saved result. "
                     "Open the workbook in a spreadsheet program and save it again."
                 )
-        yield number, [_text(cell) for cell in cells]
+            if isinstance(cell.value, float) and not cell.value.is_integer():
+                used.add(mark)
+        yield number, [_text(cell, mark) for cell in cells]
 
 
-def _text(cell: Any) -> str:
+def _text(cell: Any, mark: str) -> str:
     value = cell.value
     if value is None:
         return ""
@@ -79,7 +87,7 @@ def _text(cell: Any) -> str:
         return f"{value.total_seconds():f} s"
     if isinstance(value, bool) or not isinstance(value, int | float):
         return str(value)
-    text = str(value) if isinstance(value, int) else number_text(value)
+    text = str(value) if isinstance(value, int) else number_text(value).replace(".", mark)
     shown_as = cell.number_format or ""
     # The format "000" shows the id 7 as 007.
     return text.zfill(len(shown_as)) if set(shown_as) == {"0"} and text.isdigit() else text

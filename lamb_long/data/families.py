@@ -1,13 +1,11 @@
 """Choose each feature's family, and check and code its values."""
 
-import re
-
 import numpy as np
 from jaxtyping import Float
 
 from ..errors import InputError
 from .cells import Cells
-from .levels import code_levels, find_levels, looks_numeric, stray_answers, words_in
+from .levels import code_levels, find_levels, has_units, looks_numeric, stray_answers, words_in
 from .messages import quoted, suggestion
 
 CONTINUOUS = ("gaussian", "student_t")
@@ -16,7 +14,6 @@ DISCRETE = ("bernoulli", "ordinal", "categorical")
 # Beyond this many levels a column is more likely free text than a category.
 MAX_INFERRED_LEVELS = 20
 MAX_LEVELS = 100
-_QUANTITY = re.compile(r"[+-]?\d[\d.,]*\s*[^\d\s+\-]\D*")
 
 
 def check_family(family: object) -> str:
@@ -39,7 +36,7 @@ def choose_family(cells: Cells, name: str, family: str | None) -> tuple[str, tup
             "has another answer beside yes and no",
             f"Correct it, leave the cell empty, or keep it as a level with {as_categories}.",
         )
-        if looks_numeric(cells) or all(map(_QUANTITY.fullmatch, words_in(cells))):
+        if looks_numeric(cells) or has_units(cells):
             numbers = cells.as_numbers(f" If these are categories, use {as_categories}.")
             if family is None and ((numbers != numbers.min()) & (numbers != numbers.max())).any():
                 return "gaussian", ()

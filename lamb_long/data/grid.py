@@ -96,13 +96,14 @@ def _any_match(column: pa.ChunkedArray, pattern: str) -> bool:
 
 
 def _decimal_mark(columns: Sequence[pa.ChunkedArray]) -> str | None:
-    """The mark in a number where it cannot separate thousands, if there is such a number."""
+    """The mark that occurs where it cannot separate thousands, if just one does."""
+    found = []
     for mark in ".,":
         fraction = rf"(\d*[{mark}](\d{{1,2}}|\d{{4,}})|(0?|\d{{4,}})[{mark}]\d+)"
         pattern = rf"^[+\-\x{{2212}}]?({fraction}|\d*[{mark}]\d+[eE][+-]?\d+)$"
         if any(_any_match(column, pattern) for column in columns):
-            return mark
-    return None
+            found.append(mark)
+    return found[0] if len(found) == 1 else None
 
 
 def _refuse_summary_row(last_ids: pd.Series, source: str, unit: str) -> None:

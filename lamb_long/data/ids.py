@@ -14,10 +14,11 @@ from jaxtyping import Int
 
 from ..errors import InputError
 from .cells import number_text
+from .levels import natural_key
 from .table import Table, tidy
 
 _NO_ID = frozenset({"", ".", "NA", "N/A", "#N/A", "NaN", "NULL"})
-_PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 # Each type's name in a saved file, how to write it and how to read it. Subclasses come first.
 _TYPES: dict[str, tuple[Any, Callable[[Any], str], Callable[[str], Any]]] = {
     "str": (str, str, str),
@@ -72,9 +73,13 @@ def code_ids(table: Table, name: str | None) -> tuple[Int[np.ndarray, " rows"], 
     values = found.tolist()
     if table.untyped:
         values = [value.strip() if isinstance(value, str) else value for value in values]
-    distinct = {value for value in values if not (isinstance(value, str) and value in _NO_ID)}
-    if table.untyped and all(_PLAIN_INTEGER.fullmatch(str(value)) for value in distinct):
-        values = [int(value) if value in distinct else None for value in values]
+    distinct = {
+        value for value in values if not (isinstance(value, str) and value.strip() in _NO_ID)
+    }
+    # A column of integers with a gap in it is exported as 1.0, 2.0, ...
+    suffix = ".0" if table.untyped and all(str(value).endswith(".0") for value in distinct) else ""
+    if table.untyped and all(_INTEGER.fullmatch(str(v).removesuffix(suffix)) for v in distinct):
+        values = [int(str(v).removesuffix(suffix)) if v in distinct else None for v in values]
         distinct = set(values) - {None}
     ordered = sorted(distinct, key=_sort_key)
     position = {value: k for k, value in enumerate(ordered)}
@@ -89,4 +94,4 @@ def _sort_key(value: Any) -> tuple[str, Any]:
     type_name, text = write_id(value)
     if type_name == "tuple":
         return type_name, [_sort_key(part) for part in value]
-    return ("number", value) if type_name in ("int", "float") else (type_name, text)
+    return ("number", value) if type_name in ("int", "float") else (type_name, natural_key(text))

@@ -1,7 +1,6 @@
 """Find each feature's cells, in a table with one row per visit or one per measurement."""
 
 import re
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -11,25 +10,26 @@ import pandas as pd
 from ..errors import InputError
 from .cells import Cells, read_cells
 from .levels import natural_key
-from .messages import quoted, suggestion
+from .messages import suggestion
 from .table import Table, tidy
 
-_NUMBERED = re.compile(r"(.*?[^\W\d_])([_. -]?(?:[vtwVTW]|visit|wave)?)(\d+)")
-_ROW_NUMBERS = re.compile(r"|Unnamed: \d+")
+_UNNAMED = re.compile(r"|Unnamed: \d+")
 
 
-def visit_features(table: Table, taken: Sequence[str]) -> list[str]:
-    """Every column that has no other role."""
+def visit_features(table: Table, taken: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Every column that has no other role; and apart, the row numbers that R and pandas write."""
     others = set(map(tidy, taken))
     names = [name for name in table.names if tidy(name) not in others]
-    for name in names:
-        if _ROW_NUMBERS.fullmatch(name):
+    unnamed = list(filter(_UNNAMED.fullmatch, names))
+    for name in unnamed:
+        position = list(map(str, table.frame.columns)).index(name)
+        numbers = read_cells(table, name, "a feature").numbers
+        if position > 0 or (numbers % 1 != 0).any() or len(np.unique(numbers)) < len(numbers):
             raise InputError(
-                f"Column {list(map(str, table.frame.columns)).index(name) + 1} of {table.source} "
-                "has no name; it may hold row numbers. Name it, remove it, or list the features "
-                "in features= (--features)."
+                f"Column {position + 1} of {table.source} has no name. Name it, remove it, or "
+                "list the features in features= (--features)."
             )
-    return names
+    return [name for name in names if name not in unnamed], unnamed
 
 
 def visit_cells(table: Table, names: Sequence[str]) -> Iterator[tuple[str, Cells]]:
@@ -80,29 +80,3 @@ class Measurements:
                 )
             rows = self._order[self._bounds[k] : self._bounds[k + 1]]
             yield name, self._cells.take(rows, f"Feature {name!r} (column {self._columns[1]!r})")
-
-
-def refuse_one_row_per_subject(table: Table, id: str | None, time: str) -> None:
-    """Show how to reshape a table whose visits lie side by side: bili_1, bili_2, ..."""
-    if (
-        id is None
-        or id not in table
-        or table.column(id, "the subject id").dropna().duplicated().any()
-    ):
-        return
-    groups: dict[str, dict[str, int]] = defaultdict(dict)
-    for match in filter(None, map(_NUMBERED.fullmatch, table.names)):
-        groups[match[2]][match[1]] = groups[match[2]].get(match[1], 0) + 1
-    repeated = {sep: [stub for stub in stubs if stubs[stub] > 1] for sep, stubs in groups.items()}
-    sep = max(repeated, key=lambda sep: len(repeated[sep]), default="")
-    stubs = repeated.get(sep)
-    if not stubs:
-        return
-    examples = [name for name in table.names if name.startswith(stubs[0] + sep)]
-    counter = "visit" if time in stubs or time in table else time
-    raise InputError(
-        f"It seems that {table.source} has one row per subject, with visits side by side "
-        f"({quoted(examples, 3)}). Reshape it to one row per visit:\n\n"
-        f"    visits = pd.wide_to_long(table, {stubs!r}, i={id!r}, j={counter!r}, sep={sep!r})"
-        ".reset_index()"
-    )

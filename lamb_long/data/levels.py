@@ -3,7 +3,7 @@
 import re
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .cells import Cells, number_text
 from .messages import quoted
@@ -19,6 +19,7 @@ _ANSWERS = {
     ]
     for word, meaning in zip(pair, (0, 1, 0, 1), strict=False)
 }
+_QUANTITY = re.compile(r"[+-]?\d[\d.,]*\s*[^\d\s+\-]\D*")
 _DECORATED_NUMBER = re.compile(r"[<>≤≥=~'$€£(+\-\s]*[.,]?\d[\d.,'’\s]*(e[+-]?\d+)?[%$€£)*\s]*")
 
 
@@ -40,7 +41,12 @@ def looks_numeric(cells: Cells) -> bool:
     return all(_DECORATED_NUMBER.fullmatch(word.casefold()) for word in words_in(cells))
 
 
-def stray_answers(cells: Cells) -> np.ndarray:
+def has_units(cells: Cells) -> bool:
+    """Whether every word is a number and its unit, such as "5 mg"."""
+    return all(map(_QUANTITY.fullmatch, words_in(cells)))
+
+
+def stray_answers(cells: Cells) -> Bool[np.ndarray, " n"]:
     """Mark the cells that are neither yes nor no, in a column that has both."""
     meanings = {
         code: _ANSWERS[word][0]

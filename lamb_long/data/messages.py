@@ -21,7 +21,7 @@ def quoted(items: Iterable[object], limit: int = 5) -> str:
 def suggestion(name: str, choices: Iterable[str]) -> str:
     """Offer the nearest valid name, or else list the valid ones."""
     folded = {choice.casefold(): choice for choice in choices}
-    close = get_close_matches(name.casefold(), folded, n=1)
+    close = get_close_matches(name.casefold(), folded, n=1, cutoff=0.65)
     if close:
         return f"Did you mean {folded[close[0]]!r}?"
     return f"Choose from {quoted(folded.values(), 12)}."

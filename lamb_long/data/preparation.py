@@ -5,18 +5,20 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ..errors import InputError
 from .assembly import EMPTY, Assembly, Series
-from .cautions import family_cautions
+from .cautions import cautions
 from .covariates import check_rank
 from .families import choose_family, code_values, location_and_spread
-from .layouts import Measurements, refuse_one_row_per_subject, visit_cells, visit_features
+from .layouts import Measurements, visit_cells, visit_features
 from .messages import listing, quoted
 from .options import Request, check_roles, columns_named, name_list, requests
 from .panel import Panel
 from .reading import read_tables
 from .schema import Clock, Feature, Schema
+from .shapes import refuse_one_row_per_measurement, refuse_one_row_per_subject
 from .sources import Sources, link
 from .table import tidy
 from .times import apply_clock, choose_clock, describe_clock
@@ -110,13 +112,15 @@ def prepare(
     check_roles({**roles, "a covariate": adjusted, "a feature": [] if names_from else names})
 
     table, subject_table = read_tables(data, subjects, read_options, id, (time, names_from))
-    if time is not None and names_from is None:
+    single_visits = time in table and trend == "constant"
+    if id is not None and time is not None and names_from is None and not single_visits:
         refuse_one_row_per_subject(table, id, time)
     sources = link(table, subject_table, id)
     if time is None:
         times, clock = _no_times(sources, names_from), Clock()
     else:
         times, clock = choose_clock(sources, time, time_origin, date_format)
+    assembly = Assembly(sources, times)
     if names_from is not None and values_from is not None:
         measurements = Measurements(table, names_from, values_from)
         names = measurements.names if features is None else names
@@ -126,7 +130,11 @@ def prepare(
         taken = [name for name in (id, time, origin) if name is not None] + adjusted + sizes
         for name in adjusted:  # A misspelt covariate would otherwise be read as a feature.
             sources.locate(name, "a covariate", EMPTY.rows)[0].column(name, "a covariate")
-        names = visit_features(table, taken) if features is None else names
+        if features is None:
+            names, unnamed = visit_features(table, taken)
+            assembly.excluded += [("column", name, "row numbers") for name in unnamed]
+            if time is not None:
+                refuse_one_row_per_measurement(sources, times, names)
         columns = visit_cells(table, names)
     asked = requests(
         names,
@@ -138,7 +146,6 @@ def prepare(
         timed=time is not None,
     )
 
-    assembly = Assembly(sources, times)
     kept: dict[str, tuple[str, tuple[str, ...]]] = {}
     series = []
     for name, cells in columns:
@@ -176,7 +183,7 @@ def prepare(
     )
     panel = replace(panel, schema=schema, notes=panel.notes + _notes(schema))
     chosen = {name for name, request in asked.items() if request.family}
-    return replace(panel, cautions=panel.cautions + family_cautions(panel, chosen))
+    return replace(panel, cautions=panel.cautions + cautions(panel, chosen))
 
 
 def prepare_new(
@@ -244,7 +251,7 @@ def prepare_new(
     return replace(panel, notes=panel.notes + tuple(notes))
 
 
-def _no_times(sources: Sources, names_from: str | None) -> np.ndarray:
+def _no_times(sources: Sources, names_from: str | None) -> Float[np.ndarray, " rows"]:
     subject = sources.subject
     repeated = (np.bincount(subject + 1)[subject + 1] > 1) & (subject >= 0)
     if names_from is None and repeated.any():

@@ -28,7 +28,7 @@ DIFFUSE = 0.11 * np.tile(OFFSETS[3], 8)
 LEVEL_STEP, SLOPE_STEP, CURVATURE_STEP = 6.0, 0.3, 2.0
 SLOPE_SD, COVARIATE_EFFECT = 0.03, -0.5
 # Four binary and then four count features, on the scale of the linear predictor.
-DISCRETE = 1.4 * np.tile(OFFSETS[3], 3)[:, :8]
+DISCRETE = 1.25 * np.tile(OFFSETS[3], 3)[:, :8]
 DISCRETE_FAMILIES = ["bernoulli"] * 4 + ["poisson"] * 4
 
 

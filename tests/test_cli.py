@@ -1,0 +1,201 @@
+"""The command line, run in this process unless the test is about the process."""
+
+import io
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import lamb_long as ll
+from lamb_long.cli import main
+
+COLUMNS = ["--id", "id", "--time", "time", "--names-from", "feature", "--values-from", "value"]
+SHORT = ["--num-chains", "2", "--num-warmup", "50", "--num-samples", "50", "--no-progress"]
+FORMULAS = {0: "=1+1", 1: "@home", 2: "-x", 3: "+y"}
+
+
+@pytest.fixture
+def run(capsys):
+    def call(*arguments):
+        with pytest.raises(SystemExit) as exit:
+            main([str(argument) for argument in arguments])
+        return exit.value.code, *capsys.readouterr()
+
+    return call
+
+
+@pytest.fixture(scope="module")
+def file(tmp_path_factory):
+    data = ll.datasets.simulate(n_clusters=2, n_noise=1, cluster_size=15, signal=2).data
+    data["id"] = [FORMULAS.get(number, f"{number:03d}") for number in data["id"]]
+    path = tmp_path_factory.mktemp("cli") / "rows.csv"
+    data.to_csv(path, index=False)
+    return path
+
+
+@pytest.fixture(scope="module")
+def results(file):
+    folder = file.parent / "new" / "results"
+    with pytest.raises(SystemExit) as exit:
+        main(["fit", str(file), *COLUMNS, *SHORT, "--out", str(folder)])
+    assert exit.value.code == 0
+    return folder
+
+
+@pytest.fixture
+def instead_of_fit(monkeypatch):
+    return lambda function: monkeypatch.setitem(vars(ll), "fit", function)
+
+
+def test_inspect_shows_what_was_understood(run, tmp_path):
+    visits = ll.datasets.pbc().assign(flat=1).rename(columns={"log_bili": "bili, log"})
+    visits.to_csv(tmp_path / "pbc.csv", index=False)
+    status, out, _ = run(
+        *("inspect", tmp_path / "pbc.csv", "--id", "id", "--time", "day"),
+        *("--features", 'flat,"bili, log"', "--features", "edema", "--covariates", "age, sex"),
+        *("--family", '"bili, log"=student_t', "--trend", "edema=constant"),
+    )
+    text = " ".join(out.split())
+    assert status == 0
+    for expected in (
+        "Subjects 260",
+        "Visits 918",
+        f"Time 0 to {visits['day'].max()}",
+        f"bili, log student_t linear 918 {visits['bili, log'].mean():.6g}",
+        "edema bernoulli constant 918",
+        "sex[m]",
+        "(constant): 'flat'",
+    ):
+        assert expected in text
+
+
+def test_inspect_does_not_import_jax(file):
+    command = [sys.executable, "-X", "importtime", "-m", "lamb_long", "inspect", file, *COLUMNS]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert done.returncode == 0
+    assert "pandas" in imported
+    assert not imported & {"jax", "jaxlib"}
+
+
+@pytest.mark.parametrize("command", [[], ["demo"], ["inspect"], ["fit"], ["predict"]])
+def test_help_has_examples(command, run):
+    status, out, _ = run(*command, "--help")
+    assert status == 0
+    assert " ".join(["  lamb-long", *command]) in out
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--covariates", "y"], "no column 'y'"),
+        (["--family", "signal0=poisson"], "negative count"),
+        (["--family", "poisson", "--family", "signal0=gaussian"], "--family poisson cannot"),
+        (["--subjects", "absent.csv"], "not an existing file"),
+        (["--encoding", "klingon"], "encoding"),
+    ],
+)
+def test_a_users_error_is_one_message(options, message, run, file):
+    status, out, err = run("inspect", file, *COLUMNS, *options)
+    assert (status, out, err.count("\n")) == (1, "", 1)
+    assert message in err
+
+
+def test_out_is_checked_before_sampling(run, file, tmp_path, instead_of_fit):
+    instead_of_fit(lambda *_, **__: pytest.fail("sampling began"))
+    (tmp_path / "clusters.csv").write_text("mine")
+    for out, message in [
+        (tmp_path, "--overwrite"),
+        (file, "cannot be made"),
+        (file / "a", "--out"),
+    ]:
+        status, _, err = run("fit", file, *COLUMNS, "--out", out)
+        assert status == 1
+        assert message in err
+    assert (tmp_path / "clusters.csv").read_text() == "mine"
+
+
+def test_options_reach_fit_and_a_failure_leaves_no_folder(run, file, tmp_path, instead_of_fit):
+    seen = {}
+
+    def fail(data, **keywords):
+        seen.update(keywords)
+        raise ll.SamplingError("not finite")
+
+    instead_of_fit(fail)
+    options = ["--n-factors", "0.95", "--seed", "0", "--prior", "concentration=10,2", "--sep", ","]
+    status, _, err = run("fit", file, *COLUMNS, *options, "--out", tmp_path / "new")
+    assert (status, err) == (1, "Error: not finite\n")
+    assert (seen["n_factors"], seen["seed"], seen["read_options"]) == (0.95, 0, {"sep": ","})
+    assert seen["priors"] == ll.Priors(concentration=(10, 2))
+    assert "num_chains" not in seen
+    assert not (tmp_path / "new").exists()
+
+
+def test_predict_without_a_fit(run, file, tmp_path):
+    status, _, err = run("predict", tmp_path, file)
+    assert status == 1
+    assert "no fit at" in err
+
+
+def test_sampled_results_are_written(results):
+    fit = ll.load(results / "fit.nc")
+    table = pd.read_csv(results / "clusters.csv", dtype={"id": str})
+    assert table.columns.tolist() == ["id", "cluster", "probability"]
+    assert {"007", *(f"'{text}" for text in FORMULAS.values())} < set(table["id"])
+    assert table["id"].str.lstrip("'").tolist() == fit.labels.index.tolist()
+    assert table["cluster"].tolist() == fit.labels.tolist()
+    expected = [fit.membership.loc[pair] for pair in fit.labels.items()]
+    assert table["probability"].tolist() == pytest.approx(expected, abs=1e-6)
+    assert "<html" in (results / "report.html").read_text(encoding="utf-8")
+
+
+def test_sampled_fit_predicts_its_own_subjects(run, results, file, tmp_path):
+    status, out, _ = run("predict", results, file)
+    assert status == 0
+    table, fitted = pd.read_csv(io.StringIO(out)), pd.read_csv(results / "clusters.csv")
+    assert table[["id", "cluster"]].equals(fitted[["id", "cluster"]])
+    assert table.filter(like="probability_").sum(axis=1).tolist() == pytest.approx([1] * 30, 1e-4)
+
+    arguments = "predict", results / "fit.nc", file, "--out"
+    assert run(*arguments, tmp_path / "a.csv")[0] == 0
+    assert (tmp_path / "a.csv").read_text() == out
+    assert "--overwrite" in run(*arguments, tmp_path / "a.csv")[2]
+    assert "one of the inputs" in run(*arguments, file, "--overwrite")[2]
+
+
+def test_sampled_fit_survives_a_later_failure(run, results, file, tmp_path, monkeypatch):
+    def full_disk(*_):
+        raise OSError("No space left")
+
+    fit = ll.load(results / "fit.nc")
+    monkeypatch.setitem(vars(ll), "fit", lambda *_, **__: fit)
+    monkeypatch.setattr(ll.Fit, "report", full_disk)
+    (tmp_path / "report.html").write_text("of an older fit")
+    status, _, err = run("fit", file, *COLUMNS, "--out", tmp_path, "--overwrite")
+    assert status == 1
+    assert "The fit is saved" in err
+    assert ll.load(tmp_path / "fit.nc").labels.equals(fit.labels)
+    assert not (tmp_path / "report.html").exists()
+
+
+def test_sampled_fit_spares_results_written_meanwhile(run, results, file, tmp_path, instead_of_fit):
+    def slow_fit(*_, **__):
+        (tmp_path / "fit.nc").write_text("another run's")
+        return ll.load(results / "fit.nc")
+
+    instead_of_fit(slow_fit)
+    status, _, err = run("fit", file, *COLUMNS, "--out", tmp_path)
+    (spare,) = tmp_path.glob("fit-*/fit.nc")
+    assert status == 1
+    assert str(spare.parent) in err
+    assert (tmp_path / "fit.nc").read_text() == "another run's"
+
+
+def test_sampled_demo(run):
+    status, out, _ = run("demo", *SHORT)
+    assert status == 0
+    for expected in ("260 patients", "log_bili", "Survival after day 910", "finds 2 or 3"):
+        assert expected in out
