@@ -9,7 +9,6 @@ from collections.abc import Collection
 import numpy as np
 from jaxtyping import Float
 
-from .families import CONTINUOUS
 from .ids import id_key
 from .messages import listing, quoted
 from .panel import Panel
@@ -81,7 +80,7 @@ def _unsuitable_families(panel: Panel, chosen: Collection[str]) -> tuple[str, ..
 def _problem(panel: Panel, rows: slice, family: str, chosen: bool) -> str | None:
     value, size = panel.value[rows], panel.size[rows]
     repeat = np.diff(panel.subject[rows]) == 0
-    if family in CONTINUOUS and repeat.sum() >= 10 and not np.diff(value)[repeat].any():
+    if repeat.sum() >= 10 and not np.diff(value)[repeat].any():
         return "fixed"
     if family == "categorical":
         return "rare" if np.bincount(value.astype(int)).min() == 1 else None

@@ -13,6 +13,8 @@ from ..errors import InputError
 from .messages import quoted
 from .table import Table, tidy
 
+# Values closer than this count as equal, because their variance would underflow.
+NO_SPREAD = 1e-150
 MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "<na>", "nat", "null"})
 _NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 _MARKED_NUMBER = re.compile(r"[+-]?[0-9]*([.,' ][0-9]+)+")
@@ -66,11 +68,11 @@ class Cells:
         if not bad.any():
             return
         found = self.take(np.flatnonzero(bad))
-        shown = [self.words[code] for code in pd.unique(found.codes[found.codes >= 0])]
-        shown += map(number_text, pd.unique(found.numbers[~np.isnan(found.numbers)])[:100])
+        shown = [self.words[code] for code in pd.unique(found.codes[found.codes >= 0])[:3]]
+        shown += map(number_text, pd.unique(found.numbers[~np.isnan(found.numbers)])[:3])
         assert found.rows is not None
         raise InputError(
-            f"{self.label} {problem}{f' ({quoted(shown, 3)})' if shown else ''} in "
+            f"{self.label} {problem}{f' ({quoted(shown[:3])})' if shown else ''} in "
             f"{self.table.where(found.rows)}. {remedy}"
         )
 

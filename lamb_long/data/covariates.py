@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError
-from .cells import read_cells
+from .cells import NO_SPREAD, read_cells
 from .families import MAX_INFERRED_LEVELS, MAX_LEVELS
 from .levels import code_levels, find_levels, has_units, looks_numeric, stray_answers
 from .messages import quoted
@@ -57,7 +57,7 @@ def read_covariate(
                 f"limit is {MAX_LEVELS}. Merge them, convert it to a number or leave it out."
             )
     values = (code_levels(cells, levels) if levels else cells.as_numbers() + 0.0)[inverse]
-    if known is None and values.min() == values.max():
+    if known is None and np.ptp(values) < NO_SPREAD:
         raise InputError(
             f"Covariate {name!r} has the same value in every row, so it is collinear with the "
             "level of each feature. Leave it out."

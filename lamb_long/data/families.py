@@ -59,7 +59,8 @@ def choose_family(cells: Cells, name: str, family: str | None) -> tuple[str, tup
             "for categories. Leave it out by listing the others in features= (--features), merge "
             f"its levels, or name its family; 'ordinal' and 'categorical' take up to {MAX_LEVELS}."
         )
-    if family == "ordinal" and not cells.ordered and words_in(cells):
+    has_order = cells.ordered or (cells.table.labelled and cells.declared is not None)
+    if family == "ordinal" and not has_order and words_in(cells):
         raise InputError(
             f"{cells.label} is ordinal, but its levels ({quoted(levels)}) have no order. Code "
             "them as numbers, or make the column an ordered pandas categorical."

@@ -16,7 +16,7 @@ from .table import Table, tidy
 Row = tuple[int, list[str]]
 
 HEAD_ROWS = 100
-_BATCH_CELLS = 200_000
+_BATCH_ROWS = 2000
 _SUMMARIES = frozenset({"total", "totals", "grand total", "sum", "mean", "average", "median"})
 
 
@@ -56,7 +56,7 @@ def build_table(
 
     numbers, batches = [], []
     body = chain(head[start + 1 :], rows)
-    while batch := list(islice(body, _BATCH_CELLS // len(names) + 1)):
+    while batch := list(islice(body, _BATCH_ROWS)):
         for number, cells in batch:
             if len(cells) == len(names):
                 continue

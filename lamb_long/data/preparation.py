@@ -10,6 +10,7 @@ from jaxtyping import Float
 from ..errors import InputError
 from .assembly import EMPTY, Assembly, Series
 from .cautions import cautions
+from .cells import NO_SPREAD
 from .covariates import check_rank
 from .families import choose_family, code_values, location_and_spread
 from .layouts import Measurements, visit_cells, visit_features
@@ -157,7 +158,7 @@ def prepare(
         family, levels = choose_family(cells, name, request.family)
         value = code_values(cells, family, levels)
         size = assembly.sizes(request.size_column, cells, family)
-        if np.ptp(value / size) == 0:
+        if np.ptp(value / size) < NO_SPREAD:
             assembly.excluded.append(("feature", name, "constant"))
             continue
         kept[name] = family, levels

@@ -50,4 +50,4 @@ def read_stats_file(
     if id in frame and frame[id].dtype.kind == "f" and (frame[id] % 1 == 0).all():
         frame[id] = frame[id].astype("int64")
     frame.index += 1
-    return Table(frame, path.name, notes=tuple(notes))
+    return Table(frame, path.name, labelled=True, notes=tuple(notes))

@@ -36,6 +36,8 @@ class Table:
         The marks in numbers that are written as text. `decimal` is None if nothing settles it.
     na_values
         The user's own codes for a missing value.
+    labelled
+        Whether categories are the labels of numeric codes, and so have an order to offer.
     notes
         Choices made while reading.
     """
@@ -47,6 +49,7 @@ class Table:
     decimal: str | None = "."
     thousands: str | None = None
     na_values: tuple[str, ...] = ()
+    labelled: bool = False
     notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:

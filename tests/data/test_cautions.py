@@ -49,6 +49,10 @@ def test_one_note_names_each_feature_and_its_remedy():
     assert prepare(frame, id="id", time="t", features=families, families=families).cautions == ()
 
 
+def test_a_forgotten_covariate(visits, prep):
+    assert "no change within any subject in 'sex'" in prep(visits, covariates=["age"]).cautions[0]
+
+
 def test_ids_that_look_alike(visits, prep):
     visits["id"] = visits["id"].astype(str)
     visits.loc[6, "id"] = "007"

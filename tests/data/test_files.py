@@ -217,6 +217,13 @@ def test_statistical_packages(suffix, visits, prep, tmp_path):
     assert prep(path).fingerprint() == prep(visits).fingerprint()
 
 
+def test_value_labels_give_an_ordinal_its_order(visits, prep, tmp_path):
+    path, labels = str(tmp_path / "data.dta"), {"site": {1: "none", 2: "mild", 3: "bad"}}
+    pyreadstat.write_dta(visits.assign(site=[3, 1, 2] * 8), path, variable_value_labels=labels)
+    site = prep(path, families={"site": "ordinal"}).schema.features[-1]
+    assert site.levels == ("none", "mild", "bad")
+
+
 def test_the_extra_is_named(prep, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(InputError, match=r"lamb-long\[stats-files\]"):

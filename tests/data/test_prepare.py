@@ -198,6 +198,7 @@ def test_a_bad_cell_is_named(column, value, options, message, visits, prep):
         ({"x": [f"note {k}" for k in range(24)]}, {}, "'x' has 24 different values"),
         ({"x": pd.Timestamp("2020-01-01")}, {}, "'x' holds dates"),
         ({"bili": 1}, {"features": ["bili"]}, "No feature.*'bili': constant"),
+        ({"bili": lambda f: f.bili * 1e-200}, {"features": ["bili"]}, "'bili': constant"),
         ({"day": 3}, {}, "1 distinct time.*'constant'"),
     ],
 )
