@@ -7,18 +7,16 @@ integrated out: exactly for Gaussian features, and nearly for the others. The sh
 with a fixed V, so its Jacobian is 1. This is what lets weakly measured effects mix.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .likelihood import Local, evaluate
-from .linalg import cell_identity, inner, invert_cells, matmul, matvec
+from .linalg import Tree, cell_identity, inner, invert_cells, matmul, matvec
 from .model import Group
 from .state import Curvature, Effects
-
-Tree = TypeVar("Tree")
 
 
 class Cells(NamedTuple):

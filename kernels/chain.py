@@ -12,7 +12,7 @@ from .mixture import membership
 from .model import Model
 from .reparametrise import rescale
 from .state import Effects, State, loadings, regressors
-from .sweep import Acceptance, Info, Tunings, Watcher, adapt_steps, initial_tuning, sweep
+from .sweep import Acceptance, Info, Tunings, Watcher, adapt_steps, sweep
 
 BLOCK_LENGTH = 25
 #: Sweeps at the start of warm-up in which the features settle around the starting partition.
@@ -125,14 +125,6 @@ def _step(
     return Chain(state, tunings, chain.key_data, done + 1), info
 
 
-def untuned(model: Model, state: State) -> Tunings:
-    """Placeholders of the right shapes: the first block fills in the curvature."""
-    return tuple(
-        None if group.family.conjugate else initial_tuning(group, effects)
-        for group, effects in zip(model.groups, state.effects, strict=True)
-    )
-
-
 def advance(
     model: Model, chain: Chain, move: HostMove, num_warmup: Int[Array, ""], *, keep_effects: bool
 ) -> tuple[Chain, Record]:
@@ -160,7 +152,11 @@ def audit(
         def watch(block: str, group: int | None, output: object) -> None:
             if isinstance(output, Position):
                 effects = output.effects
-                by_cell = (effects.random_effects, effects.coefficients, output.local.log_kernel[None])
+                by_cell = (
+                    effects.random_effects,
+                    effects.coefficients,
+                    output.local.log_kernel[None],
+                )
                 flags = [jnp.isfinite(a).all((0, 2)) for a in by_cell]
                 flags += [jnp.isfinite(a).all(0) for a in effects[2:]]
             else:

@@ -19,7 +19,7 @@ from .cells import (
     mean_gradient,
     newton_step,
 )
-from .distributions import metropolis
+from .distributions import metropolis, normal
 from .likelihood import evaluate
 from .linalg import flat_outer, matmul, matvec
 from .model import Group, fixed_prior_sd, reciprocal
@@ -90,7 +90,7 @@ def update_coefficients(
         return solve_triangular(lower, gradient[..., None], lower=True)[..., 0]
 
     before = whitened_gradient(at)
-    noise = jax.random.normal(noise_key, sd.shape) * (sd > 0)
+    noise = normal(noise_key, sd.shape) * (sd > 0)
     move = langevin.displacement(step[:, None], before, noise)
     change = sd * solve_triangular(lower, move[..., None], lower=True, trans="T")[..., 0]
     effects = _displace(at.effects, change)

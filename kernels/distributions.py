@@ -1,16 +1,41 @@
 """Random draws that JAX lacks, or that it gets wrong or runs slowly in the ranges needed here."""
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from .linalg import store
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
-    """Uniform on the open interval, so that its logarithm and quantiles are finite."""
-    return jax.random.uniform(key, shape, minval=2.0**-53)
+    """Uniform on the open interval, so that its logarithm is finite."""
+    return store(jax.random.uniform(key, shape, minval=2.0**-53))
+
+
+def _box_muller(radial: Float[Array, "*n"], angular: Float[Array, "*n"]) -> tuple[Array, Array]:
+    """Two independent normals from two uniforms.
+
+    XLA does not vectorise float64 sines on CPU. On half a turn, their Taylor series are exact
+    to rounding and several times quicker; the double-angle formulas give the whole turn.
+    """
+    angle = jnp.pi * (angular - 0.5)
+    sine = cosine = jnp.zeros_like(angle)
+    for k in reversed(range(11)):
+        sine = 1 / math.factorial(2 * k + 1) - angle**2 * sine
+        cosine = 1 / math.factorial(2 * k) - angle**2 * cosine
+    sine *= angle
+    radius = jnp.sqrt(-2 * jnp.log(radial))
+    return radius * (cosine - sine) * (cosine + sine), radius * 2 * sine * cosine
+
+
+def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Standard normal, at a fraction of the cost of inverting the distribution function."""
+    size = math.prod(shape)
+    pair = store(_box_muller(*uniform(key, (2, (size + 1) // 2))))
+    return store(jnp.concatenate(pair)[:size].reshape(shape))
 
 
 def _first_accepted(
@@ -42,11 +67,11 @@ def log_gamma(key: PRNGKeyArray, shape: Float[ArrayLike, "*n"]) -> Float[Array, 
     centre = shape + small - 1 / 3
 
     def propose(key: PRNGKeyArray) -> tuple[Array, Array]:
-        quantile, threshold, boost = uniform(key, (3, *shape.shape))
-        normal = ndtri(quantile)
-        base = 1 + normal / jnp.sqrt(9 * centre)
+        radial, angular, threshold, boost = uniform(key, (4, *shape.shape))
+        z = store(_box_muller(radial, angular)[0])
+        base = 1 + z / jnp.sqrt(9 * centre)
         log_cube = 3 * jnp.log(jnp.abs(base))
-        bound = normal**2 / 2 + centre * (1 - base**3 + log_cube)
+        bound = z**2 / 2 + centre * (1 - base**3 + log_cube)
         draw = jnp.log(centre) + log_cube + jnp.where(small, jnp.log(boost) / shape, 0)
         return draw, (base <= 0) | (jnp.log(threshold) > bound)
 
@@ -66,8 +91,8 @@ def inverse_gaussian(
     The roots are mean / ratio and mean * ratio, a form with no subtraction: the usual one
     cancels to zero or less at the large means that shrinkage priors reach.
     """
-    quantile, choice = uniform(key, (2, *mean.shape))
-    half = mean * ndtri(quantile) ** 2 / (2 * shape)
+    radial, angular, choice = uniform(key, (3, *mean.shape))
+    half = mean * store(_box_muller(radial, angular)[0]) ** 2 / (2 * shape)
     ratio = 1 + half + jnp.sqrt(half) * jnp.sqrt(half + 2)
     return jnp.where(choice * (1 + ratio) > 1, mean / ratio, mean * ratio)
 

@@ -78,7 +78,9 @@ class Family(ABC):
         return jnp.zeros_like(y)
 
     @abstractmethod
-    def sample(self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters) -> Values:
+    def sample(
+        self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters
+    ) -> Values:
         """Simulate measurements."""
 
     @abstractmethod
@@ -119,7 +121,9 @@ class Gaussian(Family):
     def log_normaliser(self, y: Values, size: Values, own: Parameters) -> Values:
         return -own[0] - jnp.log(2 * jnp.pi) / 2
 
-    def sample(self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters) -> Values:
+    def sample(
+        self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters
+    ) -> Values:
         return predictor[0] + jnp.exp(own[0]) * jax.random.normal(key, predictor.shape[1:])
 
     def mean(self, predictor: Predictor, own: Parameters) -> Float[Array, "1 ..."]:
@@ -146,7 +150,9 @@ class StudentT(Gaussian):
         df = self.report(own)[1]
         return gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(df * jnp.pi) / 2 - own[0]
 
-    def sample(self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters) -> Values:
+    def sample(
+        self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters
+    ) -> Values:
         sd, df = self.report(own)
         return predictor[0] + sd * jax.random.t(key, df, predictor.shape[1:])
 
@@ -171,7 +177,9 @@ class Bernoulli(Family):
     def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:
         return y * predictor[0] - size * softplus(predictor[0])
 
-    def sample(self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters) -> Values:
+    def sample(
+        self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters
+    ) -> Values:
         return jax.random.bernoulli(key, jax.nn.sigmoid(predictor[0])).astype(float)
 
     def mean(self, predictor: Predictor, own: Parameters) -> Float[Array, "1 ..."]:
@@ -184,7 +192,9 @@ class Binomial(Bernoulli):
     def log_normaliser(self, y: Values, size: Values, own: Parameters) -> Values:
         return gammaln(size + 1) - gammaln(y + 1) - gammaln(size - y + 1)
 
-    def sample(self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters) -> Values:
+    def sample(
+        self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters
+    ) -> Values:
         return jax.random.binomial(key, size, jax.nn.sigmoid(predictor[0]))
 
 
@@ -199,7 +209,9 @@ class Poisson(Family):
     def log_normaliser(self, y: Values, size: Values, own: Parameters) -> Values:
         return y * jnp.log(size) - gammaln(y + 1)
 
-    def sample(self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters) -> Values:
+    def sample(
+        self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters
+    ) -> Values:
         return jax.random.poisson(key, size * jnp.exp(predictor[0])).astype(float)
 
     def mean(self, predictor: Predictor, own: Parameters) -> Float[Array, "1 ..."]:
@@ -221,7 +233,9 @@ class NegativeBinomial(Poisson):
         shape = jnp.exp(-own[0])
         return gammaln(y + shape) - gammaln(shape) - gammaln(y + 1)
 
-    def sample(self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters) -> Values:
+    def sample(
+        self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters
+    ) -> Values:
         frailty_key, count_key = jax.random.split(key)
         frailty = jax.random.loggamma(frailty_key, jnp.exp(-own[0]), predictor.shape[1:]) + own[0]
         return super().sample(count_key, predictor + frailty, size, own)
@@ -258,7 +272,9 @@ class Ordinal(Family):
         terms = (jnp.where(y == level + 1, gap, 0) for level, gap in enumerate(gaps))
         return sum(terms, jnp.zeros_like(y))
 
-    def sample(self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters) -> Values:
+    def sample(
+        self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters
+    ) -> Values:
         latent = predictor + jax.random.logistic(key, predictor.shape)
         return (latent > self.report(own)).sum(0).astype(float)
 
@@ -287,7 +303,9 @@ class Categorical(Family):
         chosen = sum(jnp.where(y == level + 1, logit, 0) for level, logit in enumerate(predictor))
         return chosen - top - jnp.log(jnp.exp(-top) + total(jnp.exp(predictor - top)))
 
-    def sample(self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters) -> Values:
+    def sample(
+        self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters
+    ) -> Values:
         return jax.random.categorical(key, self._logits(predictor), axis=0).astype(float)
 
     def mean(self, predictor: Predictor, own: Parameters) -> Float[Array, "levels ..."]:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .cells import Position
-from .distributions import gamma, metropolis
+from .distributions import gamma, metropolis, normal
 from .likelihood import evaluate, log_normaliser
 from .model import Group, Moments
 from .priors import Hyperparameters
@@ -39,7 +39,7 @@ def update_family_parameters(
     def walk(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
         own, log_likelihood = carry
         noise_key, accept_key = jax.random.split(jax.random.fold_in(key, index))
-        noise = jax.random.normal(noise_key, log_likelihood.shape)
+        noise = normal(noise_key, log_likelihood.shape)
         new = at.effects._replace(parameters=own.at[index].add(LONGEST_STEP * step[index] * noise))
         proposed = (evaluate(group, new).log_kernel + log_normaliser(group, new)).sum(-1)
         prior = group.family.log_prior(new.parameters, hyper) - group.family.log_prior(own, hyper)

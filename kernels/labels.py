@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .distributions import categorical
+from .distributions import categorical, normal
 from .linalg import apply, flat_outer, log_diagonal, whitener
 from .state import Mixture
 
@@ -30,5 +30,5 @@ def draw_labels_and_factors(
     by_cluster = jnp.concatenate([covariance.reshape(len(white), -1), centres], axis=1)
     logits = by_subject @ by_cluster.T + mixture.log_weights + constant + log_diagonal(white)
     labels = categorical(label_key, logits)
-    whitened = apply(white[labels], linear) + jax.random.normal(noise_key, linear.shape)
+    whitened = apply(white[labels], linear) + normal(noise_key, linear.shape)
     return labels, centres[labels] + apply(white.mT[labels], whitened)

@@ -4,9 +4,19 @@ Cell matrices have their two short axes first. Sums over those axes are written 
 XLA fuse them into one elementwise loop; its reductions over a leading axis are far slower.
 """
 
+from typing import TypeVar
+
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
+
+Tree = TypeVar("Tree")
+
+
+def store(arrays: Tree) -> Tree:
+    """Compute these once. XLA would otherwise repeat their loop inside each of their readers."""
+    return jax.lax.optimization_barrier(arrays)
 
 
 def total(terms: Float[Array, "k *rest"]) -> Float[Array, "*rest"]:
@@ -26,7 +36,9 @@ def matvec(matrix: Float[Array, "j k ..."], vector: Float[Array, "k ..."]) -> Fl
     return inner(matrix.swapaxes(0, 1), vector[:, None])
 
 
-def matmul(left: Float[Array, "j k ..."], right: Float[Array, "k l ..."]) -> Float[Array, "j l ..."]:
+def matmul(
+    left: Float[Array, "j k ..."], right: Float[Array, "k l ..."]
+) -> Float[Array, "j l ..."]:
     """Matrix product in every cell."""
     return inner(left.swapaxes(0, 1)[:, :, None], right[:, None])
 
@@ -64,14 +76,14 @@ def invert_cells(
     """Every cell's covariance V, a root S with SS' = V, and log |V|."""
     size = len(precision)
     if size == 1:
-        return 1 / precision, precision**-0.5, -jnp.log(precision[0, 0])
+        return 1 / precision, 1 / jnp.sqrt(precision), -jnp.log(precision[0, 0])
     if size == 2:
         identity = cell_identity(2)
         trace = precision[0, 0] + precision[1, 1]
         determinant = 1 / (precision[0, 0] * precision[1, 1] - precision[0, 1] ** 2)
         covariance = (trace * identity - precision) * determinant
         half = jnp.sqrt(determinant)
-        root = (covariance + half * identity) * (trace * determinant + 2 * half) ** -0.5
+        root = (covariance + half * identity) * (1 / jnp.sqrt(trace * determinant + 2 * half))
         return covariance, root, jnp.log(determinant)
     white = whitener(precision.transpose(2, 3, 0, 1))
     root = white.transpose(3, 2, 0, 1)

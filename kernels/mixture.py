@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .distributions import log_gamma, uniform
+from .distributions import log_gamma, normal, uniform
 from .linalg import apply, flat_outer, log_diagonal
 from .priors import Hyperparameters
 from .state import Mixture
@@ -67,17 +67,20 @@ def draw_mixture(
     counts, first = sums[:, d, d], sums[:, d, :d]
     strength = hyper.cluster_mean_precision + counts[:, None]
     centre = first / strength
-    scatter = hyper.cluster_scale * jnp.eye(d) + sums[:, :d, :d] - first[:, None] * centre[..., None]
+    scatter = (
+        hyper.cluster_scale * jnp.eye(d) + sums[:, :d, :d] - first[:, None] * centre[..., None]
+    )
     lower = jnp.linalg.cholesky(scatter, symmetrize_input=False)
 
     halves = (hyper.cluster_df + counts[:, None] - jnp.arange(d)) / 2
     shapes = jnp.concatenate([halves.ravel(), jnp.maximum(counts, 1), concentration[None]])
-    log_squares, log_masses, log_rest = jnp.split(log_gamma(gamma_key, shapes), [halves.size, -1])
-    normal = jax.random.normal(normal_key, (n_slots, d + 1, d))
+    edges = [halves.size, halves.size + n_slots]
+    log_squares, log_masses, log_rest = jnp.split(log_gamma(gamma_key, shapes), edges)
+    entries = normal(normal_key, (n_slots, d + 1, d))
     diagonal = jnp.sqrt(2 * jnp.exp(log_squares)).reshape(n_slots, d, 1)
-    bartlett = jnp.tril(normal[:, :d], -1) + diagonal * jnp.eye(d)
+    bartlett = jnp.tril(entries[:, :d], -1) + diagonal * jnp.eye(d)
     root = solve_triangular(lower, bartlett, lower=True, trans="T")
-    noise = solve_triangular(bartlett, normal[:, d, :, None], lower=True, trans="T")[..., 0]
+    noise = solve_triangular(bartlett, entries[:, d, :, None], lower=True, trans="T")[..., 0]
     return Mixture(
         _log_weights(stick_key, log_masses, log_rest[0], counts, concentration),
         hyper.cluster_mean + centre + apply(lower, noise) / jnp.sqrt(strength),

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from . import langevin
 from .cells import Cells, Position, choose_cells, choose_features, effect_gradient, log_density
-from .distributions import gamma, metropolis
+from .distributions import gamma, metropolis, normal
 from .likelihood import evaluate
 from .linalg import inner, matvec, total
 from .model import Group
@@ -25,7 +25,7 @@ def update_random_effects(
     noise_key, accept_key = jax.random.split(key)
     before = effect_gradient(cells, at)
     newton = matvec(cells.covariance, before)
-    noise = matvec(cells.root, jax.random.normal(noise_key, before.shape))
+    noise = matvec(cells.root, normal(noise_key, before.shape))
     if group.family.conjugate:
         return _at(group, at, at.effects.random_effects + newton + noise), jnp.ones_like(step)
 
@@ -75,7 +75,7 @@ def stretch_deviations(
         return total(-(2 * shape + 1) * jnp.log(sd) - rate / sd**2)
 
     before = (at.local.score * unit).sum(-1)
-    noise = jnp.sqrt(variance) * jax.random.normal(noise_key, sd.shape)
+    noise = jnp.sqrt(variance) * normal(noise_key, sd.shape)
     move = langevin.displacement(step, variance * before, noise)
     new = _at(group, at, at.effects.random_effects + move[..., None] * unit)
     new = new._replace(effects=new.effects._replace(effect_variance=(sd + move) ** 2))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .distributions import gamma, metropolis
+from .distributions import gamma, metropolis, normal
 from .linalg import apply, flat_outer, whitener
 from .model import Model, fixed_prior_sd, reciprocal
 from .state import State, loadings, stack_rows
@@ -54,10 +54,14 @@ def shift_factors(
 
     precision = by_row.T @ flat_outer(rows) + by_cluster.T @ mixture.precisions.reshape(-1, d * d)
     white = whitener(precision.reshape(k, k, d, d).swapaxes(1, 2).reshape(k * d, k * d))
-    shift = white.T @ (white @ gradient.ravel() + jax.random.normal(key, (k * d,)))
+    shift = white.T @ (white @ gradient.ravel() + normal(key, (k * d,)))
     shift = shift.reshape(k, d)
     effects = tuple(
-        e._replace(coefficients=e.coefficients.at[..., :k].add(-(sd > 0).astype(float) * (loadings(e, d) @ shift.T)))
+        e._replace(
+            coefficients=e.coefficients.at[..., :k].add(
+                -(sd > 0).astype(float) * (loadings(e, d) @ shift.T)
+            )
+        )
         for e, sd in zip(state.effects, sds, strict=True)
     )
     return state._replace(
@@ -106,7 +110,9 @@ def scale_factors(
         return occupied @ (offset * apply(mixture.precisions, offset)).sum(-1)
 
     prior_shape, prior_rate = hyper.shrinkage_rate
-    log_ratio = (prior_shape * jnp.log(scale) - prior_rate * state.shrinkage_rate * (scale - 1)).sum()
+    log_ratio = (
+        prior_shape * jnp.log(scale) - prior_rate * state.shrinkage_rate * (scale - 1)
+    ).sum()
     moved = distance(hyper.cluster_mean / scale) - distance(hyper.cluster_mean)
     accept, _ = metropolis(accept_key, log_ratio - hyper.cluster_mean_precision * moved / 2)
     return rescale(state, jnp.where(accept & hyper.learn_rate, scale, 1))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .cells import Cells, Position, choose_cells, follow, log_density, mean_gradient
-from .distributions import categorical, metropolis
+from .distributions import categorical, metropolis, normal
 from .linalg import apply, flat_outer, inner, matvec, whitener
 from .model import Group
 from .state import Mixture, loadings
@@ -75,7 +75,7 @@ def update_subjects(
 
     logits, log_total = label_logits(linear)
     new_labels = categorical(label_key, logits)
-    noise = jax.random.normal(noise_key, factors.shape)
+    noise = normal(noise_key, factors.shape)
     new_factors = apply(white.mT, apply(white, linear + pulls[new_labels]) + noise)
     log_ratio = own_over_shared(new_labels, new_factors) - own_over_shared(labels, factors)
 

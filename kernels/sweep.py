@@ -13,6 +13,7 @@ from .cells import Position, collapse, locate
 from .coefficients import update_coefficients
 from .labels import draw_labels_and_factors
 from .likelihood import curvature
+from .linalg import store
 from .mixture import draw_concentration, draw_mixture, membership
 from .model import Group, Model
 from .random_effects import draw_effect_variance, stretch_deviations, update_random_effects
@@ -81,7 +82,9 @@ def _factor_likelihood(
     rows = stack_rows(loadings(at.effects, d) for at in positions)
     variance = stack_rows(at.effects.effect_variance for at in positions)
     information = (rows / variance[:, None]).T @ rows
-    pulls = (project(at, at.deviation / at.effects.effect_variance[..., None], d) for at in positions)
+    pulls = (
+        project(at, at.deviation / at.effects.effect_variance[..., None], d) for at in positions
+    )
     return factors @ information + sum(pulls), information
 
 
@@ -98,7 +101,7 @@ def sweep(
     The mixture comes first because the moves that end a sweep, and split-merge between sweeps,
     integrate it out. Gaussian groups need no tuning and have None.
     """
-    keys = iter(jax.random.split(key, 7 + 5 * len(model.groups)))
+    keys = iter(store(jax.random.split(key, 7 + 5 * len(model.groups))))
     hyper, groups = model.hyper, model.groups
     n_slots, d = state.mixture.means.shape
 
@@ -138,7 +141,9 @@ def sweep(
         )
         watch("random effects", index, at)
         at = draw_effect_variance(next(keys), at, hyper)
-        at, variance_rate = stretch_deviations(next(keys), group, cell, at, hyper, step.variance_step)
+        at, variance_rate = stretch_deviations(
+            next(keys), group, cell, at, hyper, step.variance_step
+        )
         watch("random-effect variances", index, at)
         effects, by_feature, own_rate = family_parameters.update_family_parameters(
             next(keys), group, at, hyper, step.parameter_step

@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import datasets
-    from .api import fit, fit_cross_sectional
+    from .api import fit, fit_cross_sectional, load
     from .batch import fit_many
     from .errors import InputError, LambLongWarning, SamplingError
     from .priors import Priors
     from .result import Fit
-    from .storage import load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,7 +35,7 @@ _HOMES = {
     "fit": "api",
     "fit_cross_sectional": "api",
     "fit_many": "batch",
-    "load": "storage",
+    "load": "api",
 }
 
 

@@ -92,8 +92,16 @@ def code_sizes(sizes: Cells, values: Cells, family: str) -> Float[np.ndarray, " 
     return numbers
 
 
-def location_and_spread(value: Float[np.ndarray, " n"], family: str) -> tuple[float, float]:
-    """Mean and standard deviation; for Student's t, median and scaled median deviation."""
+def location_and_spread(
+    value: Float[np.ndarray, " n"], size: Float[np.ndarray, " n"], family: str
+) -> tuple[float, float]:
+    """The centre and scale of the linear predictor.
+
+    Mean and standard deviation; for Student's t, median and scaled median deviation; for
+    counts, the log of the overall rate, so that the units of exposure do not matter.
+    """
+    if family in ("poisson", "negative_binomial"):
+        return float(np.log((value.sum() + 0.5) / size.sum())), 1.0
     if family == "gaussian":
         return float(value.mean()), float(value.std())
     if family != "student_t":

@@ -275,7 +275,7 @@ def _feature(
         design = np.hstack([panel.baseline[panel.subject[rows]], panel.varying[rows]])
         used = design[:, [order.index(term) for term in terms]]
         check_rank(name, trend.basis(panel.time[rows]), used, terms)
-    center, scale = location_and_spread(panel.value[rows], family)
+    center, scale = location_and_spread(panel.value[rows], panel.size[rows], family)
     return Feature(name, family, levels, center, scale, trend, terms, request.size_column)
 
 

@@ -41,7 +41,7 @@ class Feature:
     levels
         The label of each code, for the Bernoulli, ordinal and categorical families.
     center, scale
-        Location and spread of a Gaussian or Student-t feature; otherwise 0 and 1.
+        The linear predictor in the user's units is center + scale * the sampler's.
     terms
         The design columns that it is adjusted for.
     size_column

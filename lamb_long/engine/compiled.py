@@ -31,6 +31,17 @@ CACHE_VARIABLE = "LAMB_LONG_CACHE"
 MOST_IN_MEMORY = 24
 MOST_ON_DISK = 200
 
+#: A sweep is hundreds of small loops. XLA's CPU defaults suit a few large ones: they share each
+#: loop between threads, which chains use better; they hand sums to a library that is slow on
+#: narrow arrays; and they drop the barriers that stop a loop being repeated in all its readers.
+CPU_OPTIONS = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
+}
+
 #: How often each function was ("compiled" or "loaded" from disk) in this process.
 counts: Counter[tuple[str, str]] = Counter()
 _executables: OrderedDict[str, Any] = OrderedDict()
@@ -98,6 +109,20 @@ def _store(path: Path, executable: Any) -> None:
             stale.unlink()
 
 
+@cache
+def compiler_options(device: Any) -> dict[str, Any]:
+    """Those of ``CPU_OPTIONS`` that this version of XLA knows. They affect speed only."""
+    known = {}
+    if device.platform == "cpu":
+        probe = jax.ShapeDtypeStruct((), np.int32, sharding=SingleDeviceSharding(device))
+        lowered = jax.jit(jax.lax.optimization_barrier).lower(probe)
+        for name, value in CPU_OPTIONS.items():
+            with suppress(jax.errors.JaxRuntimeError):
+                lowered.compile({name: value})
+                known[name] = value
+    return known
+
+
 def _compile(function: Callable[..., Any], arguments: tuple[Any, ...], where: Sharding) -> Any:
     if isinstance(where, NamedSharding):
         spec = where.spec
@@ -107,8 +132,9 @@ def _compile(function: Callable[..., Any], arguments: tuple[Any, ...], where: Sh
     abstract = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=where), arguments
     )
+    options = compiler_options(next(iter(where.device_set)))
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        return jax.jit(function).lower(*abstract).compile()
+        return jax.jit(function).lower(*abstract).compile(options)
 
 
 def executable(

@@ -36,7 +36,9 @@ def whiten(scores: Scores) -> Float[np.ndarray, "N D"]:
     return left[:, values > 0.05 * np.sqrt(len(scores))] * np.sqrt(len(scores))
 
 
-def components(scores: Scores, count: int) -> tuple[Float[np.ndarray, "N k"], Float[np.ndarray, " k"]]:
+def components(
+    scores: Scores, count: int
+) -> tuple[Float[np.ndarray, "N k"], Float[np.ndarray, " k"]]:
     """The leading principal components with unit variance, and their singular values."""
     count = min(count, *scores.shape)
     left, values, _ = randomized_svd(scores, count, n_iter=6, random_state=0)

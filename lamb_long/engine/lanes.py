@@ -73,7 +73,9 @@ class Lane:
         )
         records, snapshots = self.progress.records, self.progress.snapshots
         count = np.arange(done - BLOCK_LENGTH, done) - self.first_kept + 1
-        kept = (count > 0) & (count <= self.end - self.first_kept) & (count % self.settings.thin == 0)
+        kept = (
+            (count > 0) & (count <= self.end - self.first_kept) & (count % self.settings.thin == 0)
+        )
         if kept.any():
             record = jax.tree.map(lambda array: np.asarray(array)[kept], record)
             rates: Any = np.c_[record.acceptance, np.full(kept.sum(), outcome.accepted)]

@@ -69,7 +69,9 @@ def lay_out(schema: Schema) -> tuple[GroupLayout, ...]:
 
 
 def flatten(
-    arrays: Sequence[Float[np.ndarray, "..."]], rows: Sequence[Int[np.ndarray, "k R"]], axis: int = 0
+    arrays: Sequence[Float[np.ndarray, "..."]],
+    rows: Sequence[Int[np.ndarray, "k R"]],
+    axis: int = 0,
 ) -> Float[np.ndarray, "..."]:
     """Merge axes (k, R) of each group's array, which start at ``axis``, into the flat rows."""
     shape = arrays[0].shape

@@ -43,13 +43,21 @@ def count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def is_batched(devices: Sequence[Any]) -> bool:
+    """Whether chains run under ``vmap``. On one CPU, separate threads are quicker."""
+    return len(devices) > 1 or devices[0].platform != "cpu"
+
+
 def block_arguments(lane: Lane) -> tuple[Any, ...]:
     """What ``advance`` takes for the lane's next block."""
     return lane.model, lane.progress.chain, lane.progress.move, np.array(lane.settings.num_warmup)
 
 
 def _settle(lane: Lane, chain: Any, record: Record) -> None:
-    if np.isfinite(record.log_likelihood).all() and np.isfinite(np.asarray(chain.state.factors)).all():
+    if (
+        np.isfinite(record.log_likelihood).all()
+        and np.isfinite(np.asarray(chain.state.factors)).all()
+    ):
         lane.finish_block(chain, record)
     else:
         lane.error = NotFiniteError()
@@ -58,7 +66,9 @@ def _settle(lane: Lane, chain: Any, record: Record) -> None:
 def _run_alone(lane: Lane, devices: Sequence[Any], stop: threading.Event) -> None:
     model, chain, move, num_warmup = jax.device_put(block_arguments(lane), devices[0])
     keep = lane.settings.keep_random_effects
-    step = compiled.executable(advance, (model, chain, move, num_warmup), devices, keep_effects=keep)
+    step = compiled.executable(
+        advance, (model, chain, move, num_warmup), devices, keep_effects=keep
+    )
     while lane.blocks_left and not (lane.error or stop.is_set()):
         chain, record = step(model, chain, lane.progress.move, num_warmup)
         _settle(lane, chain, jax.device_get(record))
@@ -104,7 +114,7 @@ def run_lanes(lanes: Sequence[Lane], devices: Sequence[Any], poll: Callable[[], 
 
     An exception here, such as Ctrl-C, first stops the lanes at the end of their blocks.
     """
-    batched = len(devices) > 1 or devices[0].platform != "cpu"
+    batched = is_batched(devices)
     batches: dict[Any, list[Lane]] = {}
     for lane in lanes:
         if lane.blocks_left:

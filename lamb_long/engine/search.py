@@ -98,7 +98,11 @@ def search(
     rest = residuals(scores, shared)
     modes = multimodal_columns(blurred[sample])
     pairs = correlated_columns(rest, feature)
-    paired = components(standardise(rest[:, pairs]), (len(pairs) + 1) // 2)[0] if len(pairs) else rest[:, :0]
+    paired = (
+        components(standardise(rest[:, pairs]), (len(pairs) + 1) // 2)[0]
+        if len(pairs)
+        else rest[:, :0]
+    )
     # With many shared directions, clusters along a few of them are lost among the others.
     hidden = shared @ _unmix(rng, shared[sample])
     hidden = hidden[:, multimodal_columns(hidden[sample])] if hidden.size else hidden

@@ -128,13 +128,19 @@ def split_merge(
                 continue
             odds = _launch(rng, factors[np.r_[anchors, rest]])
             side = odds > rng.logistic(size=len(rest))
-            proposed[np.r_[anchors[1], rest[side]]] = np.bincount(labels, minlength=n_slots).argmin()
+            proposed[np.r_[anchors[1], rest[side]]] = np.bincount(
+                labels, minlength=n_slots
+            ).argmin()
             log_ratio -= _log_scan(odds, side)
         else:
             proposed[labels == other] = kept
 
         new, new_scale = _summarise(factors, proposed), scale
-        if hyper.learn_rate and rng.random() < 0.5 and max(len(new.counts), len(current.counts)) < n:
+        if (
+            hyper.learn_rate
+            and rng.random() < 0.5
+            and max(len(new.counts), len(current.counts)) < n
+        ):
             stretch = np.sqrt(current.scatters.sum(0).diagonal() / new.scatters.sum(0).diagonal())
             new_scale = scale * stretch
             shape, rate = hyper.shrinkage_rate
@@ -144,7 +150,9 @@ def split_merge(
         log_ratio += log_new - log_current
         # The way back from a merge has probability under 1, so a losing merge needs no launch.
         if kept != other and log_ratio > 0:
-            log_ratio += _log_scan(_launch(rng, factors[np.r_[anchors, rest]]), labels[rest] == other)
+            log_ratio += _log_scan(
+                _launch(rng, factors[np.r_[anchors, rest]]), labels[rest] == other
+            )
         if log_ratio > 0:
             labels, current, scale, log_current = proposed, new, new_scale, log_new
             accepted += 1

@@ -20,7 +20,9 @@ JITTER = 0.3  # in within-cluster sd
 LEAST_OWN_VARIANCE = 0.1  # of a random effect's, kept from the factors at the start
 
 
-def _blur(rng: np.random.Generator, fit: MixedModel, group: GroupLayout) -> Float[np.ndarray, "q R N"]:
+def _blur(
+    rng: np.random.Generator, fit: MixedModel, group: GroupLayout
+) -> Float[np.ndarray, "q R N"]:
     """Add back the uncertainty that piles estimates up on a few values.
 
     Discrete data give few distinct estimates, and subjects with little data all get the mean.
@@ -98,7 +100,9 @@ def initial_states(
     fits = compiled.call(fit_mixed_models, model, device=device)
     rows = [group.effects for group in layout]
     scores = estimated_effects(fits, layout)
-    blurred = standardise(flatten([_blur(rng, *pair) for pair in zip(fits, layout, strict=True)], rows).T)
+    blurred = standardise(
+        flatten([_blur(rng, *pair) for pair in zip(fits, layout, strict=True)], rows).T
+    )
     feature = flatten([group.features + 0 * group.effects for group in layout], rows)
     found = search(rng, scores, blurred, feature, settings.max_clusters * 3 // 4)
     n_factors = count_factors(rng, scores, feature, found, settings.n_factors)

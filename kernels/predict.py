@@ -1,0 +1,90 @@
+"""How well each cluster explains a new subject's measurements.
+
+The subject's factors and random effects are integrated out by Laplace's method, which is exact
+when every feature is Gaussian.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .cells import Cells, Position, collapse, locate, log_density, mean_gradient, newton_step
+from .likelihood import curvature
+from .linalg import apply, inner, log_diagonal, matvec, whitener
+from .mixed_model import damp
+from .model import Model
+from .state import Effects, loadings, regressors
+from .subjects import factor_information, project
+
+MOST_NEWTON_STEPS = 40
+TOLERANCE = 1e-3
+
+
+class Evidence(NamedTuple):
+    """One cluster's account of every subject."""
+
+    log_likelihood: Float[Array, " N"]  # up to a term that all clusters share
+    distance: Float[Array, " N"]  # squared Mahalanobis distance of the fitted effects
+
+
+def _evidence(
+    model: Model,
+    effects: tuple[Effects, ...],
+    mean: Float[Array, " d"],
+    precision: Float[Array, "d d"],
+) -> Evidence:
+    n, d = len(model.baseline), len(mean)
+
+    def look(factors: Array, modes: list[Array]) -> tuple[list[tuple[Cells, Position]], Array]:
+        design, views = regressors(model.baseline, factors), []
+        for group, fixed, mode in zip(model.groups, effects, modes, strict=True):
+            here = fixed._replace(random_effects=mode)
+            views.append(
+                (
+                    collapse(curvature(group, here), here.effect_variance),
+                    locate(group, here, design),
+                )
+            )
+        return views, whitener(sum(factor_information(*view, d) for view in views) + precision)
+
+    def newton(carry: tuple) -> tuple:
+        count, _, factors, modes, _ = carry
+        views, white = look(factors, modes)
+        pull = (mean - factors) @ precision
+        distance = (pull * (mean - factors)).sum(-1)
+        log_joint = log_diagonal(white) + (jnp.linalg.slogdet(precision)[1] - distance) / 2
+        for cells, at in views:
+            pull += project(at, mean_gradient(cells, at), d)
+            log_joint += (log_density(cells, at) + cells.log_determinant / 2).sum(0)
+            distance += inner(at.deviation, cells.prior_precision * at.deviation).sum(0)
+        change = apply(white.mT, apply(white, pull))
+        steps = []
+        for group, (cells, at) in zip(model.groups, views, strict=True):
+            push = cells.prior_precision * (loadings(at.effects, d) @ change.T)
+            steps.append(damp(group, newton_step(cells, at) + matvec(cells.covariance, push)))
+        longest = jnp.stack([jnp.abs(step).max() for step in (change, *steps)]).max()
+        modes = [mode + step for mode, step in zip(modes, steps, strict=True)]
+        return count + 1, longest, factors + change, modes, Evidence(log_joint, distance)
+
+    factors = jnp.broadcast_to(mean, (n, d))
+    modes = [e.coefficients @ regressors(model.baseline, factors).T for e in effects]
+    first = (0, jnp.inf, factors, modes, Evidence(jnp.zeros(n), jnp.zeros(n)))
+    return jax.lax.while_loop(
+        lambda c: (c[0] < MOST_NEWTON_STEPS) & (c[1] > TOLERANCE), newton, first
+    )[-1]
+
+
+def cluster_evidence(
+    model: Model,
+    effects: tuple[Effects, ...],
+    means: Float[Array, "S K d"],
+    precisions: Float[Array, "S K d d"],
+) -> Evidence:
+    """The evidence, with leading axes (S, K), under S draws of the parameters."""
+
+    def one_draw(draw: tuple[tuple[Effects, ...], Array, Array]) -> Evidence:
+        return jax.lax.map(lambda cluster: _evidence(model, draw[0], *cluster), draw[1:])
+
+    return jax.lax.map(one_draw, (effects, means, precisions))

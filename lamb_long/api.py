@@ -1,0 +1,187 @@
+"""The functions that make a fit."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from . import storage
+from .data import Panel, prepare
+from .engine.runner import find_devices
+from .engine.runs import Run, sample
+from .errors import InputError
+from .files import StrPath
+from .priors import Priors
+from .result import Fit, describe_exclusions, warn
+from .settings import Settings
+
+#: With one value a cell, residual and random-effect variance are one and the same. This prior
+#: holds the residual variance at 1e-4 of the feature's, which leaves the model of Chandra et al.
+NO_RESIDUAL = (1e8, 1e4)
+
+
+def fit(
+    data: Any,
+    *,
+    id: str | None,
+    time: str | None,
+    features: Sequence[str] | None = None,
+    names_from: str | None = None,
+    values_from: str | None = None,
+    covariates: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
+    families: str | Mapping[str, str] | None = None,
+    trend: str | Mapping[str, str] = "linear",
+    trials: str | Mapping[str, str] | None = None,
+    exposure: str | Mapping[str, str] | None = None,
+    subjects: Any = None,
+    time_origin: Any = None,
+    date_format: str | None = None,
+    read_options: Mapping[str, Any] | None = None,
+    priors: Priors | Mapping[str, Any] | str | None = None,
+    n_factors: int | float | str = "auto",
+    max_clusters: int = 20,
+    seed: int = 0,
+    num_chains: int = 4,
+    num_warmup: int = 1000,
+    num_samples: int = 1000,
+    thin: int = 1,
+    keep_random_effects: bool = False,
+    progress: bool = True,
+    device: Any = None,
+    checkpoint: StrPath | None = None,
+) -> Fit:
+    """Find clusters of subjects in longitudinal data.
+
+    Parameters
+    ----------
+    data
+        A pandas or polars frame, or the path of a table.
+    id, time
+        The columns that name the subject and give the time: a number, a date or a duration.
+    features
+        With one row a visit, the columns to cluster on. With one row a measurement, the names
+        to keep. By default, all that have no other role.
+    names_from, values_from
+        With one row a measurement, the columns of feature names and of values.
+    covariates
+        Columns to adjust for, or a dict of them by feature.
+    families
+        One family, or a dict by feature: "gaussian", "student_t", "bernoulli", "binomial",
+        "poisson", "negative_binomial", "ordinal" or "categorical". By default two-valued
+        columns are Bernoulli, categories ordinal or categorical, and other numbers Gaussian.
+    trend
+        Each subject's trajectory, or a dict by feature: "constant", "linear", "quadratic",
+        "spline", "spline(6)" or "seasonal(365.25)".
+    trials, exposure
+        The column of binomial trials or of count exposures, or a dict by feature.
+    subjects
+        A table with one row a subject, holding further covariates.
+    time_origin, date_format, read_options
+        What time counts from, how dates are written, and how a file is read.
+    priors
+        A ``Priors``, a dict of its fields, or "paper" for Lu and Chandra's priors together
+        with their 95% rule for ``n_factors``.
+    n_factors
+        "auto", a count, or a share of the random effects' variance such as 0.95.
+    max_clusters
+        The cap on clusters in a draw. Reaching it gives a warning.
+    seed
+        The same seed, data, libraries and device give the same draws.
+    num_chains, num_warmup, num_samples, thin
+        Each chain discards ``num_warmup`` sweeps, then keeps one in ``thin`` until it has
+        ``num_samples``.
+    keep_random_effects
+        Keep every subject's random effects in every draw. This takes much memory.
+    progress
+        Show a progress bar.
+    device
+        "cpu", "gpu", a JAX device or a list of them. By default, JAX's default devices.
+    checkpoint
+        A file in which the chains are saved as they run. If it exists, they resume from it.
+
+    Raises
+    ------
+    InputError
+        If the data or an option cannot be used, before anything is compiled.
+    SamplingError
+        If a chain stops being finite.
+
+    Warns
+    -----
+    LambLongWarning
+        If something was left out, a family looks unsuitable or the chains mixed poorly.
+
+    Examples
+    --------
+    >>> import lamb_long as ll
+    >>> result = ll.fit(ll.datasets.pbc(), id="id", time="day",
+    ...                 features=["log_bili", "hepato"], covariates=["age", "sex"])
+    >>> result.labels.value_counts()  # doctest: +SKIP
+    """
+    return _fit(locals())
+
+
+def fit_cross_sectional(
+    data: Any, *, id: str | None = None, features: Sequence[str] | None = None, **options: Any
+) -> Fit:
+    """Find clusters in a table with one row a subject: the lamb model of Chandra et al. (2023).
+
+    Parameters
+    ----------
+    data
+        Subjects by features. Missing values are allowed.
+    id
+        The column that names the subject. By default, the frame's index.
+    features
+        The columns to cluster on. By default, all that have no other role.
+    **options
+        Those of ``fit`` that do not concern time. ``Priors.residual_precision`` has no effect:
+        a Gaussian feature's noise is its variance around the factor model.
+
+    Examples
+    --------
+    >>> import lamb_long as ll
+    >>> first_visits = ll.datasets.pbc().drop_duplicates("id")
+    >>> result = ll.fit_cross_sectional(first_visits, id="id", features=["log_bili", "log_ast"])
+    """
+    return _fit(with_defaults(dict(data=data, id=id, time=None, features=features, **options)))
+
+
+def load(path: StrPath) -> Fit:
+    """Open a fit that ``Fit.save`` wrote, in this or any earlier release."""
+    return Fit(*storage.read(path))
+
+
+def with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
+    """All of ``fit``'s arguments, from some of them."""
+    try:
+        bound = inspect.signature(fit).bind(**options)
+    except TypeError as error:
+        raise InputError(f"The options do not suit lamb_long.fit: {error}.") from None
+    bound.apply_defaults()
+    return bound.arguments
+
+
+def interpret(options: Mapping[str, Any]) -> tuple[Panel, Settings]:
+    """Check all of ``fit``'s arguments, and read the data unless they are a panel already."""
+    settings, panel = Settings.parse(options), options["data"]
+    if not isinstance(panel, Panel):
+        panel = prepare(**{name: options[name] for name in inspect.signature(prepare).parameters})
+    if panel.schema.time is None:
+        if any(feature.family == "student_t" for feature in panel.schema.features):
+            raise InputError('"student_t" needs repeated measurements. Use "gaussian" here.')
+        settings = replace(
+            settings, priors=replace(settings.priors, residual_precision=NO_RESIDUAL)
+        )
+    return panel, settings
+
+
+def _fit(options: Mapping[str, Any]) -> Fit:
+    devices = find_devices(options["device"])
+    panel, settings = interpret(options)
+    warn([*panel.cautions, *describe_exclusions(panel)], stacklevel=4)
+    run = Run(panel, settings, devices, options["checkpoint"])
+    sample([run], options["progress"])
+    result = Fit(panel, settings, run.draws())
+    warn(result.diagnostics.problems, stacklevel=4)
+    return result

@@ -1,0 +1,152 @@
+"""Whether the chains can be trusted, and plain words for when they cannot."""
+
+import warnings
+from dataclasses import dataclass
+from itertools import combinations
+from types import ModuleType
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+from sklearn.metrics import adjusted_rand_score
+
+from .engine.draws import Draws
+from .partition import binder_partition
+
+MOST_R_HAT = 1.05
+LEAST_ESS = 100
+LEAST_AGREEMENT = 0.8
+LEAST_ACCEPTANCE = 0.1
+GEWEKE_LIMIT, MOST_GEWEKE_SHARE = 3.0, 0.25
+LEAST_DRAWS = 20
+#: The most numerous quantities. They are in the ArviZ export, and are not checked on each fit.
+UNCHECKED = ("effect_mean", "effect_sd")
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How well the chains mixed.
+
+    Attributes
+    ----------
+    table
+        ``r_hat``, ``ess`` (bulk) and ``geweke_z`` (the chain furthest from zero) of each
+        quantity. They are NaN for a quantity that never changed.
+    acceptance
+        The mean acceptance rate of each Metropolis-Hastings move.
+    chain_agreement
+        The lowest adjusted Rand index between two chains' partitions; NaN for one chain.
+    problems
+        What is poor and what to do about it. Empty if nothing is.
+    """
+
+    table: pd.DataFrame
+    acceptance: pd.Series
+    chain_agreement: float
+    problems: tuple[str, ...]
+
+
+def import_arviz() -> ModuleType:
+    """ArviZ, without the notice that 0.23 gives on import."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+
+    return arviz
+
+
+def _variance_of_mean(series: Float[np.ndarray, "*rest n"]) -> Float[np.ndarray, "*rest"]:
+    """From the autocovariances, summed while adjacent pairs stay positive (Geyer 1992)."""
+    n = series.shape[-1]
+    spectrum = np.abs(np.fft.rfft(series - series.mean(-1, keepdims=True), 2 * n)) ** 2
+    covariance = np.fft.irfft(spectrum)[..., : n // 2 * 2] / n
+    pairs = covariance[..., ::2] + covariance[..., 1::2]
+    total = 2 * (pairs * np.logical_and.accumulate(pairs > 0, -1)).sum(-1) - covariance[..., 0]
+    return np.maximum(total, covariance[..., 0]) / n
+
+
+def geweke(series: Float[np.ndarray, "*rest n"]) -> Float[np.ndarray, "*rest"]:
+    """Geweke's (1992) z for the means of the first tenth and the last half."""
+    n = series.shape[-1]
+    first, last = series[..., : n // 10], series[..., n // 2 :]
+    # Under stationarity both share one autocovariance, which the longer part estimates better.
+    rescaled = _variance_of_mean(last) * last.shape[-1] / first.shape[-1]
+    variance = np.maximum(_variance_of_mean(first), rescaled) + _variance_of_mean(last)
+    return (first.mean(-1) - last.mean(-1)) / np.sqrt(np.where(variance > 0, variance, np.nan))
+
+
+def _table(posterior: xr.Dataset) -> pd.DataFrame:
+    names, columns = [], []
+    for name, variable in posterior.drop_vars(UNCHECKED).items():
+        labels = variable[variable.dims[2]].to_numpy() if variable.ndim == 3 else [None]
+        names += [name if label is None else f"{name}[{label}]" for label in labels]
+        columns.append(variable.to_numpy().reshape(*variable.shape[:2], -1))
+    values = np.concatenate(columns, axis=-1)
+    index = pd.Index(names, name="quantity")
+    table = pd.DataFrame(np.nan, index=index, columns=["r_hat", "ess", "geweke_z"])
+    varies = np.ptp(values, axis=(0, 1)) > 0
+    if values.shape[1] < LEAST_DRAWS:
+        return table
+    az = import_arviz()
+    data = xr.Dataset({"x": (("chain", "draw", "quantity"), values[..., varies])})
+    with np.errstate(all="ignore"):
+        if len(values) > 1:
+            table.loc[varies, "r_hat"] = az.rhat(data)["x"].to_numpy()
+        table.loc[varies, "ess"] = az.ess(data)["x"].to_numpy()
+    z = geweke(values[..., varies].swapaxes(1, 2))
+    worst = np.nan_to_num(np.abs(z)).argmax(0)
+    table.loc[varies, "geweke_z"] = np.take_along_axis(z, worst[None], 0)[0]
+    return table
+
+
+def _mixing_problems(table: pd.DataFrame, n_draws: int) -> list[str]:
+    if n_draws < LEAST_DRAWS:
+        return [f"{n_draws} draws a chain are too few to judge convergence. Raise num_samples."]
+    signs = []
+    if (count := int((table["r_hat"] > MOST_R_HAT).sum())) > 0:
+        worst = f"{table['r_hat'].max():.2f} for {table['r_hat'].idxmax()}"
+        signs.append(
+            f"R-hat is above {MOST_R_HAT} for {count} of {len(table)} quantities ({worst})"
+        )
+    if table["ess"].min() < LEAST_ESS:
+        signs.append(f"{table['ess'].idxmin()} has only {table['ess'].min():.0f} effective draws")
+    if (share := (table["geweke_z"].abs() > GEWEKE_LIMIT).mean()) > MOST_GEWEKE_SHARE:
+        signs.append(f"{share:.0%} of quantities drift from early to late draws (Geweke)")
+    if not signs:
+        return []
+    return [f"The chains have not mixed well: {'; '.join(signs)}. Raise num_warmup and thin."]
+
+
+def diagnose(draws: Draws, max_clusters: int) -> Diagnostics:
+    """Check convergence, agreement between chains, acceptance rates and the cap on clusters."""
+    table = _table(draws.posterior)
+    problems = _mixing_problems(table, draws.posterior.sizes["draw"])
+    labels = draws.subject_draws["labels"].to_numpy()
+    partitions = map(binder_partition, labels) if len(labels) > 1 else ()
+    agreement = min(
+        (adjusted_rand_score(*pair) for pair in combinations(partitions, 2)), default=np.nan
+    )
+    if agreement < LEAST_AGREEMENT:
+        problems.append(
+            f"The chains disagree about the clusters (adjusted Rand index {agreement:.2f} between "
+            "two of them). Treat the partition as one of several that fit, and run longer chains."
+        )
+    rates = {
+        str(k).removeprefix("acceptance_"): float(v.mean()) for k, v in draws.sample_stats.items()
+    }
+    # Split-merge and whole-subject proposals are long shots on top of exact label draws.
+    for move in sorted(rates.keys() - {"split_merge", "subjects"}):
+        if rates[move] < LEAST_ACCEPTANCE:
+            problems.append(
+                f"Only {rates[move]:.0%} of proposals for the {move.replace('_', ' ')} were "
+                "accepted. Raise num_warmup, and check each feature's family."
+            )
+    if (share := float((draws.posterior["n_clusters"] >= max_clusters).mean())) > 0:
+        problems.append(
+            f"The cap of {max_clusters} clusters was reached in {share:.1%} of draws, so there "
+            "may be more. Raise max_clusters."
+        )
+    return Diagnostics(
+        table, pd.Series(rates, name="acceptance"), float(agreement), tuple(problems)
+    )

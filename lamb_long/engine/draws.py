@@ -1,0 +1,203 @@
+"""The chains' records as labelled arrays: what a fit holds and saves."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from ..data import Panel
+from ..data.schema import Schema
+from ..kernels.chain import MOVES, Record
+from ..kernels.state import Effects
+from .lanes import MOST_SNAPSHOTS, Lane, Progress, concatenate, stack, to_arrays
+from .layout import GroupLayout, effect_table, flatten, lay_out, predictor_names
+
+SAMPLE = ("chain", "draw")
+
+
+class Draws(NamedTuple):
+    """Everything that sampling produced.
+
+    Attributes
+    ----------
+    posterior
+        Label-invariant quantities of every draw, in the user's units.
+    sample_stats
+        Acceptance rates.
+    subject_draws
+        ``labels`` (chain, draw, subject): slot numbers, which mean nothing across draws. On
+        request also ``random_effects`` (chain, draw, subject, effect), on the kernels' scale.
+    snapshots
+        All parameters but the random effects, on the kernels' scale, at evenly spaced sweeps.
+        A subject's random effects have mean ``coefficients @ (1, baseline, factors)``.
+    chains
+        Where each chain stopped, as ``lanes.to_arrays`` names it.
+    """
+
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    subject_draws: xr.Dataset
+    snapshots: xr.Dataset
+    chains: tuple[dict[str, np.ndarray], ...]
+
+
+def _by_predictor(
+    varying: Float[np.ndarray, "*s g R"], group: GroupLayout
+) -> Float[np.ndarray, "*s M R v"]:
+    m, n_features = group.predictors.shape
+    shape = (*varying.shape[:-2], m, varying.shape[-2] // m, n_features)
+    return varying.reshape(shape).swapaxes(-1, -2)
+
+
+def _linear_model(record: Record, schema: Schema, layout: Sequence[GroupLayout]) -> dict[str, Any]:
+    """Means, spreads and fixed effects in the user's units."""
+    rows = [group.effects for group in layout]
+    groups: Any = record.groups
+    population = flatten([g.population for g in groups], rows, axis=2)
+    spread = flatten([g.effect_sd for g in groups], rows, axis=2).astype(float)
+    varying = [_by_predictor(g.varying_effects, lay) for g, lay in zip(groups, layout, strict=True)]
+    flat_varying = flatten(varying, [group.predictors for group in layout], axis=2)
+    mean, fixed, row = np.empty_like(spread), {}, 0
+    predictors = [(f, name) for f in schema.features for name in predictor_names(f)]
+    for index, (feature, name) in enumerate(predictors):
+        span = slice(row, row + feature.trend.size)
+        standard = feature.scale * population[..., span, 0].astype(float)
+        standard[..., 0] += feature.center
+        mean[..., span] = standard @ feature.trend.to_user.T
+        spread[..., span] *= feature.scale
+        effects = np.concatenate([population[..., row, 1:], flat_varying[..., index, :]], axis=-1)
+        for k, term in enumerate(schema.baseline + schema.varying):
+            if term.name in feature.terms:
+                fixed[f"{name}: {term.name}"] = (
+                    effects[..., k].astype(float) * feature.scale / term.scale
+                )
+        row = span.stop
+    names = {"effect": effect_table(schema).index.to_numpy(object)}
+    variables = {
+        "effect_mean": xr.DataArray(mean, names, (*SAMPLE, "effect")),
+        "effect_sd": xr.DataArray(spread, names, (*SAMPLE, "effect")),
+    }
+    if fixed:
+        variables["fixed_effect"] = _labelled(fixed, "coefficient")
+    return variables
+
+
+def _labelled(columns: dict[str, np.ndarray], dimension: str) -> xr.DataArray:
+    names = {dimension: np.array(list(columns), object)}
+    return xr.DataArray(np.stack(list(columns.values()), -1), names, (*SAMPLE, dimension))
+
+
+def _family_parameters(
+    record: Record, schema: Schema, layout: Sequence[GroupLayout]
+) -> dict[str, Any]:
+    found: dict[str, dict[str, np.ndarray]] = {}
+    for group, draws in zip(layout, record.groups, strict=True):
+        with jax.enable_x64(True):
+            own: Any = np.moveaxis(draws.parameters, 2, 0).astype(float)
+            natural = np.asarray(group.family.report(own))
+        for k, name in enumerate(group.family.parameter_names):
+            for position, index in enumerate(group.features):
+                feature = schema.features[index]
+                label, value = feature.name, natural[k, ..., position]
+                if name == "residual_sd":
+                    value = value * feature.scale
+                elif name == "cut_point":
+                    label += f": {feature.levels[k]} | {feature.levels[k + 1]}"
+                found.setdefault(name, {})[label] = value
+    return {name: _labelled(columns, f"{name}_of") for name, columns in found.items()}
+
+
+def _snapshots(lanes: Sequence[Lane], layout: Sequence[GroupLayout]) -> xr.Dataset:
+    state: Any = stack([state for lane in lanes for state in lane.progress.snapshots])
+    rows, effects = [group.effects for group in layout], state.effects
+    varying = [_by_predictor(e.varying_effects, g) for e, g in zip(effects, layout, strict=True)]
+    arrays = {
+        "coefficients": ("effect regressor", flatten([e.coefficients for e in effects], rows, 1)),
+        "effect_variance": ("effect", flatten([e.effect_variance for e in effects], rows, 1)),
+        "varying_effects": ("predictor term", flatten(varying, [g.predictors for g in layout], 1)),
+        "parameters": (
+            "parameter",
+            flatten([e.parameters for e in effects], [g.parameters for g in layout], 1),
+        ),
+        "factors": ("subject factor", state.factors.astype(np.float32)),
+        "labels": ("subject", state.labels.astype(np.uint8)),
+        "means": ("slot factor", state.mixture.means),
+        "precisions": ("slot factor other_factor", state.mixture.precisions),
+        "concentration": ("", state.concentration),
+        "of_chain": ("", np.array([lane.index for lane in lanes for _ in lane.progress.snapshots])),
+    }
+    return xr.Dataset({k: (["snapshot", *dims.split()], a) for k, (dims, a) in arrays.items()})
+
+
+def snapshot_effects(snapshots: xr.Dataset, layout: Sequence[GroupLayout]) -> tuple[Effects, ...]:
+    """The snapshots in the kernels' groups, with a leading snapshot axis and no random effects."""
+
+    def regroup(group: GroupLayout) -> Effects:
+        varying = snapshots["varying_effects"].to_numpy()[:, group.predictors].swapaxes(-1, -2)
+        count, m, v, n_features = varying.shape
+        parts: Any = (
+            None,
+            snapshots["coefficients"].to_numpy()[:, group.effects],
+            varying.reshape(count, m * v, n_features),
+            snapshots["effect_variance"].to_numpy()[:, group.effects],
+            snapshots["parameters"].to_numpy()[:, group.parameters],
+        )
+        return Effects(*parts)
+
+    return tuple(map(regroup, layout))
+
+
+def _numbered(dataset: xr.Dataset) -> xr.Dataset:
+    return dataset.assign_coords({name: np.arange(dataset.sizes[name]) for name in SAMPLE})
+
+
+def collect(lanes: Sequence[Lane], panel: Panel) -> Draws:
+    """Gather finished chains."""
+    schema, layout = panel.schema, lay_out(panel.schema)
+    record = stack([concatenate(lane.progress.records) for lane in lanes])
+    measured = np.bincount(panel.feature, minlength=len(schema.features))
+    jacobian = measured @ np.log([feature.scale for feature in schema.features])
+    largest = np.apply_along_axis(lambda labels: np.bincount(labels).max(), -1, record.labels)
+    posterior = {
+        "n_clusters": (SAMPLE, record.n_clusters),
+        "largest_cluster_share": (SAMPLE, largest / len(panel.ids)),
+        "concentration": (SAMPLE, record.concentration),
+        "total_log_likelihood": (SAMPLE, record.log_likelihood - jacobian),
+        **_family_parameters(record, schema, layout),
+        **_linear_model(record, schema, layout),
+    }
+    rates = zip((*MOVES, "split_merge"), np.moveaxis(record.acceptance, -1, 0), strict=True)
+    stats = {
+        f"acceptance_{move}": (SAMPLE, rate) for move, rate in rates if not np.isnan(rate).all()
+    }
+    subjects: dict[str, Any] = {"labels": ((*SAMPLE, "subject"), record.labels)}
+    if lanes[0].settings.keep_random_effects:
+        kept = flatten([g.random_effects for g in record.groups], [g.effects for g in layout], 2)
+        subjects["random_effects"] = ((*SAMPLE, "subject", "effect"), kept.swapaxes(2, 3))
+    return Draws(
+        _numbered(xr.Dataset(posterior)),
+        _numbered(xr.Dataset(stats)),
+        _numbered(xr.Dataset(subjects)),
+        _snapshots(lanes, layout),
+        tuple(to_arrays(Progress(*lane.progress[:2])) for lane in lanes),
+    )
+
+
+def join(earlier: Draws, later: Draws) -> Draws:
+    """Draws followed by their continuation, with the snapshots thinned evenly over both."""
+    by_draw = [
+        _numbered(xr.concat(pair, "draw")) for pair in zip(earlier[:3], later[:3], strict=True)
+    ]
+    n_chains, kept = len(later.chains), []
+    for part in (earlier, later):
+        held = part.snapshots.sizes["snapshot"] // n_chains
+        share = part.posterior.sizes["draw"] / by_draw[0].sizes["draw"]
+        chosen = np.linspace(held - 1, 0, min(held, int(MOST_SNAPSHOTS * share) + 1)).astype(int)
+        positions = np.argsort(part.snapshots["of_chain"].to_numpy(), kind="stable")
+        kept.append(
+            part.snapshots.isel(snapshot=positions.reshape(n_chains, held)[:, chosen[::-1]].ravel())
+        )
+    return Draws(by_draw[0], by_draw[1], by_draw[2], xr.concat(kept, "snapshot"), later.chains)

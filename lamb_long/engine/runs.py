@@ -1,0 +1,126 @@
+"""One fit's chains from start to draws, and several fits' chains run side by side."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich import progress as bars
+from rich.console import Console
+
+from ..data import Panel
+from ..errors import InputError
+from ..files import StrPath, check_writable
+from ..kernels.chain import BLOCK_LENGTH
+from ..settings import Settings
+from . import checkpoint, failure, memory
+from .draws import Draws, collect
+from .lanes import Lane, Progress, first_progress, from_arrays
+from .layout import lay_out
+from .packing import pack, pack_priors
+from .runner import NotFiniteError, count_cores, run_lanes
+from .start import initial_states
+
+LEAST_SUBJECTS = 5
+#: Checkpoints are this far apart, or further if writing would take over a tenth of the time.
+CHECKPOINT_SECONDS = 10.0
+
+
+class Run:
+    """The chains of one fit. They start afresh, from a checkpoint, or from earlier draws."""
+
+    def __init__(
+        self,
+        panel: Panel,
+        settings: Settings,
+        devices: Sequence[Any],
+        checkpoint_path: StrPath | None = None,
+        earlier: Draws | None = None,
+    ) -> None:
+        _check_size(panel, settings)
+        memory.check(panel, settings, min(settings.num_chains, count_cores()))
+        self.panel, self.settings, self.devices = panel, settings, devices
+        self.path: Path | None = (
+            None if checkpoint_path is None else check_writable(checkpoint_path)
+        )
+        self.header = checkpoint.describe(panel, settings) if self.path else {}
+        self.next_checkpoint = time.monotonic() + CHECKPOINT_SECONDS
+
+        model, first_kept = pack(panel, settings.priors), settings.num_warmup
+        chains: list[Progress]
+        if earlier is not None:
+            chains = [from_arrays(arrays, model) for arrays in earlier.chains]
+            first_kept = int(chains[0].chain.sweeps_done)
+        elif self.path and self.path.exists():
+            chains = checkpoint.read(self.path, self.header, model)
+        else:
+            # The start reads no cluster prior, so all priors share its compilation.
+            starter = model._replace(hyper=replace(model.hyper, shrinkage=0.5))
+            states = initial_states(starter, lay_out(panel.schema), settings, devices[0])
+            chains = [first_progress(model, s, settings.seed, k) for k, s in enumerate(states)]
+        model = model._replace(hyper=pack_priors(settings.priors, len(chains[0].move.scale)))
+        self.lanes = [Lane(model, settings, k, first_kept, c) for k, c in enumerate(chains)]
+
+    def write_checkpoint(self, *, force: bool) -> None:
+        """Save the chains if there is a path, and it is time."""
+        began = time.monotonic()
+        if self.path and (force or began >= self.next_checkpoint):
+            checkpoint.write(self.path, self.header, [lane.progress for lane in self.lanes])
+            self.next_checkpoint = began + max(CHECKPOINT_SECONDS, 10 * (time.monotonic() - began))
+
+    def draws(self) -> Draws:
+        """The finished chains' draws, or the error that stopped one of them."""
+        for lane in self.lanes:
+            if isinstance(lane.error, NotFiniteError):
+                raise failure.explain(lane, self.panel.schema, self.devices[0])
+            if lane.error:
+                raise lane.error
+        return collect(self.lanes, self.panel)
+
+
+def _check_size(panel: Panel, settings: Settings) -> None:
+    n = len(panel.ids)
+    if n < LEAST_SUBJECTS:
+        raise InputError(f"Clustering needs at least {LEAST_SUBJECTS} subjects; there are {n}.")
+    most = min(n - 1, sum(group.effects.size for group in lay_out(panel.schema)))
+    if isinstance(settings.n_factors, int) and settings.n_factors > most:
+        raise InputError(
+            f"n_factors={settings.n_factors} is more than these subjects and random effects "
+            f'can support. Use at most {most}, or "auto".'
+        )
+
+
+def progress_bar(shown: bool) -> bars.Progress:
+    """A bar with the time left, on standard error."""
+    return bars.Progress(
+        bars.TextColumn("{task.description}"),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeElapsedColumn(),
+        bars.TimeRemainingColumn(),
+        console=Console(stderr=True),
+        refresh_per_second=4,
+        disable=not shown,
+    )
+
+
+def sample(runs: Sequence[Run], progress: bool = False) -> None:
+    """Run the chains to their ends. However this returns, the checkpoints are up to date."""
+    lanes = [lane for run in runs for lane in run.lanes]
+    blocks = np.sum([lane.blocks_left for lane in lanes])
+    with progress_bar(progress) as bar:
+        task = bar.add_task("Compiling", total=int(blocks) * BLOCK_LENGTH)
+
+        def poll() -> None:
+            if done := int(blocks - sum(lane.blocks_left for lane in lanes)):
+                bar.update(task, description="Sampling", completed=done * BLOCK_LENGTH)
+            for run in runs:
+                run.write_checkpoint(force=False)
+
+        try:
+            run_lanes(lanes, runs[0].devices, poll)
+        finally:
+            for run in runs:
+                run.write_checkpoint(force=True)

@@ -1,0 +1,117 @@
+"""One partition from many sampled ones, and each subject's place in it.
+
+Binder's loss needs only sums of the similarity matrix over clusters. That matrix is AA'/S for
+the sparse indicator A of every draw's clusters, so it is never formed unless it is asked for.
+"""
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse
+
+MOST_DRAWS = 1000
+MOST_ENTRIES = 10_000_000
+N_CANDIDATES = 24
+N_REFINED = 3
+
+Labels = Int[np.ndarray, " N"]
+LabelDraws = Int[np.ndarray, "draws N"]
+
+
+def _evenly(draws: LabelDraws, most: int) -> LabelDraws:
+    return draws[np.linspace(0, len(draws) - 1, min(most, len(draws))).astype(int)]
+
+
+def _indicator(draws: LabelDraws) -> sparse.csr_array:
+    """Subjects by (draw, slot)."""
+    count, n = draws.shape
+    width = int(draws.max()) + 1
+    columns = (draws.T + width * np.arange(count, dtype=np.int32)).ravel()
+    rows = np.arange(n + 1) * count
+    return sparse.csr_array((np.ones(columns.size), columns, rows), shape=(n, count * width))
+
+
+def _one_hot(labels: Labels, width: int) -> Float[np.ndarray, "N K"]:
+    return np.eye(width)[labels]
+
+
+def similarity(draws: LabelDraws) -> Float[np.ndarray, "N N"]:
+    """The share of draws in which each pair of subjects is together."""
+    together = np.zeros((draws.shape[1],) * 2)
+    for chunk in np.array_split(draws, -(-len(draws) // 64)):
+        members = np.concatenate([np.unique(row)[:, None] == row for row in chunk]).astype("f4")
+        together += members.T @ members
+    together /= len(draws)
+    return together
+
+
+def by_size(labels: Labels) -> Labels:
+    """Renumber as 0..K-1 from the largest cluster down, ties by first member."""
+    _, first, inverse, counts = np.unique(
+        labels, return_index=True, return_inverse=True, return_counts=True
+    )
+    return np.lexsort((first, -counts)).argsort()[inverse]
+
+
+def binder_partition(draws: LabelDraws) -> Labels:
+    """The partition of least expected Binder loss with at most the most probable cluster count.
+
+    Without that limit, Binder's loss gives each undecided subject a cluster of its own. The
+    search starts from the best sampled partitions, and moves subjects and merges clusters.
+    """
+    draws = _evenly(draws, min(MOST_DRAWS, max(MOST_ENTRIES // draws.shape[1], 100)))
+    sizes = np.array([np.count_nonzero(np.bincount(row)) for row in draws])
+    most = int(np.bincount(sizes).argmax())
+    indicator = _indicator(draws)
+
+    def loss(labels: Labels) -> float:
+        members = _one_hot(labels, most)
+        return (members.sum(0) ** 2).sum() - 2 * ((indicator.T @ members) ** 2).sum() / len(draws)
+
+    def refine(labels: Labels) -> Labels:
+        while True:
+            members = _one_hot(labels, most)
+            # Half the change in loss from joining each cluster, the subject itself left out.
+            cost = members.sum(0) - 2 * indicator @ (indicator.T @ members) / len(draws) + members
+            gain = (cost * members).sum(1) - cost.min(1)
+            movers = np.argsort(-gain)[: np.count_nonzero(gain > 1e-9)]
+            before = loss(labels)
+            while len(movers):
+                moved = labels.copy()
+                moved[movers] = cost.argmin(1)[movers]
+                if loss(moved) < before:
+                    break
+                movers = movers[: len(movers) // 2]
+            else:
+                merging = np.triu(members.T @ cost, 1)
+                if merging.min() > -1e-9:
+                    return labels
+                kept, gone = np.unravel_index(merging.argmin(), merging.shape)
+                moved = np.where(labels == gone, kept, labels)
+            labels = moved
+
+    starts = sorted(map(by_size, _evenly(draws[sizes <= most], N_CANDIDATES)), key=loss)
+    distinct = {labels.tobytes(): labels for labels in starts[:N_REFINED]}
+    return by_size(min(map(refine, distinct.values()), key=loss))
+
+
+def match_slots(draw: Labels, labels: Labels, n_slots: int) -> Float[np.ndarray, "H K"]:
+    """How each slot of one draw divides among the clusters of ``labels``. Empty slots get zeros.
+
+    A slot stands for the clusters that have most of their members in it, in proportion if there
+    are several. A slot that stands for none goes to the cluster it overlaps most.
+    """
+    k = int(labels.max()) + 1
+    overlap = np.bincount(draw.astype(int) * k + labels, minlength=n_slots * k).reshape(-1, k)
+    weights = overlap * (np.arange(n_slots)[:, None] == overlap.argmax(0))
+    spare = weights.sum(1) == 0
+    weights[spare] = (overlap * (np.arange(k) == overlap.argmax(1)[:, None]))[spare]
+    return weights / np.maximum(weights.sum(1, keepdims=True), 1)
+
+
+def membership(draws: LabelDraws, labels: Labels) -> Float[np.ndarray, "N K"]:
+    """The probability that each subject is in each cluster of ``labels``."""
+    n_slots = int(draws.max()) + 1
+    total = np.zeros((len(labels), labels.max() + 1))
+    for draw in draws:
+        total += match_slots(draw, labels, n_slots)[draw]
+    return total / total.sum(1, keepdims=True)

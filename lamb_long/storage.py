@@ -1,0 +1,131 @@
+"""The saved form of a fit: one netCDF file, with no pickle.
+
+Format 1 has the groups ``posterior`` and ``sample_stats`` (as ArviZ names them),
+``subject_draws`` and ``snapshots`` (see ``engine.draws.Draws``), ``clusters``, ``data`` (see
+``Panel.to_dataset``) and ``chains``. Every later release must go on reading it: to change what
+is written, raise ``FORMAT_VERSION`` and convert older files in ``read``.
+"""
+
+import json
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Int
+
+from . import __version__
+from .data import Panel
+from .engine.draws import Draws
+from .errors import InputError
+from .files import StrPath, replacing
+from .settings import Settings
+
+FORMAT = "lamb_long fit"
+FORMAT_VERSION = 1
+_DRAW_GROUPS = ("posterior", "sample_stats", "subject_draws", "snapshots")
+_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "xarray", "arviz")
+
+
+class Contents(NamedTuple):
+    """What a file holds, in the order that ``Fit`` takes it."""
+
+    panel: Panel
+    settings: Settings
+    draws: Draws
+    clusters: Int[np.ndarray, " N"]
+    versions: dict[str, str]
+
+
+def library_versions() -> dict[str, str]:
+    """The versions that a fit made now depends on."""
+    own = {"lamb_long": __version__, "python": platform.python_version()}
+    return own | {name: version(name) for name in _LIBRARIES}
+
+
+def _pack_chains(chains: tuple[dict[str, np.ndarray], ...]) -> xr.Dataset:
+    stacked = {name: np.stack([chain[name] for chain in chains]) for name in chains[0]}
+    return xr.Dataset(
+        {
+            name: (["chain", *(f"{name}.{k}" for k in range(1, a.ndim))], a)
+            for name, a in stacked.items()
+        }
+    )
+
+
+def _unpack_chains(dataset: xr.Dataset) -> tuple[dict[str, np.ndarray], ...]:
+    return tuple(
+        {str(name): np.asarray(variable.to_numpy()[k]) for name, variable in dataset.items()}
+        for k in range(dataset.sizes["chain"])
+    )
+
+
+def write(path: StrPath, contents: Contents) -> None:
+    """Write the file atomically."""
+    header = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "settings": json.dumps(contents.settings.to_dict()),
+        "versions": json.dumps(contents.versions),
+    }
+    groups = {name: getattr(contents.draws, name) for name in _DRAW_GROUPS} | {
+        "/": xr.Dataset(attrs=header),
+        "clusters": xr.Dataset({"cluster": ("subject", contents.clusters + 1)}),
+        "data": contents.panel.to_dataset(),
+        "chains": _pack_chains(contents.draws.chains),
+    }
+    # The checksum makes a damaged array an error on loading, and not a wrong number.
+    encoding = {
+        f"/{group}": {
+            name: {
+                "compression": "gzip",
+                "compression_opts": 1,
+                "shuffle": True,
+                "fletcher32": True,
+            }
+            for name, variable in dataset.items()
+            if variable.size > 500 and variable.dtype.kind in "fiu"
+        }
+        for group, dataset in groups.items()
+        if group != "/"
+    }
+    with replacing(path) as temporary:
+        xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+
+
+def _contents(tree: xr.DataTree) -> Contents:
+    group = {name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()}
+    posterior, stats, subjects, snapshots = (group[name] for name in _DRAW_GROUPS)
+    return Contents(
+        Panel.from_dataset(group["data"]),
+        Settings.parse(json.loads(tree.attrs["settings"])),
+        Draws(posterior, stats, subjects, snapshots, _unpack_chains(group["chains"])),
+        group["clusters"]["cluster"].to_numpy() - 1,
+        json.loads(tree.attrs["versions"]),
+    )
+
+
+def read(path: StrPath) -> Contents:
+    """Read a whole file into memory."""
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise InputError(f"There is no file {source}. Give the path that fit.save wrote.")
+    try:
+        with xr.open_datatree(source, engine="h5netcdf") as tree:
+            if tree.attrs.get("format") != FORMAT:
+                raise InputError(f"{source} is a netCDF file, but not one that fit.save wrote.")
+            if (found := int(tree.attrs["format_version"])) > FORMAT_VERSION:
+                raise InputError(
+                    f"{source} has format {found}, from a newer lamb_long; this one reads up to "
+                    f"format {FORMAT_VERSION}. Upgrade lamb_long to open it."
+                )
+            return _contents(tree)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"{source} cannot be read as a saved fit: it is cut short, damaged or another kind "
+            f"of file. Copy or save it again. ({error})"
+        ) from error
