@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .likelihood import Local, evaluate
-from .linalg import Tree, cell_identity, inner, invert_cells, matmul, matvec
+from .linalg import Tree, cell_identity, inner, invert_cells, matvec, store
 from .model import Group
 from .state import Curvature, Effects
 
@@ -27,7 +27,7 @@ class Cells(NamedTuple):
     covariance: Float[Array, "q q R N"]
     root: Float[Array, "q q R N"]
     log_determinant: Float[Array, "R N"]  # of the covariance
-    information: Float[Array, "q q R N"]  # about the prior mean: Ω⁻¹VG
+    information: Float[Array, "q q R N"]  # about the prior mean: Ω⁻¹ - Ω⁻¹VΩ⁻¹
 
 
 class Position(NamedTuple):
@@ -53,7 +53,7 @@ def collapse(curvature: Curvature, effect_variance: Float[Array, "q R"]) -> Cell
     covariance, root, log_determinant = invert_cells(
         curvature.effects + cell_identity(len(prior)) * prior
     )
-    information = prior[:, None] * matmul(covariance, curvature.effects)
+    information = prior[:, None] * (cell_identity(len(prior)) - covariance * prior)
     return Cells(curvature, prior, covariance, root, log_determinant, information)
 
 
@@ -64,7 +64,7 @@ def log_density(cells: Cells, at: Position) -> Float[Array, "R N"]:
 
 def effect_gradient(cells: Cells, at: Position) -> Float[Array, "q R N"]:
     """The gradient of ``log_density`` in the random effects."""
-    return at.local.score - cells.prior_precision * at.deviation
+    return store(at.local.score - cells.prior_precision * at.deviation)
 
 
 def newton_step(cells: Cells, at: Position) -> Float[Array, "q R N"]:
@@ -74,7 +74,7 @@ def newton_step(cells: Cells, at: Position) -> Float[Array, "q R N"]:
 
 def mean_gradient(cells: Cells, at: Position) -> Float[Array, "q R N"]:
     """The gradient of ``log_density`` in the prior mean, the random effects moving with it."""
-    return cells.prior_precision * (at.deviation + newton_step(cells, at))
+    return store(cells.prior_precision * (at.deviation + newton_step(cells, at)))
 
 
 def follow(

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .cells import Position
+from .generator import GENERATOR
 from .likelihood import curvature
 from .mixture import membership
 from .model import Model
+from .priors import anneal
 from .reparametrise import rescale
 from .state import Effects, State, loadings, regressors
 from .sweep import Acceptance, Info, Tunings, Watcher, adapt_steps, sweep
@@ -17,7 +19,6 @@ from .sweep import Acceptance, Info, Tunings, Watcher, adapt_steps, sweep
 BLOCK_LENGTH = 25
 #: Sweeps at the start of warm-up in which the features settle around the starting partition.
 SETTLING_SWEEPS = 15
-GENERATOR = "philox4x32"
 MOVES = (*Acceptance._fields, "subjects")
 
 
@@ -116,6 +117,7 @@ def _step(
     done = chain.sweeps_done
     key = jax.random.fold_in(jax.random.wrap_key_data(chain.key_data, impl=GENERATOR), done)
     hold = done < jnp.minimum(SETTLING_SWEEPS, num_warmup // 2)
+    model = model._replace(hyper=anneal(model.hyper, done, num_warmup))
     state, info = sweep(key, model, chain.state, chain.tunings, hold, watch)
     gain = jnp.where(done < num_warmup, (1 + done / 10) ** -0.5, 0)
     tunings = tuple(
@@ -132,7 +134,8 @@ def advance(
 
     def step(chain: Chain, _: None) -> tuple[Chain, Record]:
         chain, info = _step(model, chain, num_warmup)
-        return chain, _record(model, chain.state, info, keep_effects)
+        with jax.named_scope("record"):
+            return chain, _record(model, chain.state, info, keep_effects)
 
     return jax.lax.scan(step, _begin_block(model, chain, move, num_warmup), length=BLOCK_LENGTH)
 

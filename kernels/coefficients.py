@@ -21,7 +21,7 @@ from .cells import (
 )
 from .distributions import metropolis, normal
 from .likelihood import evaluate
-from .linalg import flat_outer, matmul, matvec
+from .linalg import matmul, matvec, weighted_outer_sums
 from .model import Group, fixed_prior_sd, reciprocal
 from .priors import Hyperparameters
 from .state import Effects
@@ -46,7 +46,7 @@ def _displace(effects: Effects, change: Float[Array, "R n"]) -> Effects:
 def _information(cells: Cells, regressors: Float[Array, "N u"]) -> Float[Array, "R n n"]:
     q, g, n_features, _ = cells.curvature.cross.shape
     u = regressors.shape[1]
-    main = (cells.information @ flat_outer(regressors)).reshape(q, q, n_features, u, u)
+    main = weighted_outer_sums(cells.information, regressors)
     main = main.transpose(2, 0, 3, 1, 4).reshape(n_features, q * u, q * u)
     if g == 0:
         return main

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
@@ -70,20 +71,31 @@ def flat_outer(rows: Float[Array, "n k"]) -> Float[Array, "n k*k"]:
     return (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
 
 
+def weighted_outer_sums(
+    weights: Float[Array, "*batch n"], rows: Float[Array, "n k"]
+) -> Float[Array, "*batch k k"]:
+    """Σ weight · row row' for each set of weights, computing only one triangle."""
+    size = rows.shape[1]
+    first, second = np.tril_indices(size)
+    place = np.zeros((size, size), int)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    return (weights @ (rows[:, first] * rows[:, second]))[..., place]
+
+
 def invert_cells(
     precision: Float[Array, "q q R N"],
 ) -> tuple[Float[Array, "q q R N"], Float[Array, "q q R N"], Float[Array, "R N"]]:
     """Every cell's covariance V, a root S with SS' = V, and log |V|."""
     size = len(precision)
     if size == 1:
-        return 1 / precision, 1 / jnp.sqrt(precision), -jnp.log(precision[0, 0])
+        return 1 / precision, jnp.sqrt(1 / precision), -jnp.log(precision[0, 0])
     if size == 2:
         identity = cell_identity(2)
         trace = precision[0, 0] + precision[1, 1]
         determinant = 1 / (precision[0, 0] * precision[1, 1] - precision[0, 1] ** 2)
         covariance = (trace * identity - precision) * determinant
         half = jnp.sqrt(determinant)
-        root = (covariance + half * identity) * (1 / jnp.sqrt(trace * determinant + 2 * half))
+        root = (covariance + half * identity) * jnp.sqrt(1 / (trace * determinant + 2 * half))
         return covariance, root, jnp.log(determinant)
     white = whitener(precision.transpose(2, 3, 0, 1))
     root = white.transpose(3, 2, 0, 1)

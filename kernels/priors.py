@@ -1,12 +1,16 @@
 """Hyperparameters as the kernels read them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 from jaxtyping import Array, Bool, Float
 
 Pair = Float[Array, "2"]
 Scalar = Float[Array, ""]
+
+FIRST_MEAN_PRECISION = 0.3
+ANNEALED_SHARE = 0.7
 
 
 @jax.tree_util.register_dataclass
@@ -29,3 +33,16 @@ class Hyperparameters:
     degrees_of_freedom: Pair
     log_cut_gap: Pair
     shrinkage: float = field(metadata={"static": True})
+
+
+def anneal(hyper: Hyperparameters, sweeps_done: Any, num_warmup: Any) -> Hyperparameters:
+    """Lower κ₀ geometrically to its value over the first part of warm-up.
+
+    At a small κ₀ clusters are rarely born, so a chain tends to keep the number it starts with.
+    At a large one they come and go, and those that the data support last longest as it falls.
+    Only arithmetic is used, so the host can call this on NumPy values.
+    """
+    left = 1 - (sweeps_done + 1) / (ANNEALED_SHARE * num_warmup + 1)
+    target = hyper.cluster_mean_precision
+    power = left * (left > 0) * (target < FIRST_MEAN_PRECISION)
+    return replace(hyper, cluster_mean_precision=target * (FIRST_MEAN_PRECISION / target) ** power)

@@ -8,7 +8,7 @@ from . import langevin
 from .cells import Cells, Position, choose_cells, choose_features, effect_gradient, log_density
 from .distributions import gamma, metropolis, normal
 from .likelihood import evaluate
-from .linalg import inner, matvec, total
+from .linalg import inner, matvec, store, total
 from .model import Group
 from .priors import Hyperparameters
 
@@ -25,7 +25,7 @@ def update_random_effects(
     noise_key, accept_key = jax.random.split(key)
     before = effect_gradient(cells, at)
     newton = matvec(cells.covariance, before)
-    noise = matvec(cells.root, normal(noise_key, before.shape))
+    noise = store(matvec(cells.root, normal(noise_key, before.shape)))
     if group.family.conjugate:
         return _at(group, at, at.effects.random_effects + newton + noise), jnp.ones_like(step)
 

@@ -15,21 +15,28 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .cells import Cells, Position, choose_cells, follow, log_density, mean_gradient
 from .distributions import categorical, metropolis, normal
-from .linalg import apply, flat_outer, inner, matvec, whitener
+from .linalg import apply, flat_outer, inner, matvec, store, whitener
 from .model import Group
 from .state import Mixture, loadings
 
 
+def _transposed_product(
+    rows: Float[Array, "Q k"], by_cell: Float[Array, "... N"]
+) -> Float[Array, "N k"]:
+    # Left to itself, XLA folds both transposes into a product that it then runs slowly.
+    return store(store(rows.T) @ by_cell.reshape(len(rows), -1)).T
+
+
 def project(at: Position, by_cell: Float[Array, "q R N"], d: int) -> Float[Array, "N d"]:
     """Λ' times a vector of every subject's."""
-    return (loadings(at.effects, d).reshape(-1, d).T @ by_cell.reshape(-1, by_cell.shape[-1])).T
+    return _transposed_product(loadings(at.effects, d).reshape(-1, d), by_cell)
 
 
 def factor_information(cells: Cells, at: Position, d: int) -> Float[Array, "N d d"]:
     """What a group's measurements say about each subject's factors."""
     rows = loadings(at.effects, d)
     pairs = (rows[:, None, :, :, None] * rows[None, :, :, None, :]).reshape(-1, d * d)
-    return (pairs.T @ cells.information.reshape(len(pairs), -1)).T.reshape(-1, d, d)
+    return _transposed_product(pairs, cells.information).reshape(-1, d, d)
 
 
 def update_subjects(

@@ -105,63 +105,74 @@ def sweep(
     hyper, groups = model.hyper, model.groups
     n_slots, d = state.mixture.means.shape
 
-    members = membership(state.labels, n_slots)
-    concentration = draw_concentration(next(keys), state.concentration, members.sum(1), hyper)
-    mixture = draw_mixture(next(keys), state.factors, members, concentration, hyper)
+    with jax.named_scope("mixture"):
+        members = membership(state.labels, n_slots)
+        concentration = draw_concentration(next(keys), state.concentration, members.sum(1), hyper)
+        mixture = draw_mixture(next(keys), state.factors, members, concentration, hyper)
     watch("mixture", None, (concentration, mixture.means, mixture.precisions))
 
-    rows = stack_rows(loadings(effects, d) for effects in state.effects)
-    loading_sd, rate = draw_shrinkage(next(keys), rows, state.shrinkage_rate, hyper)
+    with jax.named_scope("shrinkage"):
+        rows = stack_rows(loadings(effects, d) for effects in state.effects)
+        loading_sd, rate = draw_shrinkage(next(keys), rows, state.shrinkage_rate, hyper)
     watch("shrinkage", None, (loading_sd, rate))
 
     design = regressors(model.baseline, state.factors)
     steps, cells, positions, first_rates = [], [], [], []
     for index, sd in enumerate(_split_rows(loading_sd, state.effects)):
         group, effects = groups[index], state.effects[index]
-        steps.append(tunings[index] or initial_tuning(group, effects))
-        cells.append(collapse(steps[-1].curvature, effects.effect_variance))
-        at = locate(group, effects, design)
+        with jax.named_scope("likelihood"):
+            steps.append(tunings[index] or initial_tuning(group, effects))
+            cells.append(collapse(steps[-1].curvature, effects.effect_variance))
+            at = locate(group, effects, design)
         watch("likelihood", index, at)
-        at, probability = update_coefficients(
-            next(keys), group, cells[-1], at, design, sd, hyper, steps[-1].coefficient_step
-        )
+        with jax.named_scope("coefficients"):
+            at, probability = update_coefficients(
+                next(keys), group, cells[-1], at, design, sd, hyper, steps[-1].coefficient_step
+            )
         watch("coefficients", index, at)
         positions.append(at)
         first_rates.append(probability)
 
-    positions, factors, labels, subject_rate = update_subjects(
-        next(keys), groups, cells, positions, state.factors, state.labels, mixture, hold
-    )
+    with jax.named_scope("subjects"):
+        positions, factors, labels, subject_rate = update_subjects(
+            next(keys), groups, cells, positions, state.factors, state.labels, mixture, hold
+        )
     watch("subjects", None, factors)
 
     log_likelihood, acceptance = [], []
     for index, (group, cell, step) in enumerate(zip(groups, cells, steps, strict=True)):
-        at, effect_rate = update_random_effects(
-            next(keys), group, cell, positions[index], step.effect_step
-        )
+        with jax.named_scope("random_effects"):
+            at, effect_rate = update_random_effects(
+                next(keys), group, cell, positions[index], step.effect_step
+            )
         watch("random effects", index, at)
-        at = draw_effect_variance(next(keys), at, hyper)
-        at, variance_rate = stretch_deviations(
-            next(keys), group, cell, at, hyper, step.variance_step
-        )
+        with jax.named_scope("effect_variance"):
+            at = draw_effect_variance(next(keys), at, hyper)
+            at, variance_rate = stretch_deviations(
+                next(keys), group, cell, at, hyper, step.variance_step
+            )
         watch("random-effect variances", index, at)
-        effects, by_feature, own_rate = family_parameters.update_family_parameters(
-            next(keys), group, at, hyper, step.parameter_step
-        )
+        with jax.named_scope("family_parameters"):
+            effects, by_feature, own_rate = family_parameters.update_family_parameters(
+                next(keys), group, at, hyper, step.parameter_step
+            )
         positions[index] = at._replace(effects=effects)
         watch("family parameters", index, positions[index])
         log_likelihood.append(by_feature)
         acceptance.append(Acceptance(first_rates[index], effect_rate, variance_rate, own_rate))
 
-    drawn = draw_labels_and_factors(next(keys), *_factor_likelihood(positions, factors), mixture)
-    labels, factors = jnp.where(hold, labels, drawn[0]), jnp.where(hold, factors, drawn[1])
+    with jax.named_scope("labels"):
+        linear, information = _factor_likelihood(positions, factors)
+        drawn = draw_labels_and_factors(next(keys), linear, information, mixture)
+        labels, factors = jnp.where(hold, labels, drawn[0]), jnp.where(hold, factors, drawn[1])
     watch("labels and factors", None, factors)
 
-    all_effects = tuple(at.effects for at in positions)
-    state = State(all_effects, factors, labels, mixture, concentration, rate)
-    members, design = membership(labels, n_slots), regressors(model.baseline, factors)
-    deviations = [e.random_effects - e.coefficients @ design.T for e in all_effects]
-    state = shift_factors(next(keys), model, state, members, deviations)
-    state = scale_factors(next(keys), model, state, members)
+    with jax.named_scope("shift_and_scale"):
+        all_effects = tuple(at.effects for at in positions)
+        state = State(all_effects, factors, labels, mixture, concentration, rate)
+        members, design = membership(labels, n_slots), regressors(model.baseline, factors)
+        deviations = [e.random_effects - e.coefficients @ design.T for e in all_effects]
+        state = shift_factors(next(keys), model, state, members, deviations)
+        state = scale_factors(next(keys), model, state, members)
     watch("shift and scale", None, state.factors)
     return state, Info(tuple(log_likelihood), tuple(acceptance), subject_rate.mean())

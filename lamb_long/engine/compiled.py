@@ -34,9 +34,12 @@ MOST_ON_DISK = 200
 #: A sweep is hundreds of small loops. XLA's CPU defaults suit a few large ones: they share each
 #: loop between threads, which chains use better; they hand sums to a library that is slow on
 #: narrow arrays; and they drop the barriers that stop a loop being repeated in all its readers.
+#: (Hoisting small loops cannot handle those barriers.)
 CPU_OPTIONS = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": (
+        "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting"
+    ),
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
@@ -134,7 +137,11 @@ def _compile(function: Callable[..., Any], arguments: tuple[Any, ...], where: Sh
     )
     options = compiler_options(next(iter(where.device_set)))
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        return jax.jit(function).lower(*abstract).compile(options)
+        lowered = jax.jit(function).lower(*abstract)
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError:  # a later XLA may not support these options together
+        return lowered.compile()
 
 
 def executable(

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from ..kernels.chain import BLOCK_LENGTH, SETTLING_SWEEPS, Chain, GroupRecord, HostMove, Record
 from ..kernels.model import Model
+from ..kernels.priors import anneal
 from ..kernels.state import Curvature, Effects, Mixture, State, Tuning
 from ..settings import Settings
 from .split_merge import split_merge
@@ -67,7 +68,7 @@ class Lane:
             np.asarray(state.labels),
             float(state.concentration),
             np.asarray(state.shrinkage_rate),
-            self.model.hyper,
+            anneal(self.model.hyper, done, self.settings.num_warmup),
             self.settings.max_clusters,
             PROPOSALS_PER_BLOCK,
         )

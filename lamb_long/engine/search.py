@@ -26,6 +26,7 @@ MOST_SUBJECTS = 3000  # mixtures are searched on a subsample, then fitted to eve
 N_SEEDS = 8
 PATIENCE = 2
 LEAST_FACTORS = 2
+LEAST_MEMBERS = 3  # for a cluster to earn a factor; fewer are outliers
 #: Candidates within this many log units of the best are each given a chain.
 RIVAL_MARGIN = 10.0
 
@@ -140,10 +141,12 @@ def discriminants(
 ) -> Float[np.ndarray, "N k"]:
     """The directions of a white space along which cluster means differ by more than chance."""
     n, dimension = space.shape
-    members = np.unique(labels)[:, None] == labels
-    if len(members) == 1:
+    members = np.flatnonzero(np.bincount(labels) >= LEAST_MEMBERS)[:, None] == labels
+    if len(members) < 2:
         return space[:, :0]
-    between = members @ space / np.sqrt(members.sum(1)[:, None] * n)
+    between = (
+        members @ (space - space[members.any(0)].mean(0)) / np.sqrt(members.sum(1)[:, None] * n)
+    )
     _, correlation, axes = np.linalg.svd(between, full_matrices=False)
     chance = (np.sqrt(dimension) + np.sqrt(len(members)) + 1) / np.sqrt(n)
     return space @ axes[correlation > min(chance, correlation[0] / 2)].T

@@ -53,6 +53,16 @@ def _split_one(
     return np.where(chosen & (height > np.median(height[chosen])), labels.max() + 1, labels)
 
 
+def _merge_two(
+    rng: np.random.Generator, factors: Float[np.ndarray, "N d"], labels: Int[np.ndarray, " N"]
+) -> Int[np.ndarray, " N"]:
+    """Join a random cluster to the nearest other one, if there is one."""
+    means = np.array([factors[labels == k].mean(0) for k in range(labels.max() + 1)])
+    chosen = rng.integers(len(means))
+    nearest = np.argsort(((means - means[chosen]) ** 2).sum(1))[:2][-1]
+    return np.unique(np.where(labels == chosen, nearest, labels), return_inverse=True)[1]
+
+
 def _state(
     fits: Sequence[MixedModel],
     factors: Float[np.ndarray, "N d"],
@@ -93,10 +103,11 @@ def initial_states(
 ) -> list[State]:
     """One state a chain, no two alike.
 
-    Rival partitions go to different chains, and every other chain gets a cluster too many.
-    Chains that agree have then come to the same place from different sides.
+    Rival partitions go to different chains. Of every four chains, two get a cluster too many and
+    one a cluster too few, so chains that agree have come to one place from different sides.
     """
-    rng = np.random.default_rng(settings.seed)
+    # The number of factors is part of the model, so the search must not depend on the seed.
+    rng = np.random.default_rng(0)
     fits = compiled.call(fit_mixed_models, model, device=device)
     rows = [group.effects for group in layout]
     scores = estimated_effects(fits, layout)
@@ -109,10 +120,13 @@ def initial_states(
 
     hyper = pack_priors(settings.priors, n_factors)
     spread = np.sqrt(hyper.cluster_scale / (settings.priors.cluster_df - 1))
-    states = []
+    rng, states = np.random.default_rng(settings.seed), []
     for chain in range(settings.num_chains):
         labels = found.candidates[chain // 2 % len(found.candidates)].labels
         factors = _whiten_within(initial_factors(scores, found, labels, n_factors), labels)
+        if chain % 4 == 2:
+            labels = _merge_two(rng, factors, labels)
+            factors = _whiten_within(factors, labels)
         factors = _whiten_within(factors + JITTER * rng.normal(size=factors.shape), labels)
         if chain % 2 and labels.max() + 1 < settings.max_clusters:
             labels = _split_one(rng, factors, labels)
