@@ -153,6 +153,6 @@ def categorical(key: PRNGKeyArray, logits: Float[Array, "*n H"]) -> Int[Array, "
 def metropolis(
     key: PRNGKeyArray, log_ratio: Float[Array, "*n"]
 ) -> tuple[Bool[Array, "*n"], Float[Array, "*n"]]:
-    """Whether each proposal is accepted, and with what probability. NaN is a rejection."""
-    probability = jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    """Whether each proposal is accepted, and with what probability. Overflow is a rejection."""
+    probability = jnp.where(log_ratio < jnp.inf, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
     return uniform(key, log_ratio.shape) < probability, probability
