@@ -1,25 +1,35 @@
 """The result of a fit."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
+from numpy.typing import ArrayLike
 
 from . import partition, prediction, storage
+from .analysis import estimates, export, importance, refits, snapshots, trajectories
+from .analysis.association import Association, associate
+from .analysis.outcomes import read_outcomes
+from .analysis.summary import Summary, summarise_fit
+from .analysis.survival import Survival, compare_survival
 from .data import Panel, prepare_new
 from .diagnostics import Diagnostics, diagnose
 from .engine import memory
 from .engine.draws import Draws, join
+from .engine.layout import effect_table
 from .engine.runner import find_devices
 from .engine.runs import Run, sample
 from .errors import LambLongWarning
 from .files import StrPath
 from .settings import Settings
+
+if TYPE_CHECKING:
+    from .plots import Plots
 
 
 def warn(messages: Iterable[str], stacklevel: int = 3) -> None:
@@ -98,6 +108,196 @@ class Fit:
         ids = self._panel.ids
         memory.require(12 * len(ids) ** 2, "The similarity matrix", "Use fit.membership instead.")
         return pd.DataFrame(partition.similarity(self._label_draws), ids, ids, copy=False)
+
+    def membership_draws(self, count: int = 100, *, seed: int = 0) -> pd.DataFrame:
+        """Subjects by ``count`` sampled partitions, numbered as in ``labels``.
+
+        Repeat a later analysis on each column to carry the doubt about clusters into it.
+        """
+        values = estimates.membership_draws(self._label_draws, self._clusters, count, seed)
+        return pd.DataFrame(values + 1, self._panel.ids, pd.RangeIndex(count, name="draw"))
+
+    def summary(self) -> Summary:
+        """The clusters, the model, what was left out, convergence and any problems."""
+        return summarise_fit(self)
+
+    @cached_property
+    def _matched(self) -> snapshots.Clusters:
+        return snapshots.match_clusters(self._draws.snapshots, self._clusters)
+
+    @cached_property
+    def feature_importance(self) -> pd.DataFrame:
+        """The share of each feature's variance that lies between clusters, strongest first.
+
+        ``importance`` is the sum of ``level`` and ``trend``. Each has a 95% credible interval.
+        """
+        return importance.feature_importance(self._panel, self._draws.snapshots, self._matched)
+
+    def trajectories(
+        self,
+        features: str | Iterable[str] | None = None,
+        *,
+        times: ArrayLike | None = None,
+        interval: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each cluster's mean over time, in the data's units and at average covariates.
+
+        Parameters
+        ----------
+        features, times
+            By default all features, at 25 times across each one's observed range.
+        interval
+            The probability between ``lower`` and ``upper``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``feature``, ``cluster``, ``level``, ``time``, ``mean``, ``lower`` and ``upper``. The
+            mean is a value, a rate per unit of exposure or per trial, or a level's probability.
+        """
+        parts = self._panel, self._draws.snapshots, self._matched
+        return trajectories.trajectories(*parts, features, times, interval)
+
+    def fixed_effects(self, *, interval: float = 0.95) -> pd.DataFrame:
+        """The effect of one unit of each covariate on each feature, on the scale of its link."""
+        return estimates.fixed_effects(self._panel.schema, self._draws.posterior, interval)
+
+    @cached_property
+    def _factors(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        scores, loadings = estimates.aligned_factors(self._draws.snapshots)
+        columns = pd.RangeIndex(1, self.n_factors + 1, name="factor")
+        ids, effects = self._panel.ids, effect_table(self._panel.schema).index
+        return pd.DataFrame(scores, ids, columns), pd.DataFrame(loadings, effects, columns)
+
+    @property
+    def factor_scores(self) -> pd.DataFrame:
+        """Subjects by factors: posterior means, aligned across draws and chains."""
+        return self._factors[0].copy()
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """The change in each standardised random effect for one sd of each factor score."""
+        return self._factors[1].copy()
+
+    def association(
+        self, table: Any, *, outcome: str, read_options: Mapping[str, Any] | None = None
+    ) -> Association:
+        """Cross-tabulate the clusters with a categorical outcome, and test for independence.
+
+        Parameters
+        ----------
+        table, read_options
+            A frame or file with the fit's id column. A subject's rows must agree.
+        outcome
+            The column of categories. It should not have been used in the fit.
+        """
+        outcomes = read_outcomes(self._panel, table, read_options)
+        result = associate(outcomes, self._clusters + 1, outcome)
+        warn(result.notes)
+        return result
+
+    def survival(
+        self,
+        table: Any,
+        *,
+        time: str,
+        event: str,
+        start: float | None = None,
+        read_options: Mapping[str, Any] | None = None,
+    ) -> Survival:
+        """Kaplan-Meier curves by cluster, and the log-rank test.
+
+        Parameters
+        ----------
+        table, read_options
+            A frame or file with the fit's id column. A subject's rows must agree.
+        time, event
+            The columns with the end of follow-up, and with 1 for an event or 0 for censoring.
+        start
+            Compare only those followed beyond this time. Set it to the end of the fitted
+            measurements, or the clusters will have seen part of the survival they are to explain.
+        """
+        outcomes = read_outcomes(self._panel, table, read_options)
+        result = compare_survival(outcomes, self._clusters + 1, time, event, start)
+        warn(result.notes)
+        return result
+
+    def stability(
+        self, leave_out: float = 0.05, n_refits: int | None = None, **options: Any
+    ) -> refits.Stability:
+        """Refit without some subjects, again and again, and compare the clusters.
+
+        Parameters
+        ----------
+        leave_out
+            How many subjects each refit lacks: a count, such as 1, or a share.
+        n_refits
+            By default, enough to leave out every subject once.
+        **options
+            ``executor``, ``device`` and ``progress`` as in ``fit_many``, and changes to ``seed``,
+            ``num_chains``, ``num_warmup``, ``num_samples``, ``thin`` or ``max_clusters``.
+        """
+        return refits.stability(self, leave_out, n_refits, options)
+
+    def sensitivity(
+        self, priors: Mapping[Hashable, Any] | None = None, **options: Any
+    ) -> refits.Sensitivity:
+        """Refit under other priors, and compare the clusters.
+
+        Parameters
+        ----------
+        priors
+            Named alternatives, each a ``Priors`` or a dict of changes to this fit's. By default
+            the paper's four for the concentration: Gamma(a, a) with a = 0.1, 1, 10 and 50.
+        **options
+            As in ``stability``.
+        """
+        return refits.sensitivity(self, priors, options)
+
+    def to_arviz(
+        self,
+        *,
+        full: bool = False,
+        log_likelihood: bool = False,
+        posterior_predictive: bool = False,
+    ) -> Any:
+        """The draws as a ``DataTree`` for ArviZ 1.x, or ``InferenceData`` for earlier versions.
+
+        Parameters
+        ----------
+        full
+            Include every variable. By default ``posterior`` holds as many as ArviZ will plot at
+            once, and its attribute ``omitted`` names the rest.
+        log_likelihood
+            Add each measurement's log likelihood. The fit needs ``keep_random_effects=True``.
+        posterior_predictive
+            Add up to 50 replicates of the data a chain, and the observed data.
+        """
+        wanted = full, log_likelihood, posterior_predictive
+        return export.to_arviz(self._panel, self._draws, *wanted, self._settings.seed)
+
+    @property
+    def plot(self) -> "Plots":
+        """Figures, such as ``fit.plot.trajectories()`` and ``fit.plot.similarity()``."""
+        from matplotlib import pyplot
+
+        from .plots import Plots
+
+        return Plots(self, pyplot.figure)
+
+    def report(self, path: StrPath, *, include: Sequence[Any] = ()) -> None:
+        """Write one self-contained HTML page: findings, certainty, convergence and methods.
+
+        Parameters
+        ----------
+        path
+            The file to write or replace.
+        include
+            Results of ``survival``, ``association``, ``stability`` or ``sensitivity`` to add.
+        """
+        from .report import write_report
+
+        write_report(self, path, include)
 
     def predict(
         self, data: Any, *, subjects: Any = None, read_options: Mapping[str, Any] | None = None

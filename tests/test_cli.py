@@ -167,7 +167,7 @@ def test_sampled_fit_predicts_its_own_subjects(run, results, file, tmp_path):
 
 
 def test_sampled_fit_survives_a_later_failure(run, results, file, tmp_path, monkeypatch):
-    def full_disk(*_):
+    def full_disk(*_, **__):
         raise OSError("No space left")
 
     fit = ll.load(results / "fit.nc")

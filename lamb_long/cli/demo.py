@@ -48,20 +48,19 @@ def demo(
             covariates=["age", "sex"],
             **opt.sampling_keywords(context.params),
         )
+        survival = fit.survival(visits, time="futime", event="death", start=_LANDMARK_DAY)
         if out is not None:
-            output.write_results(fit, out, overwrite)
+            output.write_results(fit, out, overwrite, [survival])
     typer.echo(str(fit.summary()))
 
-    patients = visits.groupby("id")
-    means = patients[markers].mean().groupby(fit.labels.rename("cluster")).mean()
+    means = visits.groupby("id")[markers].mean().groupby(fit.labels).mean()
     typer.echo("\nMarker means by cluster (for a binary marker, the share of a patient's visits)")
     typer.echo(means.T.to_string(float_format="{:.2f}".format))
 
-    outcomes = patients[["futime", "death"]].first().reset_index()
     typer.echo(f"\nSurvival after day {_LANDMARK_DAY}, which the fit has not seen")
-    typer.echo(str(fit.survival(outcomes, time="futime", event="death", start=_LANDMARK_DAY)))
+    typer.echo(str(survival))
     typer.echo(
-        f"\nThis fit has {fit.n_clusters} cluster(s). The paper (Lu and Chandra) finds 2 or 3, "
+        f"\nClusters in this fit: {fit.n_clusters}. The paper (Lu and Chandra) finds 2 or 3, "
         "which differ in\nhepatomegaly, spiders, edema, bilirubin and later survival."
     )
     if out is not None:

@@ -1,10 +1,10 @@
 """Write results so that none is lost, replaced unasked or run by a spreadsheet."""
 
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
 from ..files import replacing
@@ -53,18 +53,18 @@ def results_folder(folder: Path, overwrite: bool) -> Iterator[None]:
                 folder.rmdir()
 
 
-def write_results(fit: "Fit", folder: Path, overwrite: bool) -> None:
+def write_results(fit: "Fit", folder: Path, overwrite: bool, include: Sequence[Any] = ()) -> None:
     """Save the fit first, since all else can be made from it."""
     if not overwrite and any((folder / name).exists() for name in RESULTS):
         spare = Path(tempfile.mkdtemp(prefix="fit-", dir=folder))
-        write_results(fit, spare, overwrite)
+        write_results(fit, spare, overwrite, include)
         raise InputError(f"Other results appeared in {folder} meanwhile, so these are in {spare}.")
     fit.save(folder / FIT)
     try:
         for name in (CLUSTERS, REPORT):  # They must not outlive the fit that they describe.
             (folder / name).unlink(missing_ok=True)
         write_text(folder / CLUSTERS, to_csv(_assignments(fit.labels, fit.membership)))
-        fit.report(folder / REPORT)
+        fit.report(folder / REPORT, include=include)
     except Exception as error:
         error.add_note(f"The fit is saved in {folder / FIT}; lamb_long.load reads it.")
         raise

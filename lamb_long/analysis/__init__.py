@@ -1,0 +1,1 @@
+"""From posterior draws to findings: what the clusters are, and how far to trust them."""

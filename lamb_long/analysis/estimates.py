@@ -1,0 +1,85 @@
+"""Covariate effects, aligned factors, and draws of each subject's cluster."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float, Int
+
+from ..data import Schema
+from ..engine import memory
+from ..engine.layout import predictor_names
+from ..errors import InputError
+from ..partition import match_slots
+from .snapshots import summarise
+
+N_ALIGNMENT_ROUNDS = 10
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Insist on a whole number."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}.")
+    return int(value)
+
+
+def fixed_effects(schema: Schema, posterior: xr.Dataset, interval: float) -> pd.DataFrame:
+    """The effect of one unit of each covariate on each linear predictor."""
+    pairs = [
+        (name, term.name)
+        for feature in schema.features
+        for name in predictor_names(feature)
+        for term in schema.baseline + schema.varying
+        if term.name in feature.terms
+    ]
+    values = np.empty((2, 0))
+    if pairs:
+        chosen = posterior["fixed_effect"].loc[:, :, [f"{name}: {term}" for name, term in pairs]]
+        values = chosen.to_numpy().reshape(-1, len(pairs))
+    index = pd.MultiIndex.from_tuples(pairs, names=["feature", "covariate"])
+    return pd.DataFrame(summarise(values, interval), index)
+
+
+def aligned_factors(
+    snapshots: xr.Dataset,
+) -> tuple[Float[np.ndarray, "N d"], Float[np.ndarray, "effects d"]]:
+    """The posterior means of the scores and the loadings, once every draw is turned alike.
+
+    The likelihood sees only their product, so a draw may be shifted, stretched or rotated. Each
+    is standardised to uncorrelated scores of mean 0 and variance 1, then rotated towards the
+    others (generalised Procrustes analysis). The axes are the mean loadings' principal axes.
+    """
+    factors = snapshots["factors"].to_numpy()
+    count, n, d = factors.shape
+    roots = np.array([np.linalg.cholesky(np.cov(f.T, ddof=0).reshape(d, d)) for f in factors])
+    loadings = snapshots["coefficients"].to_numpy()[..., -d:] @ roots
+    mean = loadings[-1]
+    for _ in range(N_ALIGNMENT_ROUNDS):
+        left, _, right = np.linalg.svd(loadings.swapaxes(1, 2) @ mean)
+        turns = left @ right
+        mean = (loadings @ turns).mean(0)
+    axes = np.linalg.svd(mean, full_matrices=False)[2].T
+    mean = mean @ axes
+    signs = np.where(mean[np.abs(mean).argmax(0), np.arange(d)] < 0, -1, 1)
+    scores = np.zeros((n, d))
+    for draw, root, turn in zip(factors, roots, turns, strict=True):
+        scores += (draw - draw.mean(0, dtype=float)) @ np.linalg.solve(root.T, turn)
+    return scores @ axes * signs / count, mean * signs
+
+
+def membership_draws(
+    draws: Int[np.ndarray, "draws N"], labels: Int[np.ndarray, " N"], count: int, seed: int
+) -> Int[np.ndarray, "N count"]:
+    """Evenly spaced sampled partitions, renumbered as the clusters of ``labels``."""
+    if check_count("count", count) > len(draws):
+        raise InputError(f"The fit has {len(draws):,} draws. Ask for at most that many.")
+    memory.require(16 * count * len(labels), "The table of membership draws", "Ask for fewer.")
+    rng, n_slots = np.random.default_rng(check_count("seed", seed, 0)), int(draws.max()) + 1
+    columns = []
+    for draw in draws[np.linspace(0, len(draws) - 1, count).astype(int)]:
+        # Where a draw joins clusters, its members are dealt among them as `membership` does.
+        bounds = match_slots(draw, labels, n_slots).cumsum(1)[draw, :-1]
+        columns.append((rng.random((len(draw), 1)) >= bounds).sum(1))
+    return np.column_stack(columns)

@@ -1,0 +1,79 @@
+"""A fit as ArviZ holds one: a ``DataTree`` for ArviZ 1.x, ``InferenceData`` before that."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..data import Panel
+from ..diagnostics import import_arviz
+from ..engine.draws import SAMPLE, Draws
+from ..engine.layout import family_of
+from . import pointwise
+
+#: ArviZ 1.x draws one panel a quantity, and refuses more than this by default.
+MOST_QUANTITIES = 40
+_FIRST = ("residual_sd", "fixed_effect")
+
+
+def _compact(posterior: xr.Dataset) -> xr.Dataset:
+    """The scalars, and then as many whole variables as ArviZ will plot at once."""
+    sizes = {str(name): variable[0, 0].size for name, variable in posterior.items()}
+    room, kept = MOST_QUANTITIES, []
+    for name in sorted(sizes, key=lambda name: (posterior[name].ndim, name not in _FIRST)):
+        if sizes[name] <= room:
+            kept.append(name)
+            room -= sizes[name]
+    compact = posterior[kept]
+    if omitted := [name for name in sizes if name not in kept]:
+        compact.attrs["omitted"] = f"{', '.join(omitted)}: use to_arviz(full=True)"
+    return compact
+
+
+def _numbered(dataset: xr.Dataset) -> xr.Dataset:
+    return dataset.assign_coords({name: np.arange(size) for name, size in dataset.sizes.items()})
+
+
+def _by_feature(panel: Panel, values: np.ndarray) -> xr.Dataset:
+    """One variable a feature, under a name that a netCDF group can hold."""
+    variables, taken = {}, set(SAMPLE)
+    for position, feature in enumerate(panel.schema.features):
+        name = feature.name.replace("/", "_")
+        while taken & (names := {name, f"{name}_measurement"}):
+            name += "_"
+        taken |= names
+        part = values[..., panel.rows(position)]
+        dims = (*SAMPLE, f"{name}_measurement")[-values.ndim :]
+        variables[name] = (dims, part.astype(float if family_of(feature).continuous else int))
+    return _numbered(xr.Dataset(variables))
+
+
+def _log_likelihood(panel: Panel, draws: Draws) -> xr.Dataset:
+    values = pointwise.log_likelihood(panel, draws)
+    ids = panel.ids.to_numpy()
+    ids = ids if ids.dtype.kind in "iuf" else np.array([str(id) for id in panel.ids], object)
+    names = np.array([feature.name for feature in panel.schema.features], object)
+    about = {"subject": ids[panel.subject], "feature": names[panel.feature], "time": panel.time}
+    dataset = _numbered(xr.Dataset({"value": ((*SAMPLE, "measurement"), values)}))
+    return dataset.assign_coords({k: ("measurement", v.copy()) for k, v in about.items()})
+
+
+def to_arviz(
+    panel: Panel, draws: Draws, full: bool, log_likelihood: bool, predictive: bool, seed: int
+) -> Any:
+    """Copy the draws into the container that the installed ArviZ takes."""
+    groups = {
+        "posterior": (draws.posterior if full else _compact(draws.posterior)).copy(deep=True),
+        "sample_stats": draws.sample_stats.copy(deep=True),
+    }
+    if log_likelihood:
+        groups["log_likelihood"] = _log_likelihood(panel, draws)
+    if predictive:
+        groups["posterior_predictive"] = _by_feature(panel, pointwise.replicate(panel, draws, seed))
+        groups["observed_data"] = _by_feature(panel, panel.value)
+    for group in groups.values():
+        group.attrs["inference_library"] = "lamb_long"
+    az = import_arviz()
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)

@@ -1,0 +1,222 @@
+"""Whether the clusters survive a change of subjects or of priors."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import asdict, dataclass
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+from sklearn.metrics import adjusted_rand_score
+
+from ..data.messages import suggestion
+from ..engine.runner import count_cores, find_devices, is_batched
+from ..engine.runs import LEAST_SUBJECTS, progress_bar
+from ..errors import InputError
+from ..priors import Priors
+from ..settings import Settings
+from .display import Block, Bullets, Displayed, counted
+from .estimates import check_count
+
+if TYPE_CHECKING:
+    from ..result import Fit
+
+PAPER_CONCENTRATIONS = (0.1, 1, 10, 50)
+#: Refits that an executor is given at once, and so the most that are ever in memory.
+MOST_SUBMITTED = 64
+_SAMPLING = ("seed", "num_chains", "num_warmup", "num_samples", "thin", "max_clusters")
+_RUNNING = ("executor", "device", "progress")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Stability(Displayed):
+    """Refits on subsets of the subjects, compared with the full fit.
+
+    Attributes
+    ----------
+    table
+        By refit: ``n_clusters``, the adjusted Rand index ``ari`` with the full fit on the
+        subjects kept, the ids ``left_out``, and the ``error`` if the refit failed.
+    jaccard
+        Refits by the full fit's clusters: each cluster's overlap with its best match in the
+        refit, from 0 to 1 (Hennig 2007).
+    """
+
+    table: pd.DataFrame
+    jaccard: pd.DataFrame
+
+    def _blocks(self) -> Iterator[Block]:
+        done, size = self.table[self.table["error"] == ""], len(self.table["left_out"].iloc[0])
+        counts = done["n_clusters"].value_counts().sort_index()
+        overlaps = self.jaccard.mean().dropna()
+        yield f"{counted(len(done), 'refit')}, each without {counted(size, 'subject')}."
+        lines = [
+            "Clusters found: "
+            + ", ".join(f"{k} ({counted(n, 'refit')})" for k, n in counts.items())
+            + ".",
+            f"Adjusted Rand index with the full fit: median {done['ari'].median():.2f}, from "
+            f"{done['ari'].min():.2f} to {done['ari'].max():.2f}.",
+            "Mean Jaccard overlap: "
+            + ", ".join(f"cluster {k} {x:.2f}" for k, x in overlaps.items())
+            + ".",
+        ]
+        yield Bullets([*lines, *_failures(self.table)])
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sensitivity(Displayed):
+    """Refits under other priors, compared with the first fit.
+
+    Attributes
+    ----------
+    table
+        By prior: ``n_clusters``, the adjusted Rand index ``ari`` with the first fit, the
+        cluster ``sizes``, whether the chains ``converged``, and the ``error`` if it failed.
+    fits
+        The refits themselves, by the same names.
+    """
+
+    table: pd.DataFrame
+    fits: dict[Hashable, "Fit"]
+
+    def _blocks(self) -> Iterator[Block]:
+        done = self.table[self.table["error"] == ""]
+        columns = {
+            "clusters": done["n_clusters"],
+            "sizes": [", ".join(map(str, sizes)) for sizes in done["sizes"]],
+            "ARI with the first fit": done["ari"].map("{:.2f}".format),
+            "converged": ["yes" if converged else "no" for converged in done["converged"]],
+        }
+        yield pd.DataFrame(columns).reset_index()
+        if failures := _failures(self.table):
+            yield Bullets(failures)
+
+
+def _failures(table: pd.DataFrame) -> list[str]:
+    return [f"Refit {name} failed: {error}" for name, error in table["error"].items() if error]
+
+
+def _options(fit: "Fit", changes: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The options of each refit, and those of ``fit_many`` itself."""
+    for name in changes:
+        if name not in (allowed := _SAMPLING + _RUNNING):
+            raise InputError(f"Refits have no option {name!r}. {suggestion(name, allowed)}")
+    # With the parent's number of factors, refits share one model and one compilation.
+    shared = fit._settings.to_dict() | {"n_factors": fit.n_factors, "keep_random_effects": False}
+    shared |= {name: changes[name] for name in _SAMPLING if name in changes}
+    shared = Settings.parse(shared).to_dict() | {"id": None, "time": None}
+    return shared, {name: changes[name] for name in _RUNNING if name in changes}
+
+
+def _tabulate(rows: Mapping[Hashable, dict[str, Any] | Exception], name: str) -> pd.DataFrame:
+    errors = [row for row in rows.values() if isinstance(row, Exception)]
+    if len(errors) == len(rows):
+        raise errors[0]
+    records = [
+        {"error": f"{type(row).__name__}: {row}"}
+        if isinstance(row, Exception)
+        else row | {"error": ""}
+        for row in rows.values()
+    ]
+    table = pd.DataFrame(records, pd.Index(list(rows), name=name, tupleize_cols=False))
+    return table.astype({"n_clusters": "Int64"})[[*table.columns.drop("error"), "error"]]
+
+
+def _compare(labels: Int[np.ndarray, " n"], refit: "Fit") -> dict[str, Any]:
+    return {"n_clusters": refit.n_clusters, "ari": adjusted_rand_score(labels, refit._clusters)}
+
+
+def _jaccard(labels: Int[np.ndarray, " n"], other: Int[np.ndarray, " n"]) -> pd.Series:
+    both = pd.crosstab(labels + 1, other)
+    counts: Float[np.ndarray, "K other"] = both.to_numpy(float)
+    return (both / (counts.sum(1)[:, None] + counts.sum(0) - counts)).max(axis=1)
+
+
+def held_out(n: int, leave_out: float, n_refits: int | None, seed: int) -> list[np.ndarray]:
+    """Sets of equal size that run through shuffled subjects, so all are left out in turn."""
+    if isinstance(leave_out, Real) and 0 < float(leave_out) < 1:
+        size = max(round(leave_out * n), 1)
+    else:
+        size = check_count("leave_out, if it is not a share such as 0.05,", leave_out)
+    if n - size < LEAST_SUBJECTS:
+        raise InputError(
+            f"Leaving out {size} of {n} subjects keeps fewer than {LEAST_SUBJECTS}. "
+            "Lower leave_out."
+        )
+    per_round, rng = -(-n // size), np.random.default_rng(seed)
+    count = per_round if n_refits is None else check_count("n_refits", n_refits)
+    sets: list[np.ndarray] = []
+    while len(sets) < count:
+        sets += list(np.sort(np.resize(rng.permutation(n), (per_round, size))))
+    return sets[:count]
+
+
+def stability(
+    fit: "Fit", leave_out: float, n_refits: int | None, changes: Mapping[str, Any]
+) -> Stability:
+    """Refit on subsets, a few at a time, keeping only how each compares."""
+    from .. import batch
+
+    shared, running = _options(fit, changes)
+    panel, shown = fit._panel, running.pop("progress", True)
+    sets = held_out(len(panel.ids), leave_out, n_refits, shared["seed"])
+    at_once = MOST_SUBMITTED
+    if running.get("executor") is None:
+        devices = find_devices(running.get("device"))
+        at_once = batch.FITS_PER_DEVICE * len(devices) if is_batched(devices) else count_cores()
+    rows: dict[Hashable, dict[str, Any] | Exception] = {}
+    overlaps = {}
+
+    def run(numbers: range) -> None:
+        kept = {k: np.delete(np.arange(len(panel.ids)), sets[k]) for k in numbers}
+        jobs = {k: {"data": panel.take(kept[k]), "seed": shared["seed"] + 1 + k} for k in numbers}
+        for k, refit in batch.fit_many(jobs, progress=False, **running, **shared).items():
+            if isinstance(refit, Exception):
+                rows[k] = refit.with_traceback(None)
+            else:
+                rows[k] = _compare(fit._clusters[kept[k]], refit)
+                overlaps[k] = _jaccard(fit._clusters[kept[k]], refit._clusters)
+
+    with progress_bar(shown) as bar:
+        task = bar.add_task("Refits", total=len(sets))
+        for first in range(0, len(sets), at_once):
+            run(range(len(sets))[first : first + at_once])
+            bar.update(task, completed=len(rows))
+    table = _tabulate(rows, "refit")
+    table.insert(2, "left_out", [panel.ids[chosen].tolist() for chosen in sets])
+    jaccard = pd.DataFrame(overlaps).T.reindex(index=table.index, columns=fit.membership.columns)
+    return Stability(table, jaccard)
+
+
+def sensitivity(
+    fit: "Fit", priors: Mapping[Hashable, Any] | None, changes: Mapping[str, Any]
+) -> Sensitivity:
+    """Refit all subjects under each prior."""
+    from .. import batch
+
+    if priors is None:
+        priors = {f"α ~ Gamma({a}, {a})": {"concentration": (a, a)} for a in PAPER_CONCENTRATIONS}
+    if not (
+        isinstance(priors, Mapping)
+        and priors
+        and all(isinstance(prior, Priors | Mapping) for prior in priors.values())
+    ):
+        raise InputError(
+            "priors must be a dict of named alternatives, each ll.Priors(...) or a dict of "
+            'changes, such as {"sparser": {"shrinkage": 0.1}}.'
+        )
+    shared, running = _options(fit, changes)
+    jobs = {}
+    for name, prior in priors.items():
+        fields = shared["priors"] | dict(asdict(prior) if isinstance(prior, Priors) else prior)
+        jobs[name] = {"priors": Settings.parse(shared | {"priors": fields}).priors}
+    results = batch.fit_many(jobs, data=fit._panel, **running, **shared)
+    fits = {name: refit for name, refit in results.items() if not isinstance(refit, Exception)}
+    rows: dict[Hashable, Any] = dict(results)
+    for name, refit in fits.items():
+        rows[name] = _compare(fit._clusters, refit) | {
+            "sizes": np.bincount(refit._clusters).tolist(),
+            "converged": not refit.diagnostics.problems,
+        }
+    return Sensitivity(_tabulate(rows, "prior"), fits)

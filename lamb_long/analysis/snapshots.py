@@ -1,0 +1,106 @@
+"""The sampler's snapshots, read in terms of the reported clusters and the user's features."""
+
+from collections.abc import Iterator
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float, Int
+
+from ..data import Feature, Schema
+from ..engine.layout import family_of
+from ..errors import InputError
+from ..kernels.families import Family
+from ..partition import match_slots
+
+
+class Clusters(NamedTuple):
+    """Each reported cluster's share of subjects and distribution of factors, by snapshot."""
+
+    shares: Float[np.ndarray, "S K"]
+    means: Float[np.ndarray, "S K d"]
+    covariances: Float[np.ndarray, "S K d d"]
+
+
+class FeatureDraws(NamedTuple):
+    """One feature's parameters by snapshot, scaled so that predictors are in the user's units.
+
+    It has M predictors, each with b trend columns. ``own`` is as the family's methods take it.
+    """
+
+    position: int
+    feature: Feature
+    family: Family
+    effect_rows: slice
+    means: Float[np.ndarray, "S M b"]
+    baseline_effects: Float[np.ndarray, "S M b p"]
+    loadings: Float[np.ndarray, "S M b d"]
+    variances: Float[np.ndarray, "S M b"]
+    varying_effects: Float[np.ndarray, "S M v"]
+    own: Float[np.ndarray, "P S"]
+
+
+def match_clusters(snapshots: xr.Dataset, labels: Int[np.ndarray, " N"]) -> Clusters:
+    """Pool each snapshot's mixture components into the clusters of ``labels``.
+
+    Clusters that a snapshot does not tell apart get the same distribution in it, so doubt about
+    the partition widens every interval made from these.
+    """
+    shares, means, covariances = [], [], []
+    parts = (snapshots[name].to_numpy() for name in ("labels", "means", "precisions"))
+    for draw, centres, precisions in zip(*parts, strict=True):
+        sizes = np.bincount(draw, minlength=len(centres))
+        used = sizes > 0
+        counts = (sizes[:, None] * match_slots(draw, labels, len(centres)))[used]
+        weights = counts / counts.sum(0)
+        mean = weights.T @ centres[used]
+        offsets = centres[used, None] - mean
+        shares.append(counts.sum(0) / len(draw))
+        means.append(mean)
+        covariances.append(
+            np.einsum("hk,hde->kde", weights, np.linalg.inv(precisions[used]))
+            + np.einsum("hk,hkd,hke->kde", weights, offsets, offsets)
+        )
+    return Clusters(np.array(shares), np.array(means), np.array(covariances))
+
+
+def by_feature(snapshots: xr.Dataset, schema: Schema) -> Iterator[FeatureDraws]:
+    """Cut the snapshots' flat rows into features."""
+    names = ("coefficients", "effect_variance", "varying_effects", "parameters")
+    coefficients, variances, varying, parameters = (snapshots[name].to_numpy() for name in names)
+    first_factor = 1 + len(schema.baseline)
+    effects = predictors = own_rows = slice(0, 0)
+    for position, feature in enumerate(schema.features):
+        family = family_of(feature)
+        shape = (len(coefficients), family.n_predictors, feature.trend.size)
+        effects = slice(effects.stop, effects.stop + shape[1] * shape[2])
+        predictors = slice(predictors.stop, predictors.stop + shape[1])
+        own_rows = slice(own_rows.stop, own_rows.stop + family.n_parameters)
+        scaled = feature.scale * coefficients[:, effects].reshape(*shape, -1)
+        scaled[:, :, 0, 0] += feature.center
+        own = parameters[:, own_rows].T.copy()
+        if family.continuous:
+            own[0] += np.log(feature.scale)
+        yield FeatureDraws(
+            position,
+            feature,
+            family,
+            effects,
+            scaled[..., 0],
+            scaled[..., 1:first_factor],
+            scaled[..., first_factor:],
+            feature.scale**2 * variances[:, effects].reshape(shape),
+            feature.scale * varying[:, predictors],
+            own,
+        )
+
+
+def summarise(
+    draws: Float[np.ndarray, "draws *rest"], interval: float = 0.95
+) -> dict[str, Float[np.ndarray, "*rest"]]:
+    """The posterior mean, and the ends of the central credible interval."""
+    if not isinstance(interval, Real) or not 0 < float(interval) < 1:
+        raise InputError(f"interval must be between 0 and 1, such as 0.95, not {interval!r}.")
+    lower, upper = np.quantile(draws, [(1 - interval) / 2, (1 + interval) / 2], axis=0)
+    return {"mean": draws.mean(0), "lower": lower, "upper": upper}

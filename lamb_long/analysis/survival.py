@@ -1,0 +1,124 @@
+"""Kaplan-Meier curves and the log-rank test, by cluster."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from ..data.cells import Cells
+from ..errors import InputError
+from .display import Block, Bullets, Displayed, p_text, significant
+from .outcomes import Outcomes
+
+_EVENT_WORDS = {"false": 0, "no": 0, "true": 1, "yes": 1}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Survival(Displayed):
+    """Survival by cluster. Times are on the scale of the user's column.
+
+    Attributes
+    ----------
+    table
+        By cluster: ``subjects``, ``events``, and the ``median`` survival time with the ends of
+        its 95% confidence interval, ``lower`` and ``upper``. Infinity means "not reached".
+    curves
+        The Kaplan-Meier estimates: ``cluster``, ``time``, ``survival``, ``lower``, ``upper``
+        and ``at_risk``.
+    p_value
+        Of the log-rank test. NaN if there is only one cluster, or no event.
+    notes
+        Who was left out, and why.
+    """
+
+    table: pd.DataFrame
+    curves: pd.DataFrame
+    p_value: float
+    notes: tuple[str, ...]
+    _time_name: str
+
+    def _blocks(self) -> Iterator[Block]:
+        def time(value: float) -> str:
+            return significant(value, 5) if np.isfinite(value) else "not reached"
+
+        shown = self.table[["subjects", "events"]].reset_index()
+        shown[f"median {self._time_name}"] = [time(value) for value in self.table["median"]]
+        shown["95% interval"] = [
+            f"{time(low)} to {time(high)}" if np.isfinite(low) else ""
+            for low, high in zip(self.table["lower"], self.table["upper"], strict=True)
+        ]
+        yield shown
+        if np.isnan(self.p_value):
+            yield "There is no log-rank test: it needs two clusters and at least one event."
+        else:
+            yield f"Log-rank test of equal survival: {p_text(self.p_value)}."
+        if self.notes:
+            yield Bullets(self.notes)
+
+
+def _events(cells: Cells) -> Float[np.ndarray, " n"]:
+    meanings = np.array([_EVENT_WORDS.get(word.casefold(), -1) for word in cells.words] + [-1])
+    values = np.where(cells.codes >= 0, meanings[cells.codes], cells.numbers)
+    cells.refuse(
+        cells.present & ~np.isin(values, (0, 1)),
+        "has values that are neither 0 nor 1",
+        "Code the event as 1, true or yes, and censoring as 0, false or no.",
+    )
+    return values
+
+
+def _kaplan_meier(group: pd.DataFrame, start: float) -> tuple[pd.DataFrame, dict[str, float]]:
+    from lifelines import KaplanMeierFitter
+    from lifelines.utils import median_survival_times
+
+    fitted = KaplanMeierFitter().fit(group["time"] - start, group["event"])
+    estimates = pd.concat([fitted.survival_function_, fitted.confidence_interval_], axis=1)
+    estimates.columns = ["survival", "lower", "upper"]
+    medians = np.ravel(median_survival_times(estimates)) + start
+    curve = estimates.assign(at_risk=fitted.event_table["at_risk"].to_numpy())
+    curve = curve.set_axis(pd.Index(estimates.index + start, name="time"))
+    counts = {"subjects": len(group), "events": int(group["event"].sum())}
+    return curve, counts | dict(zip(("median", "lower", "upper"), medians, strict=True))
+
+
+def compare_survival(
+    outcomes: Outcomes, labels: Int[np.ndarray, " N"], time: str, event: str, start: float | None
+) -> Survival:
+    """Estimate survival from ``start`` on, among the subjects who were followed past it."""
+    from lifelines.statistics import multivariate_logrank_test
+
+    if start is not None and not (isinstance(start, Real) and 0 <= float(start) < np.inf):
+        raise InputError(
+            f"start must be a time of 0 or more, in the units of {time!r}, not {start!r}."
+        )
+    cells = outcomes.cells(time, "the time of the event or of censoring")
+    numbers = cells.as_numbers(" For dates, give the days since each subject's entry.")
+    cells.refuse(numbers < 0, "has negative times", "Give the time since each subject's entry.")
+    times = outcomes.per_subject(cells, numbers)
+    cells = outcomes.cells(event, "whether the event happened")
+    events = outcomes.per_subject(cells, _events(cells))
+
+    missing = np.isnan(times + events)
+    early = ~missing & (times <= (-np.inf if start is None else start))
+    notes = outcomes.left_out(missing, f"without {time!r} or {event!r}")
+    notes += outcomes.left_out(early, f"whose follow-up ended by {start}")
+    data = pd.DataFrame({"cluster": labels, "time": times, "event": events})[~missing & ~early]
+    if data.empty:
+        raise InputError(" ".join([*notes, "Nobody is left. Check the columns and start."]))
+
+    fitted = {k: _kaplan_meier(group, start or 0.0) for k, group in data.groupby("cluster")}
+    table = pd.DataFrame.from_dict({k: row for k, (_, row) in fitted.items()}, orient="index")
+    curves = pd.concat({k: curve for k, (curve, _) in fitted.items()}, names=["cluster"])
+    p_value = np.nan
+    if len(table) > 1 and data["event"].any():
+        p_value = multivariate_logrank_test(data["time"], data["cluster"], data["event"]).p_value
+    return Survival(
+        table.rename_axis("cluster"),
+        curves.reset_index(),
+        float(p_value),
+        (*notes, *outcomes.notes),
+        time,
+    )

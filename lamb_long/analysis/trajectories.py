@@ -1,0 +1,116 @@
+"""Each cluster's average course of a feature, on the scale of the measurements."""
+
+from collections.abc import Iterable
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from ..data import Feature, Panel, Schema
+from ..data.messages import suggestion
+from ..engine import memory
+from ..errors import InputError
+from . import elementwise
+from .snapshots import Clusters, FeatureDraws, by_feature, summarise
+
+N_TIMES = 25
+N_HERMITE_NODES, N_SOBOL_NODES = 32, 128
+
+
+def choose_features(schema: Schema, features: str | Iterable[str] | None) -> list[int]:
+    """The positions of named features, or of all."""
+    positions = {feature.name: k for k, feature in enumerate(schema.features)}
+    if features is None:
+        return list(positions.values())
+    single = isinstance(features, str) or not isinstance(features, Iterable)
+    names = [str(features)] if single else [str(name) for name in features]
+    if not names:
+        raise InputError("features is empty. Name at least one, or leave the argument out.")
+    for name in names:
+        if name not in positions:
+            raise InputError(f"The fit has no feature {name!r}. {suggestion(name, positions)}")
+    return [positions[name] for name in dict.fromkeys(names)]
+
+
+def reported_levels(feature: Feature) -> tuple[str, ...]:
+    """The levels whose probabilities describe a feature; one blank if it has no levels."""
+    return feature.levels[1:] if feature.family == "bernoulli" else feature.levels or ("",)
+
+
+@cache
+def _normal_nodes(m: int) -> tuple[Float[np.ndarray, "m nodes"], Float[np.ndarray, " nodes"]]:
+    if m == 1:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(N_HERMITE_NODES)
+        return nodes[None], weights / weights.sum()
+    half = stats.norm.ppf(stats.qmc.Sobol(m, seed=0).random(N_SOBOL_NODES // 2)).T
+    return np.c_[half, -half], np.full(N_SOBOL_NODES, 1 / N_SOBOL_NODES)
+
+
+def _expected(
+    draws: FeatureDraws, clusters: Clusters, cluster: int, times: Float[np.ndarray, " T"]
+) -> Float[np.ndarray, "S levels T"]:
+    """The mean over a cluster's subjects, which for a curved link is not its centre's mean."""
+    basis = draws.feature.trend.basis(times)
+    loadings = np.einsum("tb,smbd->stmd", basis, draws.loadings)
+    centre = np.einsum("tb,smb->smt", basis, draws.means)
+    centre += np.einsum("stmd,sd->smt", loadings, clusters.means[:, cluster])
+    if draws.family.continuous:
+        return centre
+    m = centre.shape[1]
+    covariance = loadings @ clusters.covariances[:, cluster, None] @ loadings.swapaxes(-1, -2)
+    covariance += np.einsum("tb,smb->stm", basis**2, draws.variances)[..., None] * np.eye(m)
+    if draws.family.has_exposure:
+        return np.exp(centre + covariance[:, None, :, 0, 0] / 2)
+    nodes, weights = _normal_nodes(m)
+    predictor = centre.swapaxes(1, 2)[..., None] + np.linalg.cholesky(covariance) @ nodes
+    own = draws.own[..., None, None]
+    return (elementwise.mean(draws.family, np.moveaxis(predictor, 2, 0), own) @ weights).swapaxes(
+        0, 1
+    )
+
+
+def _check_times(times: ArrayLike, schema: Schema) -> Float[np.ndarray, " T"]:
+    if schema.time is None:
+        raise InputError("This fit is cross-sectional, so it has no times. Leave times out.")
+    values = np.ravel(times)
+    if values.dtype.kind not in "iuf" or not values.size or not np.isfinite(values).all():
+        unit = "the units of" if schema.clock.kind == "number" else "days since the origin of"
+        raise InputError(f"times must be one or more finite numbers, in {unit} {schema.time!r}.")
+    return values.astype(float)
+
+
+def trajectories(
+    panel: Panel,
+    snapshots: xr.Dataset,
+    clusters: Clusters,
+    features: str | Iterable[str] | None,
+    times: ArrayLike | None,
+    interval: float,
+) -> pd.DataFrame:
+    """One row for each feature, cluster, level and time."""
+    schema, (count, n_clusters) = panel.schema, clusters.shares.shape
+    chosen = choose_features(schema, features)
+    given = None if times is None else _check_times(times, schema)
+    if given is not None:
+        widest = max(len(schema.features[k].levels) for k in chosen)
+        working = count * (n_clusters + clusters.means.shape[-1] + 4 * N_SOBOL_NODES * widest)
+        needed = 8 * len(given) * (working + 16 * len(chosen) * n_clusters * max(widest, 1))
+        memory.require(needed, "The table of trajectories", "Ask for fewer times or features.")
+    parts = {draws.position: draws for draws in by_feature(snapshots, schema)}
+    tables = []
+    for draws in map(parts.__getitem__, chosen):
+        seen = panel.time[panel.rows(draws.position)]
+        grid = np.unique(np.linspace(seen.min(), seen.max(), N_TIMES)) if given is None else given
+        values = np.stack([_expected(draws, clusters, k, grid) for k in range(n_clusters)], 1)
+        levels = reported_levels(draws.feature)
+        keys = [[draws.feature.name], range(1, n_clusters + 1), levels, grid]
+        index = pd.MultiIndex.from_product(keys, names=["feature", "cluster", "level", "time"])
+        tables.append(
+            pd.DataFrame(summarise(values.reshape(count, -1), interval), index).reset_index()
+        )
+    table = pd.concat(tables, ignore_index=True)
+    return table.drop(columns="time") if schema.time is None else table

@@ -1,0 +1,127 @@
+"""``fit.plot``: figures of a fit, in which a cluster always has the same colour."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..analysis.estimates import check_count
+from ..analysis.refits import Stability
+from ..analysis.survival import Survival
+from ..analysis.trajectories import choose_features, reported_levels
+from ..errors import InputError
+from . import checks, clusters
+from . import features as feature_plots
+from .style import NewFigure, cluster_legend, panels
+
+if TYPE_CHECKING:
+    from ..result import Fit
+
+_N_FEATURES, _MOST_PANELS = 6, 60
+_TRACED = ("n_clusters", "largest_cluster_share", "concentration", "total_log_likelihood")
+
+
+class Plots:
+    """The plots of one fit. Each method returns a new ``matplotlib.figure.Figure``."""
+
+    def __init__(self, fit: "Fit", new_figure: NewFigure) -> None:
+        self._fit, self._new = fit, new_figure
+
+    def _with_legend(self, figure: Figure) -> Figure:
+        cluster_legend(figure, enumerate(np.bincount(self._fit._clusters).tolist(), 1))
+        return figure
+
+    def trajectories(
+        self, features: str | Iterable[str] | None = None, *, interval: float = 0.95
+    ) -> Figure:
+        """Each cluster's mean and credible band, over the data of about 150 subjects.
+
+        A feature with levels has a panel for each, where dots are the observed proportions.
+
+        Parameters
+        ----------
+        features
+            The features to show. By default, the six most important.
+        interval
+            The probability within each band.
+        """
+        fit, schema = self._fit, self._fit._panel.schema
+        names = fit.feature_importance.index[:_N_FEATURES] if features is None else features
+        chosen = choose_features(schema, names)
+        cells = [(k, level) for k in chosen for level in reported_levels(schema.features[k])]
+        if features is not None and len(chosen) > 1 and len(cells) > _MOST_PANELS:
+            raise InputError(
+                f"These features need {len(cells):,} panels, and {_MOST_PANELS} is the most that "
+                "can be read. Plot a few at a time."
+            )
+        table = fit.trajectories([schema.features[k].name for k in chosen], interval=interval)
+        curves = table.groupby(["feature", "level"])
+        size = (3.1, 2.6) if len(cells) > 2 else (4.6, 3.4)
+        figure, axes = panels(self._new, len(cells), size, 2 if len(cells) == 4 else 3)
+        for ax, (k, level) in zip(axes, cells, strict=True):
+            own = curves.get_group((schema.features[k].name, level))
+            feature_plots.trajectory(ax, fit, k, level, own)
+        return self._with_legend(figure)
+
+    def importance(self, top: int = 20) -> Figure:
+        """The ``top`` rows of ``fit.feature_importance``, with 95% intervals."""
+        table = self._fit.feature_importance
+        shown = table.head(check_count("top", top))
+        figure, (ax,) = panels(self._new, 1, (7, 0.9 + 0.24 * len(shown)))
+        feature_plots.importance(ax, shown, len(table))
+        return figure
+
+    def loadings(self, top: int = 30) -> Figure:
+        """The ``top`` random effects with the largest loadings, as a heat map."""
+        table, most = self._fit.loadings, check_count("top", top)
+        figure, (ax,) = panels(self._new, 1, (6.5, 1.2 + 0.21 * min(most, len(table))))
+        feature_plots.loadings(ax, table, most)
+        return figure
+
+    def similarity(self) -> Figure:
+        """The posterior similarity matrix ordered by cluster, for about 500 subjects at most."""
+        figure, (ax,) = panels(self._new, 1, (6, 4.8))
+        clusters.similarity(ax, self._fit)
+        return self._with_legend(figure)
+
+    def n_clusters(self) -> Figure:
+        """The posterior of the number of clusters."""
+        figure, (ax,) = panels(self._new, 1, (5, 2.4))
+        clusters.n_clusters(ax, self._fit)
+        return figure
+
+    def visits(self) -> Figure:
+        """When each subject was measured, for about 300 subjects at most."""
+        if self._fit._panel.schema.time is None:
+            raise InputError(
+                "This fit is cross-sectional, so it has no visit times. "
+                "fit.plot.trajectories() shows its data."
+            )
+        figure, (ax,) = panels(self._new, 1, (7, 4.2))
+        clusters.visits(ax, self._fit)
+        return self._with_legend(figure)
+
+    def traces(self) -> Figure:
+        """Each chain's number of clusters, largest share, concentration and log likelihood."""
+        figure, axes = panels(self._new, len(_TRACED), (4.5, 1.9), 2)
+        for ax, name in zip(axes, _TRACED, strict=True):
+            clusters.trace(ax, name, self._fit._draws.posterior[name].to_numpy())
+        return figure
+
+    def survival(self, result: Survival) -> Figure:
+        """The Kaplan-Meier curves in a ``result`` of ``fit.survival``."""
+        if not isinstance(result, Survival):
+            raise InputError("Give fit.plot.survival the result of fit.survival(table, ...).")
+        figure, (ax,) = panels(self._new, 1, (6.5, 3.8))
+        checks.survival(ax, result)
+        cluster_legend(figure, result.table["subjects"].items())
+        return figure
+
+    def stability(self, result: Stability) -> Figure:
+        """The numbers of clusters, ARI and overlaps in a ``result`` of ``fit.stability``."""
+        if not isinstance(result, Stability):
+            raise InputError("Give fit.plot.stability the result of fit.stability().")
+        figure, axes = panels(self._new, 3, (3.1, 2.5), 3)
+        checks.stability(axes, result)
+        return figure

@@ -1,0 +1,129 @@
+"""Plots of the features, each drawn on axes that it is given."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from ..data import Feature, Panel
+from .style import DARK, LIGHT, colour, plain, some_subjects, time_label
+
+if TYPE_CHECKING:
+    from ..result import Fit
+
+MOST_LINES = 150
+N_TIME_BINS = 6
+
+
+def _observed(panel: Panel, position: int, level: str) -> Float[np.ndarray, " n"]:
+    """A feature's measurements on the scale of its trajectory."""
+    feature, rows = panel.schema.features[position], panel.rows(position)
+    if feature.levels:
+        return (panel.value[rows] == feature.levels.index(level)).astype(float)
+    return panel.value[rows] / panel.size[rows]
+
+
+def _quantity(feature: Feature, level: str) -> str:
+    if feature.levels:
+        return f"Probability of {plain(level)}"
+    return f"Per unit of {plain(feature.size_column)}" if feature.size_column else ""
+
+
+def _spaghetti(ax: Axes, data: pd.DataFrame) -> None:
+    groups = [group for _, group in data.groupby("subject")]
+    lines = LineCollection(
+        [group[["time", "value"]].to_numpy() for group in groups],
+        colors=[colour(group["cluster"].iloc[0]) for group in groups],
+        linewidths=0.6,
+        alpha=0.2,
+        rasterized=True,
+    )
+    ax.add_collection(lines)
+    once = data[~data["subject"].duplicated(keep=False)]
+    if len(once):
+        shades = [colour(k) for k in once["cluster"]]
+        ax.scatter(once["time"], once["value"], 5, shades, alpha=0.3, linewidths=0)
+
+
+def _shares(ax: Axes, data: pd.DataFrame) -> None:
+    """Observed proportions in bins of time, as dots that grow with their counts."""
+    edges = np.unique(np.quantile(data["time"], np.linspace(0, 1, N_TIME_BINS + 1)[1:-1]))
+    groups = data.groupby(["cluster", np.searchsorted(edges, data["time"])])
+    means, counts = groups[["time", "value"]].mean(), groups.size()
+    shades = [colour(k) for k, _ in means.index]
+    sizes = 6 + 34 * counts / counts.max()
+    ax.scatter(means["time"], means["value"], sizes, shades, alpha=0.5, linewidths=0)
+
+
+def trajectory(ax: Axes, fit: "Fit", position: int, level: str, curves: pd.DataFrame) -> None:
+    """The clusters' means of one feature, or probabilities of one level, over the data."""
+    panel = fit._panel
+    feature, rows = panel.schema.features[position], panel.rows(position)
+    data = pd.DataFrame({"subject": panel.subject[rows], "time": panel.time[rows]}).assign(
+        value=_observed(panel, position, level), cluster=fit._clusters[panel.subject[rows]] + 1
+    )
+    sample = data[data["subject"].isin(some_subjects(fit._clusters, MOST_LINES))]
+    if len(curves) == fit.n_clusters:  # There is one time, so the clusters go side by side.
+        if not feature.levels and len(sample):
+            across = sample["cluster"] + np.random.default_rng(0).uniform(-0.25, 0.25, len(sample))
+            shades = [colour(k) for k in sample["cluster"]]
+            ax.scatter(across, sample["value"], 8, shades, alpha=0.3, linewidths=0)
+        for row in curves.itertuples():
+            ax.vlines(row.cluster, row.lower, row.upper, colour(row.cluster), linewidth=2)
+            ax.plot(row.cluster, row.mean, "o", color=colour(row.cluster), mec="white", ms=8)
+        ax.set(xticks=curves["cluster"], xlim=(0.4, fit.n_clusters + 0.6), xlabel="Cluster")
+    else:
+        if feature.levels:
+            _shares(ax, data)
+        else:
+            _spaghetti(ax, sample)
+        for k, curve in curves.groupby("cluster"):
+            ax.fill_between(
+                curve["time"],
+                curve["lower"],
+                curve["upper"],
+                color=colour(k),
+                alpha=0.2,
+                linewidth=0,
+            )
+            ax.plot(curve["time"], curve["mean"], color=colour(k), linewidth=2.2, zorder=3)
+        ax.set_xlabel(time_label(panel.schema))
+    if feature.levels:
+        ax.set_ylim(-0.03, 1.03)
+    ax.set_title(plain(feature.name), loc="left", fontsize=11)
+    ax.set_ylabel(_quantity(feature, level))
+
+
+def importance(ax: Axes, table: pd.DataFrame, n_features: int) -> None:
+    """Level and trend as stacked bars, with the interval of their sum."""
+    rows = np.arange(len(table))
+    ax.barh(rows, table["level"], 0.7, color=LIGHT, label="Level")
+    if table["trend"].any():
+        ax.barh(rows, table["trend"], 0.7, table["level"], color="#66778A", label="Trend")
+        ax.legend(frameon=False, loc="lower right")
+    ax.hlines(rows, table["lower"], table["upper"], DARK, linewidth=1.4)
+    ax.set_yticks(rows, [plain(name) for name in table.index])
+    ax.set(ylim=(len(table) - 0.4, -0.6), xlim=(0, max(1.05 * table["upper"].max(), 0.1)))
+    ax.set_xlabel("Share of variance between clusters")
+    if len(table) < n_features:
+        ax.set_title(f"Top {len(table)} of {n_features:,} features", loc="left", fontsize=11)
+
+
+def loadings(ax: Axes, table: pd.DataFrame, most: int) -> None:
+    """The random effects with the largest loadings, grouped by their main factor."""
+    values = table.to_numpy()
+    top = np.argsort(-(values**2).sum(1), kind="stable")[:most]
+    top = top[np.argsort(np.abs(values[top]).argmax(1), kind="stable")]
+    limit, d = np.abs(values).max(), values.shape[1]
+    extent = (0.5, d + 0.5, len(top) - 0.5, -0.5)
+    image = ax.imshow(
+        values[top], cmap="PuOr_r", vmin=-limit, vmax=limit, aspect="auto", extent=extent
+    )
+    ax.set_yticks(range(len(top)), [plain(name) for name in table.index[top]])
+    ax.set(xticks=table.columns[:: -(-d // 15)], xlabel="Factor")
+    ax.figure.colorbar(image, ax=ax, label="Loading")
+    if len(top) < len(table):
+        ax.set_title(f"Top {len(top)} of {len(table):,} random effects", loc="left", fontsize=11)

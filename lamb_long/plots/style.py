@@ -1,0 +1,86 @@
+"""What the plots share: colours, plain text, panels and the choice of subjects to draw."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from jaxtyping import Int
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ..data import Schema
+
+NewFigure = Callable[..., Figure]
+
+#: Okabe and Ito's palette, then Tol's muted one. Both suit readers with colour blindness.
+PALETTE = (
+    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"),
+    *("#882255", "#999933", "#332288", "#44AA99", "#DDCC77", "#AA4499", "#117733", "#CC6677"),
+)
+DARK, LIGHT = "#3B4856", "#B4BEC8"
+LONGEST_NAME = 32
+
+
+def colour(cluster: int) -> str:
+    """The colour of a cluster, numbered from 1. Those past the palette, the smallest, are grey."""
+    return PALETTE[cluster - 1] if cluster <= len(PALETTE) else LIGHT
+
+
+def plain(text: object) -> str:
+    """A user's text, shortened in the middle if need be, and never read as mathematics."""
+    name, half = "".join(c if c.isprintable() else " " for c in str(text)), LONGEST_NAME // 2
+    if len(name) > LONGEST_NAME:
+        name = f"{name[:half]}…{name[1 - half :]}"
+    return name.replace("$", r"\$")
+
+
+def time_label(schema: Schema) -> str:
+    """The name of the time axis."""
+    return plain(schema.time) + ("" if schema.clock.kind == "number" else " (days)")
+
+
+def panels(
+    new_figure: NewFigure, count: int, size: tuple[float, float], columns: int = 1
+) -> tuple[Figure, list[Axes]]:
+    """A figure with ``count`` panels, each of ``size`` inches."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = new_figure(figsize=(size[0] * columns, size[1] * rows + 0.4), layout="constrained")
+    grid = figure.add_gridspec(rows, columns)
+    axes = [figure.add_subplot(grid[divmod(k, columns)]) for k in range(count)]
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def cluster_legend(figure: Figure, sizes: Iterable[tuple[int, int]]) -> None:
+    """Name each (cluster, size) above the panels."""
+    handles = [
+        Line2D([], [], color=colour(k), linewidth=4, label=f"Cluster {k} (n = {size:,})")
+        for k, size in sizes
+    ]
+    most = max(int(figure.get_figwidth() / 1.9), 1)
+    rows = -(-len(handles) // most)
+    figure.set_figheight(figure.get_figheight() + 0.22 * (rows - 1))
+    figure.legend(
+        handles=handles,
+        loc="outside upper center",
+        ncols=-(-len(handles) // rows),
+        frameon=False,
+        handlelength=1.2,
+        fontsize=9,
+    )
+
+
+def some_subjects(labels: Int[np.ndarray, " N"], most: int) -> Int[np.ndarray, " n"]:
+    """About ``most`` subjects, by cluster: the same share of each, but at least three."""
+    rng, share = np.random.default_rng(0), min(most / len(labels), 1)
+    members = (np.flatnonzero(labels == k) for k in range(labels.max() + 1))
+    return np.concatenate(
+        [np.sort(rng.permutation(m)[: max(round(share * len(m)), 3)]) for m in members]
+    )
+
+
+def subjects_label(shown: int, total: int) -> str:
+    """The label of an axis of subjects, which says if they are a sample."""
+    return "Subjects" if shown == total else f"Subjects (a random {shown:,} of {total:,})"

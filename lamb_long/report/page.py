@@ -1,0 +1,125 @@
+"""Gathering the report's words, tables and figures, and filling in the template."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterable
+from importlib.resources import files
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import matplotlib.style
+import pandas as pd
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from ..analysis import summary as words
+from ..analysis.association import Association
+from ..analysis.display import Block, Bullets, as_html, percent, significant
+from ..analysis.refits import Sensitivity, Stability
+from ..analysis.survival import Survival
+from ..errors import InputError
+from ..files import StrPath, check_writable, replacing
+from ..plots import Plots
+from .methods import methods_paragraph, settings_table
+
+if TYPE_CHECKING:
+    from ..result import Fit
+
+CONFIDENT = 0.9
+MOST_ROWS = 200
+_TITLES = {
+    Survival: "Survival",
+    Association: "An outcome by cluster",
+    Stability: "Stability when subjects are left out",
+    Sensitivity: "Sensitivity to the priors",
+}
+
+
+def _image(figure: Figure) -> str:
+    """A figure as a data address. An SVG shown as an image can run no script."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", dpi=130, metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _html(block: Block) -> Markup:
+    return Markup(as_html(block))
+
+
+def _figures(fit: "Fit", plots: Plots) -> dict[str, str]:
+    names = ["trajectories", "n_clusters", "traces"]
+    names += ["importance", "similarity"] if fit.n_clusters > 1 else []
+    names += ["visits"] if fit._panel.schema.time is not None else []
+    return {name: _image(getattr(plots, name)()) for name in names}
+
+
+def _section(result: Any, plots: Plots) -> dict[str, Any]:
+    image = None
+    if isinstance(result, Survival):
+        image = _image(plots.survival(result))
+    elif isinstance(result, Stability):
+        image = _image(plots.stability(result))
+    body = Markup().join(map(_html, result._blocks()))
+    return {"title": _TITLES[type(result)], "body": body, "image": image}
+
+
+def _effects_table(fit: "Fit") -> pd.DataFrame:
+    table = fit.fixed_effects().map(significant)
+    interval = [
+        f"{low} to {high}" for low, high in zip(table["lower"], table["upper"], strict=True)
+    ]
+    return pd.DataFrame({"effect": table["mean"], "95% interval": interval}).reset_index()
+
+
+def _context(fit: "Fit") -> dict[str, Any]:
+    summary, schema = fit.summary(), fit._panel.schema
+    features = summary.features.reset_index()[["feature", "family", "trend", "count", "levels"]]
+    own = fit.membership.to_numpy()[range(len(fit._clusters)), fit._clusters]
+    return {
+        "headline": words.headline(fit),
+        "several": fit.n_clusters > 1,
+        "longitudinal": schema.time is not None,
+        "adjusted": bool(schema.covariates),
+        "problems": Bullets(summary.problems),
+        "converged": not fit.diagnostics.problems,
+        "clusters": words.cluster_table(summary.clusters),
+        "importance": words.importance_table(fit, MOST_ROWS),
+        "n_features": len(features),
+        "cluster_count": words.describe_cluster_count(fit),
+        "confident_share": percent((own >= CONFIDENT).mean()),
+        "confident": percent(CONFIDENT),
+        "mixing": Bullets((words.describe_run(fit), *words.describe_mixing(fit.diagnostics))),
+        "model": Bullets((*words.describe_model(fit, words.N_NAMES_SHOWN), *summary.notes)),
+        "features": features.drop(columns="trend") if schema.time is None else features,
+        "left_out": words.describe_left_out(fit.excluded, MOST_ROWS),
+        "effects": _effects_table(fit),
+        "methods": methods_paragraph(fit),
+        "settings": settings_table(fit),
+    }
+
+
+def write_report(fit: "Fit", path: StrPath, include: Iterable[Any]) -> None:
+    """Write the page atomically."""
+    check_writable(path)
+    results = list(include) if isinstance(include, list | tuple) else [include]
+    for result in results:
+        if type(result) not in _TITLES:
+            raise InputError(
+                f"A report cannot include a {type(result).__name__}. Give a list of results of "
+                "fit.survival, fit.association, fit.stability or fit.sensitivity."
+            )
+    plots = Plots(fit, Figure)  # Without pyplot, no window opens and no figure lingers.
+    style: Any = ["default", {"svg.fonttype": "none", "svg.hashsalt": "lamb_long"}]
+    with warnings.catch_warnings(), matplotlib.style.context(style):
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # The browser draws the text.
+        figures = _figures(fit, plots)
+        sections = [_section(result, plots) for result in results]
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["html"] = _html
+    template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
+    page = template.render(figures=figures, sections=sections, **_context(fit))
+    with replacing(path) as draft:
+        draft.write_text(page, encoding="utf-8")
