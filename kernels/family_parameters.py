@@ -27,7 +27,7 @@ def update_family_parameters(
     if isinstance(group.data, Moments):
         shape, rate = hyper.residual_precision
         half_squares = -log_kernel * jnp.exp(2 * at.effects.parameters[0])
-        precision = gamma(key, shape + group.data.count.sum(-1) / 2, rate + half_squares)
+        precision = gamma(key, shape + group.data.n_measured.sum(-1) / 2, rate + half_squares)
         effects = at.effects._replace(parameters=-jnp.log(precision)[None] / 2)
         log_likelihood = log_normaliser(group, effects).sum(-1) - precision * half_squares
         return effects, log_likelihood, jnp.ones_like(step)

@@ -35,7 +35,7 @@ def _bits(key: Key, width: int, shape: tuple[int, ...]) -> Array:
 
 GENERATOR = define_prng_impl(
     key_shape=(2,),
-    seed=lambda seed: _as_keys(seed.astype(jnp.uint64)),
+    seed=lambda seed: _as_keys(jnp.asarray(seed).astype(jnp.uint64)),
     split=lambda key, shape: _as_keys(_bits(key, 64, shape)),
     fold_in=lambda key, data: _as_keys(_outputs(key, data.astype(jnp.uint64))),
     random_bits=_bits,

@@ -9,12 +9,12 @@ at c = 1. So one formula is a Gibbs step for Gaussian features and a good propos
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 TARGET_ACCEPTANCE = 0.6
 
 
-def displacement(step: ArrayLike, newton: Array, noise: Array) -> Array:
+def displacement(step: Array, newton: Array, noise: Array) -> Array:
     """x' - x, from V g and S z."""
     return step * newton + jnp.sqrt(step * (2 - step)) * noise
 

@@ -97,8 +97,8 @@ def log_normaliser(group: Group, effects: Effects) -> Float[Array, "R N"]:
     """What ``Local.log_kernel`` lacks to be the log likelihood."""
     data = group.data
     if isinstance(data, Moments):
-        own = effects.parameters[..., None]
-        return data.count * group.family.log_normaliser(data.count, data.count, own)
+        own, count = effects.parameters[..., None], data.n_measured
+        return count * group.family.log_normaliser(count, count, own)
     own = _spread(data, effects.parameters, effects)
     return _to_cells(data, group.family.log_normaliser(data.value, data.size, own), effects)
 

@@ -19,7 +19,7 @@ class Moments(NamedTuple):
     basis_value: Float[Array, "q R N"]
     varying_value: Float[Array, "g R N"]
     value_value: Float[Array, "R N"]
-    count: Float[Array, "R N"]
+    n_measured: Float[Array, "R N"]
 
 
 class Chunks(NamedTuple):

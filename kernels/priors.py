@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 Pair = Float[Array, "2"]
 Scalar = Float[Array, ""]
 
-FIRST_MEAN_PRECISION = 0.3
+FIRST_MEAN_PRECISION = 0.1
 ANNEALED_SHARE = 0.7
 
 

@@ -60,7 +60,7 @@ class Priors:
     mean_sd: float = 10.0
     fixed_effect_sd: float = 2.5
     cluster_mean: float = 0.0
-    cluster_mean_precision: float = 0.01
+    cluster_mean_precision: float = 0.001
     cluster_df: float = 50.0
     cluster_scale: float | None = None
     log_dispersion: Pair = (-1.0, 2.0)
@@ -86,7 +86,6 @@ class Priors:
             residual_precision=(0.01, 0.01),
             effect_precision=(0.01, 0.01),
             shrinkage_rate=0.5,
-            cluster_mean_precision=0.001,
             mean_sd=0.0,
             cluster_scale=80.0,
         )

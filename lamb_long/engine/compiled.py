@@ -92,8 +92,9 @@ def _load(path: Path, devices: Sequence[Any]) -> Any:
         if hashlib.sha256(stored[32:]).digest() != stored[:32]:
             return None
         _link_lapack()
+        code, inputs, outputs = pickle.loads(stored[32:])
         executable = serialize_executable.deserialize_and_load(
-            *pickle.loads(stored[32:]), backend=devices[0].client, execution_devices=devices
+            code, inputs, outputs, backend=devices[0].client, execution_devices=devices
         )
         path.touch()
     except Exception:  # a missing or unusable entry only costs a compilation

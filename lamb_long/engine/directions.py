@@ -17,6 +17,7 @@ MOST_SCREENED = 12
 N_PERMUTATIONS = 5
 EDGE_MARGIN = 1.03  # the permutations give the edge only roughly
 FALSE_PAIR_RATE = 0.05
+FALSE_COLUMN_RATE = 0.001
 COLUMNS_AT_ONCE = 256
 
 Scores = Float[np.ndarray, "N Q"]
@@ -56,6 +57,16 @@ def shared_components(
         edge = max(edge, components(shuffled, 1)[1][0])
     leading, values = components(scores, MOST_COMPONENTS)
     return leading[:, values > EDGE_MARGIN * edge]
+
+
+def sharpen(scores: Scores, leading: Float[np.ndarray, "N k"]) -> Float[np.ndarray, "N k"]:
+    """The same components, recomputed without the columns that only add noise to them."""
+    n, k = leading.shape
+    for _ in range(2 if k else 0):
+        relevant = ((leading.T @ scores) ** 2).sum(0) / n > stats.chi2.isf(FALSE_COLUMN_RATE, k)
+        if relevant.sum() >= k:
+            leading = components(scores[:, relevant], k)[0]
+    return leading
 
 
 def residuals(scores: Scores, regressors: Float[np.ndarray, "N k"]) -> Scores:

@@ -17,6 +17,7 @@ from .directions import (
     multimodal_columns,
     residuals,
     shared_components,
+    sharpen,
     standardise,
     whiten,
 )
@@ -53,7 +54,7 @@ def _compact(labels: Int[np.ndarray, " N"]) -> Int[np.ndarray, " N"]:
 
 def _partitions(
     rng: np.random.Generator, points: Float[np.ndarray, "n D"], most: int
-) -> list[Int[np.ndarray, " n"]]:
+) -> list[Candidate]:
     """The best mixture of each size in one subspace, until more clusters stop helping."""
     found, best, misses = [], 0.0, 0
     white = whiten(points).T[None]
@@ -61,7 +62,7 @@ def _partitions(
         return []
     for k in range(2, most + 1):
         fit = fit_tied(white, seed_labels(rng, points.T, k, N_SEEDS), k, n_steps=25)
-        found.append(fit.responsibility[fit.score.argmax()].argmax(0))
+        found.append(Candidate(fit.responsibility[fit.score.argmax()].argmax(0), fit.score.max()))
         misses = 0 if fit.score.max() > best else misses + 1
         best = max(best, fit.score.max())
         if misses > PATIENCE:
@@ -95,7 +96,7 @@ def search(
     """
     n = len(scores)
     sample = np.sort(rng.permutation(n)[:MOST_SUBJECTS])
-    shared = shared_components(rng, scores, feature)
+    shared = sharpen(scores, shared_components(rng, scores, feature))
     rest = residuals(scores, shared)
     modes = multimodal_columns(blurred[sample])
     pairs = correlated_columns(rest, feature)
@@ -114,11 +115,14 @@ def search(
     candidates = {np.zeros(n, int).tobytes(): Candidate(np.zeros(n, int), 0.0)}
     most = min(most_clusters, n // 3)
     for points in {points.tobytes(): points for points in subspaces}.values():
-        for labels in _partitions(rng, points[sample], most):
+        for labels, score in _partitions(rng, points[sample], most):
             labels = _compact(_extend(space, sample, labels))
             fit = fit_tied(space.T[None], labels[None], labels.max() + 1, n_steps=10)
-            labels = _compact(fit.responsibility[0].argmax(0))
-            candidates.setdefault(labels.tobytes(), Candidate(labels, float(fit.score[0])))
+            # Either score is a gain over one Gaussian in the union; the union's pays for more means.
+            if fit.score[0] > score:
+                labels, score = _compact(fit.responsibility[0].argmax(0)), fit.score[0]
+            if score > candidates.get(labels.tobytes(), Candidate(labels, -np.inf)).score:
+                candidates[labels.tobytes()] = Candidate(labels, float(score))
     ranked = sorted(candidates.values(), key=lambda candidate: -candidate.score)
     return Search([c for c in ranked if c.score > ranked[0].score - RIVAL_MARGIN], space)
 

@@ -122,7 +122,7 @@ def initial_states(
     spread = np.sqrt(hyper.cluster_scale / (settings.priors.cluster_df - 1))
     rng, states = np.random.default_rng(settings.seed), []
     for chain in range(settings.num_chains):
-        labels = found.candidates[chain // 2 % len(found.candidates)].labels
+        labels = found.candidates[(chain + 1) // 4 % len(found.candidates)].labels
         factors = _whiten_within(initial_factors(scores, found, labels, n_factors), labels)
         if chain % 4 == 2:
             labels = _merge_two(rng, factors, labels)
