@@ -4,6 +4,7 @@ import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from html import escape
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ class Bullets(tuple[str, ...]):
 
 
 #: A plain string is a paragraph. A table's cells are already formatted, and its index is unused.
-Block = str | Bullets | pd.DataFrame
+Block: TypeAlias = str | Bullets | pd.DataFrame
 
 
 class Displayed(ABC):

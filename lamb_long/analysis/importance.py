@@ -46,7 +46,7 @@ def feature_importance(panel: Panel, snapshots: xr.Dataset, clusters: Clusters) 
         total = (apart + shared + draws.variances).sum((1, 2)) + _noise(draws, panel)
         level[:, draws.position] = apart[..., 0].sum(1) / total
         trend[:, draws.position] = apart[..., 1:].sum((1, 2)) / total
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, values in {"importance": level + trend, "level": level, "trend": trend}.items():
         prefix = "" if name == "importance" else f"{name}_"
         labels = (name, f"{prefix}lower", f"{prefix}upper")

@@ -27,7 +27,7 @@ def _predictor(
 
 def _require(panel: Panel, n_draws: int, task: str) -> None:
     """The result, and a few working copies of the largest feature's part of it."""
-    values = len(panel.value) + 8 * np.bincount(panel.feature).max()
+    values = len(panel.value) + 8 * int(np.bincount(panel.feature).max())
     memory.require(8 * n_draws * values, task, "Fit with fewer chains, draws or features.")
 
 

@@ -103,7 +103,7 @@ def _options(fit: "Fit", changes: Mapping[str, Any]) -> tuple[dict[str, Any], di
         if name not in (allowed := _SAMPLING + _RUNNING):
             raise InputError(f"Refits have no option {name!r}. {suggestion(name, allowed)}")
     # With the parent's number of factors, refits share one model and one compilation.
-    shared = fit._settings.to_dict() | {"n_factors": fit.n_factors, "keep_random_effects": False}
+    shared = fit._settings.to_dict() | {"n_factors": fit.n_factors}
     shared |= {name: changes[name] for name in _SAMPLING if name in changes}
     shared = Settings.parse(shared).to_dict() | {"id": None, "time": None}
     return shared, {name: changes[name] for name in _RUNNING if name in changes}
@@ -159,6 +159,7 @@ def stability(
     from .. import batch
 
     shared, running = _options(fit, changes)
+    shared["keep_random_effects"] = False
     panel, shown = fit._panel, running.pop("progress", True)
     sets = held_out(len(panel.ids), leave_out, n_refits, shared["seed"])
     at_once = MOST_SUBMITTED

@@ -30,7 +30,7 @@ def stability(axes: list[Axes], result: Stability) -> None:
     numbers = np.arange(1, len(counts) + 1)
     axes[0].bar(numbers, counts, color=np.where(numbers == reported, DARK, LIGHT))
     axes[0].set(xlabel=f"Clusters ({reported} in the full fit)", ylabel="Refits")
-    axes[1].hist(done["ari"], np.linspace(min(done["ari"].min(), 0), 1, 21), color=DARK)
+    axes[1].hist(done["ari"], np.linspace(min(done["ari"].min(), 0), 1, 21).tolist(), color=DARK)
     axes[1].set(xlabel="Adjusted Rand index", ylabel="Refits")
     for axis in (axes[0].xaxis, axes[0].yaxis, axes[1].yaxis):
         axis.set_major_locator(MaxNLocator("auto", integer=True))

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 CONFIDENT = 0.9
 MOST_ROWS = 200
-_TITLES = {
+_TITLES: dict[type, str] = {
     Survival: "Survival",
     Association: "An outcome by cluster",
     Stability: "Stability when subjects are left out",
