@@ -10,6 +10,7 @@ from lamb_long.datasets import _simulation as truth
 
 # The true level of each cluster (rows) in each signal feature (columns).
 _LEVELS = {"diffuse_signal": truth.LEVEL_STEP * truth.DIFFUSE, "discrete_signal": truth.DISCRETE}
+DESIGNS = tuple(_LEVELS)
 
 
 def classify(design: str, study: Study) -> pd.Series:

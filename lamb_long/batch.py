@@ -19,6 +19,11 @@ Options = Mapping[str, Any]
 FITS_PER_DEVICE = 8
 
 
+def group_size(devices: Sequence[Any]) -> int:
+    """How many fits run side by side on these devices."""
+    return FITS_PER_DEVICE * len(devices) if is_batched(devices) else count_cores()
+
+
 def _attempt(action: Callable[..., Value], argument: Any) -> Value | Exception:
     try:
         return action(argument)
@@ -50,8 +55,7 @@ def _outcomes(
     jobs: Sequence[Options], executor: Executor | None, device: Any
 ) -> Iterator[tuple[int, Fit | Exception]]:
     if executor is None:
-        devices = find_devices(device)
-        size = FITS_PER_DEVICE * len(devices) if is_batched(devices) else count_cores()
+        size = group_size(find_devices(device))
         for first in range(0, len(jobs), size):
             yield from enumerate(_fit_together(jobs[first : first + size], device), first)
         return
@@ -102,7 +106,8 @@ def fit_many(  # type: ignore[misc]
     >>> fits = ll.fit_many([{"seed": 1}, {"seed": 2}], data=ll.datasets.pbc(),
     ...                    id="id", time="day", features=["log_bili", "hepato"])
     """
-    named = dict(jobs) if isinstance(jobs, Mapping) else dict(enumerate(jobs))
+    named: dict[Any, Options]
+    named = dict(jobs.items()) if isinstance(jobs, Mapping) else dict(enumerate(jobs))
     if not all(isinstance(job, Mapping) for job in named.values()):
         raise InputError('Each job must be a dict of arguments for fit, such as {"seed": 1}.')
     full = [{**shared, **job} for job in named.values()]
@@ -114,9 +119,6 @@ def fit_many(  # type: ignore[misc]
     results: dict[Any, Fit | Exception] = {key: done[k] for k, key in enumerate(named)}
     if failed := [key for key, result in results.items() if isinstance(result, Exception)]:
         first = f"job {failed[0]!r}: {results[failed[0]]}"
-        warn(
-            [
-                f"{len(failed)} of {len(full)} fits failed; each is returned as its exception. First, {first}"
-            ]
-        )
+        count = f"{len(failed)} of {len(full)} fits failed"
+        warn([f"{count}; each is returned as its exception. First, {first}"])
     return results if isinstance(jobs, Mapping) else list(results.values())

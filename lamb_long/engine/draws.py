@@ -96,7 +96,7 @@ def _family_parameters(
     found: dict[str, dict[str, np.ndarray]] = {}
     for group, draws in zip(layout, record.groups, strict=True):
         with jax.enable_x64(True):
-            own: Any = np.moveaxis(draws.parameters, 2, 0).astype(float)
+            own: Any = np.moveaxis(np.asarray(draws.parameters, float), 2, 0)
             natural = np.asarray(group.family.report(own))
         for k, name in enumerate(group.family.parameter_names):
             for position, index in enumerate(group.features):

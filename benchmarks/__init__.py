@@ -1,0 +1,1 @@
+"""Accuracy and speed studies. Run each from the repository's root: python -m benchmarks.NAME."""

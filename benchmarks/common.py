@@ -1,0 +1,75 @@
+"""Options and output that the benchmarks share."""
+
+import argparse
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import lamb_long as ll
+
+RESULTS = Path(__file__).parent / "results"
+CHAIN_OPTIONS = {"num_chains": 4, "num_warmup": 1000, "num_samples": 1000, "thin": 1}
+#: The columns of a simulated study, as ``lamb_long.fit`` is told them.
+LAYOUT: dict[str, Any] = {
+    "id": "id",
+    "time": "time",
+    "names_from": "feature",
+    "values_from": "value",
+    "covariates": ["x"],
+}
+
+
+def make_parser(description: str | None) -> argparse.ArgumentParser:
+    """A parser with ``--device``, whose help starts with a module's docstring."""
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--device", help="cpu or gpu (default: JAX's choice)")
+    return parser
+
+
+def add_chain_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that set the chains' number and length."""
+    for name, default in CHAIN_OPTIONS.items():
+        flag = f"--{name.replace('_', '-')}"
+        parser.add_argument(flag, type=int, default=default, help=f"(default: {default})")
+
+
+def chain_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """What ``add_chain_options`` added, for ``lamb_long.fit``."""
+    return {name: getattr(arguments, name) for name in CHAIN_OPTIONS}
+
+
+def select(patterns: Iterable[str], names: Iterable[str]) -> list[str]:
+    """The names that match any shell-style pattern, in their own order."""
+    names, chosen = list(names), set()
+    for pattern in patterns:
+        if not (matches := [name for name in names if fnmatchcase(name, pattern)]):
+            raise SystemExit(f"Nothing matches {pattern!r}. Choose from: {', '.join(names)}.")
+        chosen.update(matches)
+    return [name for name in names if name in chosen]
+
+
+def fit_all(jobs: Iterable[dict[str, Any]], **options: Any) -> list[ll.Fit]:
+    """``fit_many``, where any failure is an error."""
+    fits = []
+    for outcome in ll.fit_many(jobs, progress=False, **options):
+        if isinstance(outcome, Exception):
+            raise outcome
+        fits.append(outcome)
+    return fits
+
+
+def markdown(table: pd.DataFrame, floats: str = ".2f") -> str:
+    """A table without its index. Missing values are left blank."""
+
+    def cell(value: Any) -> str:
+        if pd.isna(value):
+            return ""
+        return format(value, floats) if isinstance(value, float) else str(value)
+
+    rows = [table.columns, ["---"] * table.shape[1], *table.itertuples(index=False)]
+    return "\n".join(f"| {' | '.join(map(cell, row))} |" for row in rows)
