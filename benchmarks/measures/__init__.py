@@ -1,0 +1,1 @@
+"""The measures of ``benchmarks.speed``. Each yields rows of a table."""

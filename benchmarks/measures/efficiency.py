@@ -1,0 +1,69 @@
+"""Effective samples a second, against NumPyro's NUTS on the same model."""
+
+import time
+from collections.abc import Iterator, Mapping
+
+import jax
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+import lamb_long as ll
+from lamb_long.data import Panel
+from lamb_long.diagnostics import import_arviz
+from lamb_long.engine.runner import find_devices
+
+from .timing import Bench, Row, fit, paper_panel, pbc_panel, warm
+
+NUTS_LENGTH = 100
+
+
+def _least_ess(draws: Mapping[str, Float[np.ndarray, "draws ..."]]) -> tuple[float, str]:
+    """The lowest bulk ESS in one chain, and the variable that has it."""
+
+    def least(values: Float[np.ndarray, "draws ..."]) -> float:
+        chain = xr.Dataset({"x": (("chain", "draw", "k"), values.reshape(1, len(values), -1))})
+        return float(import_arviz().ess(chain)["x"].min())
+
+    return min((least(values), name) for name, values in draws.items())
+
+
+def _compare(bench: Bench, name: str, panel: Panel) -> Row:
+    from ..nuts_model import run_nuts  # Only this measure needs NumPyro.
+
+    length, nuts_length = bench.sweeps(1000), bench.sweeps(NUTS_LENGTH)
+    warm(bench, panel)
+    began = time.perf_counter()
+    result = fit(bench, panel, num_chains=1, num_warmup=length, num_samples=length)
+    seconds = time.perf_counter() - began
+    with jax.default_device(find_devices(bench.device)[0]):
+        nuts_draws, nuts_seconds = run_nuts(
+            panel,
+            ll.Priors(),
+            result.n_factors,
+            result.n_clusters,
+            num_warmup=nuts_length,
+            num_samples=nuts_length,
+            seed=0,
+        )
+    posterior = result.to_arviz(full=True).posterior
+    ess, worst = _least_ess({key: posterior[key].to_numpy()[0] for key in nuts_draws})
+    nuts_ess, nuts_worst = _least_ess(nuts_draws)
+    return Row(
+        f"Effective samples a second against NUTS, {name}",
+        f"{ess / seconds / (nuts_ess / nuts_seconds):.0f} x",
+        "≥ 20",
+        f"{ess:.0f} of {length} draws ({worst}) in {seconds:.1f} s; NUTS {nuts_ess:.0f} of "
+        f"{nuts_length} ({nuts_worst}) in {nuts_seconds:.0f} s; one chain each, with a warm-up "
+        "as long again that is timed too",
+    )
+
+
+def on_pbc(bench: Bench) -> Iterator[Row]:
+    """Against NUTS on PBC."""
+    yield _compare(bench, "PBC", pbc_panel())
+
+
+def on_cell(bench: Bench) -> Iterator[Row]:
+    """Against NUTS on one of the paper's cells with 28 features."""
+    yield _compare(bench, "200 subjects x 28 features", paper_panel(25))
