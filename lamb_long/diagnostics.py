@@ -92,7 +92,9 @@ def _table(posterior: xr.Dataset) -> pd.DataFrame:
     data = xr.Dataset({"x": (("chain", "draw", "quantity"), values[..., varies])})
     with np.errstate(all="ignore"):
         if len(values) > 1:
-            table.loc[varies, "r_hat"] = az.rhat(data)["x"].to_numpy()
+            # Chains stuck at different constants divide by rounding error.
+            r_hat = az.rhat(data)["x"].to_numpy()
+            table.loc[varies, "r_hat"] = np.where(r_hat > 1e6, np.inf, r_hat)
         table.loc[varies, "ess"] = az.ess(data)["x"].to_numpy()
     z = geweke(values[..., varies].swapaxes(1, 2))
     worst = np.nan_to_num(np.abs(z)).argmax(0)

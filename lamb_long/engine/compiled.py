@@ -21,7 +21,7 @@ import jax
 import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from .. import kernels
 from ..errors import InputError
@@ -54,7 +54,7 @@ _locks: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
 def sharding(devices: Sequence[Any], batched: bool) -> Sharding:
     """Where arguments live: on one device, or spread along their first axis."""
     if not batched:
-        return SingleDeviceSharding(devices[0])
+        return jax.device_put(0, devices[0]).sharding
     return NamedSharding(Mesh(np.array(devices), ("lane",)), PartitionSpec("lane"))
 
 
@@ -118,7 +118,7 @@ def compiler_options(device: Any) -> dict[str, Any]:
     """Those of ``CPU_OPTIONS`` that this version of XLA knows. They affect speed only."""
     known = {}
     if device.platform == "cpu":
-        probe = jax.ShapeDtypeStruct((), np.int32, sharding=SingleDeviceSharding(device))
+        probe = jax.ShapeDtypeStruct((), np.int32, sharding=sharding([device], batched=False))
         lowered = jax.jit(jax.lax.optimization_barrier).lower(probe)
         for name, value in CPU_OPTIONS.items():
             with suppress(jax.errors.JaxRuntimeError):
