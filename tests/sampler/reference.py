@@ -1,0 +1,89 @@
+"""Every family written again with SciPy.
+
+``predictor`` and ``own`` lead with an axis of predictors and one of unconstrained parameters.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+
+class Levels(NamedTuple):
+    """A distribution on 0, 1, ..., with the levels' probabilities along the first axis."""
+
+    probabilities: np.ndarray
+
+    def logpmf(self, y):
+        return np.log(sum(p * (y == level) for level, p in enumerate(self.probabilities)))
+
+    def cdf(self, y):
+        return sum(p * (y >= level) for level, p in enumerate(self.probabilities))
+
+    def rvs(self, random_state):
+        point = random_state.random(self.probabilities.shape[1:])
+        return (self.probabilities.cumsum(0)[:-1] < point).sum(0)
+
+
+def cut_points(own):
+    cuts = np.concatenate([np.zeros((1, *own.shape[1:])), np.exp(own).cumsum(0)])
+    return cuts - cuts.mean(0)
+
+
+def distribution(family, predictor, size, own):
+    """The distribution of measurements, as a frozen SciPy distribution or as ``Levels``."""
+    linear = predictor[0]
+    match family:
+        case "gaussian":
+            return stats.norm(linear, np.exp(own[0]))
+        case "student_t":
+            return stats.t(1 + np.exp(own[1]), linear, np.exp(own[0]))
+        case "bernoulli":
+            return Levels(special.expit(np.stack([-linear, linear])))
+        case "binomial":
+            return stats.binom(np.asarray(size, int), special.expit(linear))
+        case "poisson":
+            return stats.poisson(size * np.exp(linear))
+        case "negative_binomial":
+            dispersion = np.exp(own[0])
+            return stats.nbinom(1 / dispersion, 1 / (1 + dispersion * size * np.exp(linear)))
+        case "ordinal":
+            edges = cut_points(own) - linear
+            from_below = np.diff(stats.logistic.cdf(edges), axis=0, prepend=0, append=1)
+            from_above = -np.diff(stats.logistic.sf(edges), axis=0, prepend=1, append=0)
+            return Levels(np.where(linear > 0, from_below, from_above))  # whichever does not cancel
+        case "categorical":
+            return Levels(special.softmax(np.stack([0 * linear, *predictor]), axis=0))
+
+
+def log_density(family, y, predictor, size, own):
+    frozen = distribution(family, predictor, size, own)
+    return frozen.logpdf(y) if hasattr(frozen, "logpdf") else frozen.logpmf(y)
+
+
+def slope(family, y, predictor, size, own, step=1e-4):
+    """The derivative of the log density in each predictor, by central differences."""
+    shifts = step * np.eye(len(predictor)).reshape(len(predictor), -1, *[1] * (predictor.ndim - 1))
+    above, below = (
+        np.stack([log_density(family, y, predictor + sign * s, size, own) for s in shifts])
+        for sign in (1, -1)
+    )
+    return (above - below) / (2 * step)
+
+
+def gamma(rng, prior, shape):
+    return rng.gamma(prior[0], 1 / prior[1], shape)
+
+
+def draw_own(rng, family, n_levels, priors, shape):
+    """A family's unconstrained parameters, from their prior."""
+    rows = []
+    if family in ("gaussian", "student_t"):
+        rows.append(np.log(gamma(rng, priors.residual_precision, shape) ** -0.5))
+    if family == "student_t":
+        rows.append(np.log(gamma(rng, priors.degrees_of_freedom, shape)))
+    if family == "negative_binomial":
+        rows.append(rng.normal(*priors.log_dispersion, shape))
+    if family == "ordinal":
+        rows.extend(rng.normal(*priors.log_cut_gap, (n_levels - 2, *shape)))
+    return np.reshape(rows, (len(rows), *shape))

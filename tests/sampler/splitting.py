@@ -1,0 +1,29 @@
+"""The host's split-merge move, made in many replicates."""
+
+import jax
+import numpy as np
+
+from lamb_long.engine.packing import pack_priors
+from lamb_long.engine.split_merge import split_merge
+from lamb_long.kernels.reparametrise import rescale
+from tests.sampler.generative import N_SLOTS
+from tests.sampler.running import run
+
+
+def propose(rng, states, priors, n_proposals):
+    """Every replicate's new labels, and the scales of its factors."""
+    hyper = pack_priors(priors, states.factors.shape[-1])
+    inputs = (states.factors, states.labels, states.concentration, states.shrinkage_rate)
+    outcomes = [
+        split_merge(rng, *one, hyper, N_SLOTS, n_proposals) for one in zip(*inputs, strict=True)
+    ]
+    return np.stack([o.labels for o in outcomes]), np.stack([o.scale for o in outcomes])
+
+
+def accept(states, labels, scale):
+    """Apply the outcomes as a chain does at the start of a block."""
+    return run(jax.vmap(rescale), states._replace(labels=labels), scale)
+
+
+def split_and_merge(rng, states, priors, n_proposals):
+    return accept(states, *propose(rng, states, priors, n_proposals))

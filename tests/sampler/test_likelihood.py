@@ -1,0 +1,65 @@
+"""Sufficient statistics, chunks and closed-form inverses against dense calculations."""
+
+import numpy as np
+import pytest
+
+from lamb_long.kernels.likelihood import curvature, evaluate, log_normaliser
+from lamb_long.kernels.linalg import invert_cells
+from tests.sampler import reference, summaries
+from tests.sampler.design import Spec, arguments, gram, make_design, make_models, take
+from tests.sampler.generative import PRIORS, draw_states, draw_values
+from tests.sampler.running import run
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 5])
+def test_invert_cells(size):
+    rng = np.random.default_rng(size)
+    factor = rng.normal(size=(3, 7, size, size + 2)) * 10 ** rng.uniform(-2, 2, (3, 7, size, 1))
+    precision = factor @ factor.mT
+    *matrices, log_determinant = run(invert_cells, precision.transpose(2, 3, 0, 1))
+    covariance, root = (matrix.transpose(2, 3, 0, 1) for matrix in matrices)
+    expected = np.linalg.inv(precision)
+    sd = np.sqrt(np.diagonal(expected, axis1=-2, axis2=-1))
+    rounding = 10 * np.finfo(float).eps * np.linalg.cond(precision)[..., None, None]
+    for found in (covariance, root @ root.mT):
+        assert (np.abs(found - expected) < rounding * sd[..., None] * sd[..., None, :]).all()
+    np.testing.assert_allclose(log_determinant, -np.linalg.slogdet(precision)[1], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("spec", "n_varying"),
+    [
+        (Spec("gaussian", 3), 2),
+        (Spec("gaussian", 1), 0),
+        (Spec("negative_binomial", 2), 2),
+        (Spec("negative_binomial", 3, split=True), 1),
+        (Spec("binomial", 2, split=True), 0),
+        (Spec("categorical", 2, split=True, n_levels=3), 2),
+    ],
+    ids=str,
+)
+def test_likelihood_and_its_derivatives(spec, n_varying):
+    rng, design = np.random.default_rng(0), make_design([spec], n_varying=n_varying)
+    states = draw_states(rng, design, PRIORS, 2, 1)
+    (y,), (visits,), (effects,) = draw_values(rng, design, states), design.groups, states.effects
+    local, normaliser, found = run(
+        lambda *both: (evaluate(*both), log_normaliser(*both), curvature(*both)),
+        *take((make_models(design, [y], PRIORS, 2).groups[0], effects), 0),
+    )
+    expected = summaries.log_likelihood(visits, effects, y)[0].sum(-1)
+    np.testing.assert_allclose(local.log_kernel + normaliser, expected, atol=1e-9)
+
+    predictor, size, own = arguments(visits, effects)
+
+    def slope(shift, step):
+        shifted = predictor + np.reshape(shift, (-1, 1, 1, 1, 1))
+        return reference.slope(spec.family, y, shifted, size, own, step)[:, 0] * visits.observed
+
+    for score, columns in [(local.score, visits.basis), (local.varying_score, visits.varying)]:
+        expected = np.einsum("krnj,brnj->kbrn", slope(0, 1e-4), columns)
+        np.testing.assert_allclose(score, np.concatenate(expected), atol=1e-6)
+
+    shifts = 1e-3 * np.eye(len(predictor))
+    weights = np.stack([slope(-shift, 1e-3) - slope(shift, 1e-3) for shift in shifts]) / 2e-3
+    for block, expected in zip(found, gram(visits, weights), strict=True):
+        np.testing.assert_allclose(block, expected, atol=1e-5)
