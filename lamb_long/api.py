@@ -144,7 +144,9 @@ def fit_cross_sectional(
     >>> first_visits = ll.datasets.pbc().drop_duplicates("id")
     >>> result = ll.fit_cross_sectional(first_visits, id="id", features=["log_bili", "log_ast"])
     """
-    return _fit(with_defaults(dict(data=data, id=id, time=None, features=features, **options)))
+    if options.get("time") is not None:
+        raise InputError("fit_cross_sectional takes no time. For repeated visits, use fit.")
+    return _fit(with_defaults(options | dict(data=data, id=id, time=None, features=features)))
 
 
 def load(path: StrPath) -> Fit:

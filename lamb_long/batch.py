@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar, overload
 
 from .api import interpret, with_defaults
@@ -59,8 +60,14 @@ def _outcomes(
         for first in range(0, len(jobs), size):
             yield from enumerate(_fit_together(jobs[first : first + size], device), first)
         return
-    futures = {executor.submit(_fit_together, [job], device): k for k, job in enumerate(jobs)}
+    futures = {}
     try:
+        for k, job in enumerate(jobs):
+            future = _attempt(partial(executor.submit, _fit_together, device=device), [job])
+            if isinstance(future, Exception):
+                yield k, future
+            else:
+                futures[future] = k
         for future in as_completed(futures):
             yield futures[future], _attempt(lambda done: done.result()[0], future)
     finally:
@@ -111,7 +118,8 @@ def fit_many(  # type: ignore[misc]
     if not all(isinstance(job, Mapping) for job in named.values()):
         raise InputError('Each job must be a dict of arguments for fit, such as {"seed": 1}.')
     full = [{**shared, **job} for job in named.values()]
-    paths = [str(job["checkpoint"]) for job in full if job.get("checkpoint") is not None]
+    given = [job["checkpoint"] for job in full if job.get("checkpoint") is not None]
+    paths = [Path(str(path)).expanduser().resolve() for path in given]
     if len(set(paths)) < len(paths):
         raise InputError("Two jobs have the same checkpoint. Give each a path of its own.")
     with progress_bar(progress) as bar:

@@ -13,6 +13,8 @@ StrPath = str | os.PathLike[str]
 
 def check_writable(path: StrPath) -> Path:
     """The path, once it is known that a file can be put there."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the name of a file, not {path!r}.")
     target = Path(path).expanduser()
     if target.is_dir():
         raise InputError(f"{target} is a folder. Give the name of a file.")

@@ -11,7 +11,8 @@ from scipy import sparse
 MOST_DRAWS = 1000
 MOST_ENTRIES = 10_000_000
 N_CANDIDATES = 24
-N_REFINED = 3
+#: At least so many candidates are refined, and more while that reads fewer entries than this.
+LEAST_REFINED, REFINED_ENTRIES = 3, 1_000_000
 
 Labels = Int[np.ndarray, " N"]
 LabelDraws = Int[np.ndarray, "draws N"]
@@ -89,9 +90,10 @@ def binder_partition(draws: LabelDraws) -> Labels:
                 moved = np.where(labels == gone, kept, labels)
             labels = moved
 
-    starts = sorted(map(by_size, _evenly(draws[sizes <= most], N_CANDIDATES)), key=loss)
-    distinct = {labels.tobytes(): labels for labels in starts[:N_REFINED]}
-    return by_size(min(map(refine, distinct.values()), key=loss))
+    candidates = map(by_size, _evenly(draws[sizes <= most], N_CANDIDATES))
+    starts = sorted({labels.tobytes(): labels for labels in candidates}.values(), key=loss)
+    count = max(LEAST_REFINED, REFINED_ENTRIES // draws.size)
+    return by_size(min(map(refine, starts[:count]), key=loss))
 
 
 def match_slots(draw: Labels, labels: Labels, n_slots: int) -> Float[np.ndarray, "H K"]:

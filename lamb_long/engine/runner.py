@@ -101,7 +101,8 @@ def _run_together(lanes: Sequence[Lane], devices: Sequence[Any], stop: threading
     model, chains, _, num_warmup = arguments
     while not stop.is_set() and any(lane.blocks_left and not lane.error for lane in lanes):
         moves = jax.device_put(stack([lane.progress.move for lane in padded]), where)
-        chains, records = step(model, chains, moves, num_warmup)
+        # Arrays of size zero come back replicated. The others are in place, and do not move.
+        chains, records = step(model, jax.device_put(chains, where), moves, num_warmup)
         records = jax.device_get(records)
         for k, lane in enumerate(lanes):
             if lane.blocks_left and not lane.error:

@@ -1,6 +1,7 @@
 """One fit's chains from start to draws, and several fits' chains run side by side."""
 
 import time
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,7 @@ from rich import progress as bars
 from rich.console import Console
 
 from ..data import Panel
-from ..errors import InputError
+from ..errors import InputError, LambLongWarning
 from ..files import StrPath, check_writable
 from ..kernels.chain import BLOCK_LENGTH
 from ..settings import Settings
@@ -66,9 +67,14 @@ class Run:
     def write_checkpoint(self, *, force: bool) -> None:
         """Save the chains if there is a path, and it is time."""
         began = time.monotonic()
-        if self.path and (force or began >= self.next_checkpoint):
+        if not self.path or not (force or began >= self.next_checkpoint):
+            return
+        try:
             checkpoint.write(self.path, self.header, [lane.progress for lane in self.lanes])
-            self.next_checkpoint = began + max(CHECKPOINT_SECONDS, 10 * (time.monotonic() - began))
+        except (OSError, InputError) as error:  # A full disk must not cost the draws in memory.
+            message = f"The checkpoint {self.path} was not updated, but the fit goes on. {error}"
+            warnings.warn(message, LambLongWarning, stacklevel=1)
+        self.next_checkpoint = began + max(CHECKPOINT_SECONDS, 10 * (time.monotonic() - began))
 
     def draws(self) -> Draws:
         """The finished chains' draws, or the error that stopped one of them."""

@@ -1,0 +1,10 @@
+import os
+
+import pytest
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure(config):
+    """Keep compiled kernels out of the user's own cache. Child processes inherit the folder."""
+    if not os.environ.get("LAMB_LONG_CACHE"):
+        os.environ["LAMB_LONG_CACHE"] = str(config.rootpath / ".pytest_cache" / "compiled")

@@ -1,0 +1,70 @@
+"""What the tests run in other processes: python -m tests.engine.children FUNCTION ARGUMENTS."""
+
+import json
+import signal
+import sys
+from pathlib import Path
+
+import jax
+
+import lamb_long as ll
+from lamb_long.engine import compiled, runner, runs
+from tests.engine import studies
+
+#: Three fits of two chains: four devices get two chains each, and two of those are padding.
+SHARDED_JOBS = [{}, {"seed": 1, "num_samples": 30}, {"priors": {"concentration": (10, 10)}}]
+
+
+def fit_and_count(path):
+    """Fit under unusual global settings, and report them and the compilations afterwards."""
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    jax.config.update("jax_default_prng_impl", "rbg")
+    before = dict(jax.config.values)
+    studies.fit(studies.GAUSSIAN).save(path)
+    changed = [name for name, value in before.items() if jax.config.values[name] != value]
+    counts = {" ".join(key): count for key, count in compiled.counts.items()}
+    print(json.dumps({"changed": changed, "counts": counts}))
+
+
+def fit_until(path, sweep, seconds_between_checkpoints):
+    """Hold every chain at a sweep until the fit is stopped. The first chain says when it is."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
+    runs.CHECKPOINT_SECONDS = float(seconds_between_checkpoints)
+    run_alone = runner._run_alone
+
+    def run_and_hold(lane, devices, stop):
+        finish_block = lane.finish_block
+
+        def finish_and_hold(*arguments):
+            finish_block(*arguments)
+            if lane.sweeps_done == int(sweep):
+                if lane.index == 0:
+                    print("held", flush=True)
+                stop.wait()
+
+        lane.finish_block = finish_and_hold
+        run_alone(lane, devices, stop)
+
+    runner._run_alone = run_and_hold
+    studies.fit(studies.MIXED, checkpoint=path)
+
+
+def fit_sharded(folder):
+    """Save the fits, and report where the chains were and how they were divided."""
+    executable, seen = compiled.executable, []
+
+    def note(function, arguments, *rest, **options):
+        if function.__name__ == "advance":
+            shards = arguments[1].state.factors.addressable_shards
+            seen.append({shard.device.id: len(shard.data) for shard in shards})
+        return executable(function, arguments, *rest, **options)
+
+    compiled.executable = note
+    fits = ll.fit_many(SHARDED_JOBS, data=studies.simulate()[0], progress=False, **studies.GAUSSIAN)
+    for index, fit in enumerate(fits):
+        fit.save(Path(folder) / f"{index}.nc")
+    print(json.dumps(seen))
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])

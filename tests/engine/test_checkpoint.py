@@ -1,0 +1,145 @@
+"""Interrupted and extended runs end where an unbroken one does."""
+
+import json
+import shutil
+import signal
+import sys
+import time
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import lamb_long as ll
+from lamb_long.engine import lanes, runs
+from tests.engine import studies
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+
+
+def sweeps_saved(path):
+    if not path.exists():
+        return None
+    with np.load(path) as file:
+        return int(file["0/chain.sweeps_done"])
+
+
+@pytest.fixture
+def resume(monkeypatch):
+    """Fit from a checkpoint, with no way to start afresh."""
+
+    def run(path):
+        monkeypatch.delattr(runs, "initial_states")
+        return studies.fit(studies.MIXED, checkpoint=path)
+
+    return run
+
+
+@posix
+def test_after_ctrl_c_in_warm_up(mixed_fit, child, resume, tmp_path):
+    path = tmp_path / "chains.npz"
+    process = child("fit_until", path, 50, "inf")
+    assert process.stdout.readline() == "held\n"
+    assert not path.exists()
+    process.send_signal(signal.SIGINT)
+    assert process.wait() == -signal.SIGINT
+    assert sweeps_saved(path) == 50
+    studies.assert_same_draws(resume(path), mixed_fit)
+
+
+@posix
+def test_after_kill_9_in_sampling(mixed_fit, child, resume, tmp_path):
+    path = tmp_path / "chains.npz"
+    process = child("fit_until", path, 150, 0)
+    assert process.stdout.readline() == "held\n"
+    while sweeps_saved(path) != 150:
+        assert process.poll() is None
+        time.sleep(0.05)
+    process.send_signal(signal.SIGKILL)
+    assert process.wait() == -signal.SIGKILL
+    studies.assert_same_draws(resume(path), mixed_fit)
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    path = tmp_path_factory.mktemp("checkpoint") / "chains.npz"
+    studies.fit(studies.MIXED, checkpoint=path)
+    return path
+
+
+@pytest.fixture
+def finished(original, tmp_path):
+    return shutil.copy(original, tmp_path / "copy.npz")
+
+
+def test_a_finished_checkpoint_gives_the_fit_at_once(mixed_fit, finished, nothing_compiles):
+    studies.assert_same_draws(studies.fit(studies.MIXED, checkpoint=finished), mixed_fit)
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({"seed": 4}, "seed was 0 and is now 4"),
+        ({"priors": {"mean_sd": 3}}, "mean_sd was 10.0 and is now 3.0"),
+        ({"trend": "constant"}, "from other data"),
+        ({"visits": studies.simulate()[0].iloc[1:]}, "from other data"),
+    ],
+)
+def test_another_fits_checkpoint_is_refused_and_kept(finished, original, changes, reason):
+    with pytest.raises(ll.InputError, match=reason):
+        studies.fit(studies.MIXED, checkpoint=finished, **changes)
+    assert finished.read_bytes() == original.read_bytes()
+
+
+@pytest.mark.parametrize("damage", ["empty", "cut", "flipped", "text"])
+def test_a_damaged_or_foreign_file_is_refused_and_kept(finished, damage):
+    whole = finished.read_bytes()
+    half = len(whole) // 2
+    flipped = whole[:half] + bytes(byte ^ 255 for byte in whole[half:][:999]) + whole[half + 999 :]
+    contents = {"empty": b"", "cut": whole[:half], "flipped": flipped, "text": b"id,day\n1,2\n"}
+    finished.write_bytes(contents[damage])
+    with pytest.raises(ll.InputError, match="not a lamb_long checkpoint, or is damaged"):
+        studies.fit(studies.MIXED, checkpoint=finished)
+    assert finished.read_bytes() == contents[damage]
+
+
+def test_a_newer_checkpoint_asks_for_an_upgrade(finished):
+    with np.load(finished) as file:
+        header = json.loads(str(file["header"])) | {"format_version": 99, "written_by": "9.0"}
+    np.savez(finished, header=json.dumps(header))
+    with pytest.raises(ll.InputError, match=r"from lamb_long 9\.0\. Upgrade"):
+        studies.fit(studies.MIXED, checkpoint=finished)
+
+
+def test_a_full_disk_costs_the_checkpoint_but_not_the_fit(mixed_fit, monkeypatch, tmp_path):
+    def full(file, **arrays):
+        file.write(b"PK")
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(np, "savez", full)
+    options = studies.MIXED | {"checkpoint": tmp_path / "chains.npz", "progress": False}
+    with pytest.warns(ll.LambLongWarning) as caught:
+        fit = ll.fit(studies.simulate()[0], **options)
+    assert any("was not updated" in str(warning.message) for warning in caught)
+    studies.assert_same_draws(fit, mixed_fit)
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.filterwarnings("ignore::lamb_long.LambLongWarning")
+def test_extending_gives_the_draws_of_a_longer_run(mixed_fit):
+    short = studies.fit(studies.MIXED, num_samples=25)
+    longer = short.extend(50, progress=False).extend(25, progress=False)
+    for name in ("posterior", "sample_stats", "subject_draws"):
+        xr.testing.assert_equal(getattr(longer._draws, name), getattr(mixed_fit._draws, name))
+    assert longer._settings == mixed_fit._settings
+    assert short._draws.posterior.sizes["draw"] == 25
+    with pytest.raises(ll.InputError, match="num_samples must be"):
+        short.extend(0)
+
+
+@pytest.mark.filterwarnings("ignore::lamb_long.LambLongWarning")
+def test_whole_parameter_sets_stay_few_however_long_the_chains():
+    fit = studies.fit(studies.GAUSSIAN, num_samples=100, thin=25).extend(60, progress=False)
+    kept = np.bincount(fit._draws.snapshots["of_chain"])
+    assert kept[0] == kept[1]
+    assert lanes.MOST_SNAPSHOTS / 2 < kept[0] <= lanes.MOST_SNAPSHOTS + 2

@@ -1,0 +1,77 @@
+"""Diagnostics on draws whose faults are known."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.signal import lfilter
+
+from lamb_long.diagnostics import diagnose, geweke
+from lamb_long.engine.draws import SAMPLE, Draws
+
+SHAPE = (4, 500)
+
+
+def autoregressive(correlation, shape):
+    noise = np.random.default_rng(0).normal(size=(*shape[:-1], shape[-1] + 500))
+    return np.sqrt(1 - correlation**2) * lfilter([1], [1, -correlation], noise)[..., 500:]
+
+
+@pytest.mark.parametrize("correlation", [0, 0.8])
+def test_geweke_is_about_standard_normal_on_stationary_chains(correlation):
+    z = geweke(autoregressive(correlation, (2000, 2000)))
+    assert abs(z.mean()) < 0.1
+    assert 0.85 < z.std() < 1.1
+
+
+def test_geweke_measures_an_early_shift_in_standard_errors():
+    z = geweke(autoregressive(0, (500, 10_000)) + 0.2 * (np.arange(10_000) < 1000))
+    assert z.mean() == pytest.approx(0.2 / np.sqrt(1 / 1000 + 1 / 5000), rel=0.1)
+
+
+def draws(values=None, *, n_clusters=2, labels=None, acceptance=0.6):
+    values = autoregressive(0, SHAPE) if values is None else values
+    shape, halves = values.shape, np.arange(20, dtype=np.uint8) // 10
+    unchecked = ((*SAMPLE, "effect"), np.zeros((*shape, 1)))
+    posterior = {
+        "concentration": (SAMPLE, values),
+        "n_clusters": (SAMPLE, np.broadcast_to(n_clusters, shape)),
+        "effect_mean": unchecked,
+        "effect_sd": unchecked,
+    }
+    rates = {"acceptance_random_effects": acceptance, "acceptance_split_merge": 0.0}
+    stats = {name: (SAMPLE, np.full(shape, rate)) for name, rate in rates.items()}
+    labels = np.broadcast_to(halves if labels is None else labels, (*shape, 20))
+    subjects = {"labels": ((*SAMPLE, "subject"), labels)}
+    return Draws(*map(xr.Dataset, (posterior, stats, subjects, {})), ())
+
+
+def test_sound_chains_have_no_problem():
+    found = diagnose(draws(), max_clusters=20)
+    assert found.problems == ()
+    assert found.chain_agreement == 1
+    assert found.table.loc["concentration", "ess"] == pytest.approx(2000, rel=0.2)
+    assert found.table.loc["n_clusters"].isna().all()
+    assert found.acceptance["random_effects"] == pytest.approx(0.6)
+
+
+def test_one_chain_has_no_agreement_to_report():
+    found = diagnose(draws(autoregressive(0, (1, 500))), max_clusters=20)
+    assert found.problems == ()
+    assert np.isnan(found.chain_agreement)
+
+
+FAULTS = {
+    "R-hat is above": draws(autoregressive(0, SHAPE) + np.arange(4)[:, None]),
+    "concentration has only": draws(autoregressive(0.98, SHAPE)),
+    "drift from early to late": draws(autoregressive(0, SHAPE) + (np.arange(500) < 50)),
+    "too few to judge": draws(autoregressive(0, (4, 10))),
+    "chains disagree": draws(labels=np.arange(20) // np.array([10, 10, 10, 7])[:, None, None]),
+    "Only 2% of proposals for the random effects": draws(acceptance=0.02),
+    "cap of 20 clusters was reached in 0.2%": draws(n_clusters=2 + 18 * (np.arange(500) == 300)),
+}
+
+
+@pytest.mark.parametrize("words", FAULTS)
+def test_each_fault_gets_its_own_warning(words):
+    (problem,) = diagnose(FAULTS[words], max_clusters=20).problems
+    assert words in problem

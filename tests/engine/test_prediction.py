@@ -1,0 +1,55 @@
+"""Placing new subjects."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import lamb_long as ll
+from lamb_long import prediction
+from lamb_long.kernels.predict import TOLERANCE
+from tests.engine import studies
+
+pytestmark = pytest.mark.filterwarnings("error::lamb_long.LambLongWarning")
+NEW, TRUTH = studies.simulate(seed=1)
+
+
+@pytest.fixture(scope="module")
+def predicted(mixed_fit):
+    return mixed_fit.predict(NEW)
+
+
+def test_new_subjects_join_their_true_clusters(predicted):
+    np.testing.assert_allclose(predicted.sum(axis=1), 1)
+    assert (predicted.idxmax(axis=1) == TRUTH).all()
+    assert predicted.attrs["unfamiliar"] == []
+
+
+def test_a_subject_gets_the_same_answer_alone_and_in_batches(mixed_fit, monkeypatch):
+    early = NEW.groupby("id").head(1).iloc[[0, 45, 60, 80]]
+    monkeypatch.setattr(prediction, "SUBJECTS_AT_ONCE", 2)
+    together, alone = mixed_fit.predict(early), mixed_fit.predict(early.iloc[[2]])
+    assert alone.index.tolist() == ["060"]
+    # Newton's method stops when all of a batch are within its tolerance.
+    np.testing.assert_allclose(alone, together.loc[["060"]], rtol=TOLERANCE)
+
+
+def test_features_that_are_left_out_take_their_evidence_with_them(mixed_fit):
+    # The second and third clusters have the same weight, so only their sizes tell them apart.
+    found = mixed_fit.predict(NEW.drop(columns=["marker", "idle"])).groupby(TRUTH).mean()
+    np.testing.assert_allclose(found, [[1, 0, 0], [0, 0.6, 0.4], [0, 0.6, 0.4]], atol=0.1)
+
+
+def test_one_uninformative_visit_gives_the_clusters_shares(mixed_fit):
+    visit = NEW.iloc[[0]].drop(columns=["weight", "marker"])
+    np.testing.assert_allclose(
+        mixed_fit.predict(visit).iloc[0], np.r_[studies.SIZES] / 90, atol=0.1
+    )
+
+
+def test_a_subject_far_from_every_cluster_is_named(mixed_fit, predicted):
+    odd = NEW.assign(weight=NEW["weight"] + 5000 * (NEW["id"] == "007"))
+    with pytest.warns(ll.LambLongWarning, match=r"1 of 90 subjects resemble no cluster \(007\)"):
+        found = mixed_fit.predict(odd)
+    assert found.attrs["unfamiliar"] == ["007"]
+    np.testing.assert_allclose(found.sum(axis=1), 1)
+    pd.testing.assert_frame_equal(found.drop("007"), predicted.drop("007"))

@@ -1,0 +1,111 @@
+"""Saved fits: today's, earlier releases', and files that are not what they should be."""
+
+import json
+import pickle
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import lamb_long as ll
+from lamb_long import storage
+from lamb_long.diagnostics import import_arviz
+from tests.engine import studies
+
+pytestmark = pytest.mark.filterwarnings("ignore::lamb_long.LambLongWarning")
+SAVED = Path(__file__).parent / "saved"
+
+
+@pytest.fixture
+def path(mixed_fit, tmp_path):
+    mixed_fit.save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+def test_everything_comes_back(mixed_fit, path):
+    loaded = ll.load(path)
+    path.unlink()
+    studies.assert_same_draws(loaded, mixed_fit)
+    assert loaded._settings == mixed_fit._settings
+    assert loaded._versions == storage.library_versions()
+    assert loaded._panel.fingerprint() == mixed_fit._panel.fingerprint()
+    assert str(loaded.summary()) == str(mixed_fit.summary())
+    studies.assert_same_draws(*(fit.extend(10, progress=False) for fit in (loaded, mixed_fit)))
+
+
+def test_a_loaded_fit_can_replace_its_own_file(mixed_fit, path):
+    ll.load(path).save(path)
+    studies.assert_same_draws(ll.load(path), mixed_fit)
+
+
+def test_arviz_opens_the_file(mixed_fit, path):
+    az = import_arviz()
+    table = az.summary(az.from_netcdf(path), var_names=["residual_sd"], round_to="none")
+    draws = mixed_fit._draws.posterior["residual_sd"].sel(residual_sd_of="weight")
+    assert table.loc["residual_sd[weight]", "mean"] == pytest.approx(float(draws.mean()))
+
+
+@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+def test_every_format_loads_predicts_and_extends(version):
+    fit = ll.load(SAVED / f"format_{version}.nc")
+    expected = json.loads((SAVED / f"format_{version}.json").read_text())
+    assert fit.labels.to_dict() == expected["labels"]
+    predicted = fit.predict(pd.DataFrame(expected["new_rows"]))
+    np.testing.assert_allclose(predicted, expected["predicted"], atol=1e-4)
+    longer = fit.extend(50, progress=False)
+    assert longer.labels.to_dict() == expected["labels"]
+    old, new = np.split(longer._draws.posterior["residual_sd"].to_numpy(), 2, axis=1)
+    np.testing.assert_allclose(old.mean((0, 1)), expected["residual_sd"])
+    np.testing.assert_allclose(new.mean((0, 1)), expected["residual_sd"], rtol=0.05)
+
+
+@pytest.mark.parametrize("kept", [0, 0.001, 0.5, 0.999])
+def test_a_truncated_file(path, kept):
+    path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
+    with pytest.raises(ll.InputError, match="cut short, damaged or another kind of file"):
+        ll.load(path)
+
+
+def test_a_damaged_array_is_an_error_and_not_a_wrong_number(path):
+    with h5py.File(path) as file:
+        chunk = file["posterior/fixed_effect"].id.get_chunk_info(0)
+    contents = bytearray(path.read_bytes())
+    contents[chunk.byte_offset + chunk.size // 2] ^= 1
+    path.write_bytes(contents)
+    with pytest.raises(ll.InputError, match="damaged"):
+        ll.load(path)
+
+
+def test_foreign_and_missing_files(tmp_path):
+    path = tmp_path / "other.nc"
+    with pytest.raises(ll.InputError, match="There is no file"):
+        ll.load(path)
+    path.write_bytes(pickle.dumps({"labels": [1, 2]}))
+    with pytest.raises(ll.InputError, match="another kind of file"):
+        ll.load(path)
+    xr.Dataset({"rain": ("day", [1.0, 2.0])}).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(ll.InputError, match=r"not one that fit\.save wrote"):
+        ll.load(path)
+
+
+def test_a_newer_file_asks_for_an_upgrade(path):
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = storage.FORMAT_VERSION + 1
+    with pytest.raises(ll.InputError, match="Upgrade lamb_long"):
+        ll.load(path)
+
+
+def test_a_failed_save_leaves_the_earlier_file(mixed_fit, path, monkeypatch):
+    def full(tree, temporary, **options):
+        temporary.write_bytes(b"\x89HDF")
+        raise OSError("No space left on device")
+
+    before = path.read_bytes()
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", full)
+    with pytest.raises(OSError, match="No space"):
+        mixed_fit.save(path)
+    assert list(path.parent.iterdir()) == [path]
+    assert path.read_bytes() == before
