@@ -95,8 +95,25 @@ def _paquid(folder: Path) -> Case:
     return Case(job, _association(data, "ID", "dem"))
 
 
+def _paquid_scores(folder: Path) -> Case:
+    """With families that suit the scores: two are marks out of a total, and one is a count."""
+    job, compare = _paquid(folder)
+    changes = {
+        "data": job["data"].assign(MMSE_items=30, BVRT_items=15),
+        "families": {"MMSE": "binomial", "BVRT": "binomial", "CESD": "negative_binomial"}
+        | job["families"],
+        "trials": {"MMSE": "MMSE_items", "BVRT": "BVRT_items"},
+    }
+    return Case(job | changes, compare)
+
+
 BUNDLED = {"pbc": "edema", "pbc_ordinal": "edema_grade"}
-FROM_FOLDER = {"cytokines": _cytokines, "curves": _curves, "paquid": _paquid}
+FROM_FOLDER = {
+    "cytokines": _cytokines,
+    "curves": _curves,
+    "paquid": _paquid,
+    "paquid_scores": _paquid_scores,
+}
 
 
 def _describe(seed: int, fit: ll.Fit) -> dict[str, Any]:
@@ -135,8 +152,9 @@ def main() -> None:
     arguments = parser.parse_args()
     names = arguments.cases or [*BUNDLED, *(FROM_FOLDER if arguments.folder else ())]
     for name in FROM_FOLDER.keys() & names:
-        if not (arguments.folder and (arguments.folder / f"{name}.csv").is_file()):
-            parser.error(f"Give the folder that holds {name}.csv.")
+        file = f"{name.partition('_')[0]}.csv"
+        if not (arguments.folder and (arguments.folder / file).is_file()):
+            parser.error(f"Give the folder that holds {file}.")
     for name in names:
         case = _survival(BUNDLED[name]) if name in BUNDLED else FROM_FOLDER[name](arguments.folder)
         jobs = [case.job | {"seed": seed} for seed in range(arguments.seeds)]
