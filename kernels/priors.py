@@ -10,7 +10,7 @@ Pair = Float[Array, "2"]
 Scalar = Float[Array, ""]
 
 FIRST_MEAN_PRECISION = 0.1
-ANNEALED_SHARE = 0.7
+ANNEALED_SHARE = 0.9
 
 
 @jax.tree_util.register_dataclass
@@ -36,13 +36,13 @@ class Hyperparameters:
 
 
 def anneal(hyper: Hyperparameters, sweeps_done: Any, num_warmup: Any) -> Hyperparameters:
-    """Lower κ₀ geometrically to its value over the first part of warm-up.
+    """Lower κ₀ to its value during warm-up: slowly at first, so that chains forget their start.
 
     At a small κ₀ clusters are rarely born, so a chain tends to keep the number it starts with.
     At a large one they come and go, and those that the data support last longest as it falls.
     Only arithmetic is used, so the host can call this on NumPy values.
     """
-    left = 1 - (sweeps_done + 1) / (ANNEALED_SHARE * num_warmup + 1)
+    left = 1 - ((sweeps_done + 1) / (ANNEALED_SHARE * num_warmup + 1)) ** 3
     target = hyper.cluster_mean_precision
     power = left * (left > 0) * (target < FIRST_MEAN_PRECISION)
     return replace(hyper, cluster_mean_precision=target * (FIRST_MEAN_PRECISION / target) ** power)
