@@ -25,9 +25,9 @@ def group_size(devices: Sequence[Any]) -> int:
     return FITS_PER_DEVICE * len(devices) if is_batched(devices) else count_cores()
 
 
-def _attempt(action: Callable[..., Value], argument: Any) -> Value | Exception:
+def _attempt(action: Callable[..., Value], *arguments: Any) -> Value | Exception:
     try:
-        return action(argument)
+        return action(*arguments)
     except Exception as error:
         return error
 
@@ -63,7 +63,7 @@ def _outcomes(
     futures = {}
     try:
         for k, job in enumerate(jobs):
-            future = _attempt(partial(executor.submit, _fit_together, device=device), [job])
+            future = _attempt(executor.submit, _fit_together, [job], device)
             if isinstance(future, Exception):
                 yield k, future
             else:

@@ -16,6 +16,7 @@ from lamb_long.engine.runner import find_devices
 from .timing import Bench, Row, fit, paper_panel, pbc_panel, warm
 
 NUTS_LENGTH = 100
+LEAST_RELIABLE_ESS = 10
 
 
 def _least_ess(draws: Mapping[str, Float[np.ndarray, "draws ..."]]) -> tuple[float, str]:
@@ -49,13 +50,14 @@ def _compare(bench: Bench, name: str, panel: Panel) -> Row:
     posterior = result.to_arviz(full=True).posterior
     ess, worst = _least_ess({key: posterior[key].to_numpy()[0] for key in nuts_draws})
     nuts_ess, nuts_worst = _least_ess(nuts_draws)
+    rough = "; rough, as NUTS has not mixed (raise --size)" * (nuts_ess < LEAST_RELIABLE_ESS)
     return Row(
         f"Effective samples a second against NUTS, {name}",
         f"{ess / seconds / (nuts_ess / nuts_seconds):.0f} x",
         "≥ 20",
         f"{ess:.0f} of {length} draws ({worst}) in {seconds:.1f} s; NUTS {nuts_ess:.0f} of "
         f"{nuts_length} ({nuts_worst}) in {nuts_seconds:.0f} s; one chain each, with a warm-up "
-        "as long again that is timed too",
+        f"as long again that is timed too{rough}",
     )
 
 

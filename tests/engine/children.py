@@ -60,7 +60,8 @@ def fit_sharded(folder):
         return executable(function, arguments, *rest, **options)
 
     compiled.executable = note
-    fits = ll.fit_many(SHARDED_JOBS, data=studies.simulate()[0], progress=False, **studies.GAUSSIAN)
+    jobs = [job | {"checkpoint": Path(folder) / f"{k}.npz"} for k, job in enumerate(SHARDED_JOBS)]
+    fits = ll.fit_many(jobs, data=studies.simulate()[0], progress=False, **studies.GAUSSIAN)
     for index, fit in enumerate(fits):
         fit.save(Path(folder) / f"{index}.nc")
     print(json.dumps(seen))

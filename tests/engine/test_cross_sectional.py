@@ -18,7 +18,7 @@ def table(seed):
 
 @pytest.fixture(scope="module")
 def fit():
-    return ll.fit_cross_sectional(table(0)[0], num_chains=2, progress=False)
+    return ll.fit_cross_sectional(table(0)[0], thin=4, progress=False)
 
 
 def test_clusters_are_found_under_the_frames_own_index(fit):

@@ -94,3 +94,5 @@ def test_sharding_over_devices_gives_the_same_results(child, tmp_path):
         xr.testing.assert_equal(sharded._draws.subject_draws, alone._draws.subject_draws)
         xr.testing.assert_allclose(sharded._draws.posterior, alone._draws.posterior, rtol=1e-5)
         xr.testing.assert_allclose(sharded._draws.snapshots, alone._draws.snapshots, rtol=1e-5)
+        resumed = studies.fit(studies.GAUSSIAN, checkpoint=tmp_path / f"{index}.npz", **job)
+        studies.assert_same_draws(resumed, sharded)
