@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 #: A cluster is tiny below this many subjects, or below this share of them.
 TINY_SIZE, TINY_SHARE = 5, 0.01
+LEAST_SNAPSHOTS = 20
 N_FEATURES_SHOWN = 10
 N_NAMES_SHOWN = 12
 
@@ -75,6 +76,11 @@ def summarise_fit(fit: "Fit") -> Summary:
     }
     clusters = pd.DataFrame(columns, fit.membership.columns)
     problems = list(fit.diagnostics.problems)
+    if (states := fit._draws.snapshots.sizes["snapshot"]) < LEAST_SNAPSHOTS:
+        problems.append(
+            f"The intervals of importance and trajectories rest on {counted(states, 'state')} of "
+            "the chains, and are too narrow. Raise num_samples."
+        )
     if tiny := clusters.index[clusters["tiny"]].tolist():
         which = f"Clusters {listing(tiny, 20)} are" if len(tiny) > 1 else f"Cluster {tiny[0]} is"
         problems.append(
@@ -154,7 +160,7 @@ def describe_mixing(diagnostics: Diagnostics) -> list[str]:
     """The worst value of each diagnostic that could be computed."""
     table, lines = diagnostics.table, []
     worst = {
-        "Highest R-hat: {:.2f} ({}).": table["r_hat"].nlargest(1),
+        "Highest R-hat: {:#.3g} ({}).": table["r_hat"].nlargest(1),
         "Lowest effective sample size: {:,.0f} ({}).": table["ess"].nsmallest(1),
         "Largest Geweke |z|: {:.1f} ({}).": table["geweke_z"].abs().nlargest(1),
     }

@@ -136,6 +136,7 @@ def test_summary_flags_tiny_clusters(by_hand):
     assert summary.clusters["tiny"].tolist() == [False, False, True]
     assert any("Cluster 3 is tiny" in problem for problem in summary.problems)
     assert "too few to judge convergence" in str(summary)
+    assert "rest on 3 states" in str(summary)
 
 
 @pytest.mark.parametrize(
