@@ -14,6 +14,9 @@ from jaxtyping import Array, Float
 
 Tree = TypeVar("Tree")
 
+#: Up to this size, writing out the steps of a factorisation beats calling LAPACK on each matrix.
+MOST_WRITTEN_OUT = 8
+
 
 def store(arrays: Tree) -> Tree:
     """Compute these once. XLA would otherwise repeat their loop inside each of their readers."""
@@ -54,6 +57,23 @@ def whitener(precision: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"
     lower = jnp.linalg.cholesky(precision, symmetrize_input=False)
     identity = jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape)
     return solve_triangular(lower, identity, lower=True)
+
+
+def cell_whitener(precision: Float[Array, "n n *cells"]) -> Float[Array, "n n *cells"]:
+    """``whitener`` with the batch axes last. Eliminating in [precision | I] leaves [L' | W]."""
+    size, cells = len(precision), precision.shape[2:]
+    if size > MOST_WRITTEN_OUT:
+        return jnp.moveaxis(whitener(jnp.moveaxis(precision, (0, 1), (-2, -1))), (-2, -1), (0, 1))
+    # Columns that are finished, or still those of I, are not carried.
+    rest, rows = precision, []
+    for done in range(size):
+        left = size - done
+        scale = store(jnp.sqrt(1 / rest[0, 0]))[None]
+        row = jnp.concatenate([rest[0, 1:] * scale, scale])
+        rows.append(jnp.concatenate([row[left - 1 :], jnp.zeros((left - 1, *cells))]))
+        rest = jnp.concatenate([rest[1:, 1:], jnp.zeros((left - 1, 1, *cells))], axis=1)
+        rest = store(rest - row[: left - 1, None] * row)
+    return store(jnp.stack(rows))
 
 
 def apply(matrix: Float[Array, "... j k"], vector: Float[Array, "... k"]) -> Float[Array, "... j"]:
@@ -97,6 +117,6 @@ def invert_cells(
         half = jnp.sqrt(determinant)
         root = (covariance + half * identity) * jnp.sqrt(1 / (trace * determinant + 2 * half))
         return covariance, root, jnp.log(determinant)
-    white = whitener(precision.transpose(2, 3, 0, 1))
-    root = white.transpose(3, 2, 0, 1)
-    return matmul(root, root.swapaxes(0, 1)), root, 2 * log_diagonal(white)
+    white = cell_whitener(precision)
+    root = white.swapaxes(0, 1)
+    return matmul(root, white), root, 2 * sum(jnp.log(white[k, k]) for k in range(size))
