@@ -4,31 +4,66 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .distributions import categorical, normal
-from .linalg import apply, flat_outer, log_diagonal, whitener
+from .distributions import categorical, normal, uniform
+from .linalg import apply, flat_outer, log_diagonal, store, whitener
+from .priors import Hyperparameters
 from .state import Mixture
+
+#: No slot is set apart if all weights are this many nats less suitable than the best possible.
+NO_SLOT = 10.0
+
+
+def _choose_slot(key: PRNGKeyArray, log_weights: Float[Array, " H"], n: int) -> Int[Array, ""]:
+    """A slot whose weight suits one member in n, or H for none. The labels have no say."""
+    log_sizes = log_weights + jnp.log(n)
+    return categorical(key, jnp.append(log_sizes - jnp.exp(log_sizes), -NO_SLOT))
 
 
 def draw_labels_and_factors(
     key: PRNGKeyArray,
     linear: Float[Array, "N d"],
     information: Float[Array, "d d"],
+    labels: Int[Array, " N"],
     mixture: Mixture,
-) -> tuple[Int[Array, " N"], Float[Array, "N d"]]:
+    hyper: Hyperparameters,
+) -> tuple[Int[Array, " N"], Float[Array, "N d"], Mixture]:
     """Draw each label with the factors integrated out, then the factors given the label.
 
     The random effects give η the log likelihood t·η - η·Pη/2, with ``linear`` t = Λ'Ω⁻¹(β - m)
     and ``information`` P = Λ'Ω⁻¹Λ. P is shared, so there is one factorisation a cluster.
+
+    A mean from the wide base measure seldom lands near a subject, and a lone subject seldom
+    leaves a mean that follows it. So one light slot is set apart. With one member or none, it has
+    its mean integrated out too, and takes any one subject or nobody. With more, it keeps them:
+    only so can no draw cross between the two cases.
     """
-    label_key, noise_key = jax.random.split(key)
-    white = whitener(information + mixture.precisions)
+    slot_key, lone_key, label_key, noise_key = store(jax.random.split(key, 4))
+    (n, d), strength = linear.shape, hyper.cluster_mean_precision
+    slot = store(_choose_slot(slot_key, mixture.log_weights, n))
+    apart, members = jnp.arange(len(mixture.means)) == slot, labels == slot
+    free = store(apart & (members.sum() <= 1))
+    widening = jnp.where(free, strength / (1 + strength), 1)
+    means = jnp.where(free[:, None], hyper.cluster_mean, mixture.means)
+    precisions = mixture.precisions * widening[:, None, None]
+    log_determinants = mixture.log_determinants + d * jnp.log(widening)
+
+    white = whitener(information + precisions)
     covariance = white.mT @ white
-    pulls = apply(mixture.precisions, mixture.means)
+    pulls = apply(precisions, means)
     centres = apply(covariance, pulls)
-    constant = (mixture.log_determinants + (pulls * (centres - mixture.means)).sum(-1)) / 2
+    constant = (log_determinants + (pulls * (centres - means)).sum(-1)) / 2
     by_subject = jnp.concatenate([flat_outer(linear) / 2, linear], axis=1)
     by_cluster = jnp.concatenate([covariance.reshape(len(white), -1), centres], axis=1)
     logits = by_subject @ by_cluster.T + mixture.log_weights + constant + log_diagonal(white)
-    labels = categorical(label_key, logits)
-    whitened = apply(white[labels], linear) + normal(noise_key, linear.shape)
-    return labels, centres[labels] + apply(white.mT[labels], whitened)
+    elsewhere = jnp.where(apart, -jnp.inf, logits)
+    log_odds = jnp.append(logits[:, slot] - jax.nn.logsumexp(elsewhere, axis=1), 0)
+    chosen = jnp.argmax(store(log_odds - jnp.log(-jnp.log(uniform(lone_key, (n + 1,))))))
+    members = jnp.where(free.any(), jnp.arange(n) == chosen, members)
+    labels = store(jnp.where(members, slot, categorical(label_key, elsewhere)))
+
+    noise = normal(noise_key, (n + 1, d))
+    factors = centres[labels] + apply(white.mT[labels], apply(white[labels], linear) + noise[:n])
+    total = strength + members.sum()
+    mean = (strength * hyper.cluster_mean + members @ factors) / total
+    mean += noise[n] @ whitener(total * mixture.precisions[slot])
+    return labels, factors, mixture._replace(means=jnp.where(free[:, None], mean, mixture.means))

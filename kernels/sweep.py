@@ -1,6 +1,7 @@
 """One sweep: every block once, in an order that keeps the posterior invariant."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -163,8 +164,10 @@ def sweep(
 
     with jax.named_scope("labels"):
         linear, information = _factor_likelihood(positions, factors)
-        drawn = draw_labels_and_factors(next(keys), linear, information, mixture)
-        labels, factors = jnp.where(hold, labels, drawn[0]), jnp.where(hold, factors, drawn[1])
+        drawn = draw_labels_and_factors(next(keys), linear, information, labels, mixture, hyper)
+        labels, factors, mixture = jax.tree.map(
+            partial(jnp.where, hold), (labels, factors, mixture), drawn
+        )
     watch("labels and factors", None, factors)
 
     with jax.named_scope("shift_and_scale"):

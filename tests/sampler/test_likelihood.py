@@ -11,7 +11,7 @@ from tests.sampler.generative import PRIORS, draw_states, draw_values
 from tests.sampler.running import run
 
 
-@pytest.mark.parametrize("size", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 8, 9])
 def test_invert_cells(size):
     rng = np.random.default_rng(size)
     factor = rng.normal(size=(3, 7, size, size + 2)) * 10 ** rng.uniform(-2, 2, (3, 7, size, 1))

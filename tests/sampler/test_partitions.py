@@ -83,7 +83,8 @@ def label_steps(seed, labels, n_steps):
             first, second = jax.random.split(jax.random.fold_in(chain_key, done))
             members = membership(labels, N_SLOTS)
             mixture = draw_mixture(first, FACTORS, members, jnp.array(CONCENTRATION), HYPER)
-            return draw_labels_and_factors(second, FACTORS @ information, information, mixture)[0]
+            linear = FACTORS @ information
+            return draw_labels_and_factors(second, linear, information, labels, mixture, HYPER)[0]
 
         return jax.lax.fori_loop(0, n_steps, step, labels)
 
