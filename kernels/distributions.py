@@ -154,5 +154,6 @@ def metropolis(
     key: PRNGKeyArray, log_ratio: Float[Array, "*n"]
 ) -> tuple[Bool[Array, "*n"], Float[Array, "*n"]]:
     """Whether each proposal is accepted, and with what probability. Overflow is a rejection."""
+    log_ratio = store(log_ratio)
     probability = jnp.where(log_ratio < jnp.inf, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
     return uniform(key, log_ratio.shape) < probability, probability

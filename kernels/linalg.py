@@ -99,7 +99,8 @@ def weighted_outer_sums(
     first, second = np.tril_indices(size)
     place = np.zeros((size, size), int)
     place[first, second] = place[second, first] = np.arange(len(first))
-    return (weights @ (rows[:, first] * rows[:, second]))[..., place]
+    columns = store(rows.T)  # XLA's product is slow on the layout that it would choose itself
+    return store(store(weights) @ store(store(columns[first] * columns[second]).T))[..., place]
 
 
 def invert_cells(

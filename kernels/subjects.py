@@ -74,7 +74,7 @@ def update_subjects(
     def label_logits(linear: Array) -> tuple[Array, Array]:
         centre = apply(covariance, linear)
         logits = fixed_logits + centre @ pulls.T
-        return logits, jax.nn.logsumexp(logits, axis=-1) + (centre * linear).sum(-1) / 2
+        return logits, store(jax.nn.logsumexp(logits, axis=-1)) + (centre * linear).sum(-1) / 2
 
     def own_over_shared(labels: Array, factors: Array) -> Array:
         offset = factors - mixture.means[labels]

@@ -69,17 +69,18 @@ def binder_partition(draws: LabelDraws) -> Labels:
         return (members.sum(0) ** 2).sum() - 2 * ((indicator.T @ members) ** 2).sum() / len(draws)
 
     def refine(labels: Labels) -> Labels:
+        before = loss(labels)
         while True:
             members = _one_hot(labels, most)
+            together = indicator @ (indicator.T @ members) / len(draws)
             # Half the change in loss from joining each cluster, the subject itself left out.
-            cost = members.sum(0) - 2 * indicator @ (indicator.T @ members) / len(draws) + members
+            cost = members.sum(0) - 2 * together + members
             gain = (cost * members).sum(1) - cost.min(1)
             movers = np.argsort(-gain)[: np.count_nonzero(gain > 1e-9)]
-            before = loss(labels)
             while len(movers):
                 moved = labels.copy()
                 moved[movers] = cost.argmin(1)[movers]
-                if loss(moved) < before:
+                if (after := loss(moved)) < before:
                     break
                 movers = movers[: len(movers) // 2]
             else:
@@ -88,7 +89,8 @@ def binder_partition(draws: LabelDraws) -> Labels:
                     return labels
                 kept, gone = np.unravel_index(merging.argmin(), merging.shape)
                 moved = np.where(labels == gone, kept, labels)
-            labels = moved
+                after = loss(moved)
+            labels, before = moved, after
 
     candidates = map(by_size, _evenly(draws[sizes <= most], N_CANDIDATES))
     starts = sorted({labels.tobytes(): labels for labels in candidates}.values(), key=loss)

@@ -15,7 +15,7 @@ from ..kernels.state import Curvature, Effects, Mixture, State, Tuning
 from ..settings import Settings
 from .split_merge import split_merge
 
-PROPOSALS_PER_BLOCK = 5
+PROPOSALS_PER_BLOCK = 3
 #: Whole parameter sets kept a chain, for prediction and the summaries that need loadings.
 MOST_SNAPSHOTS = 50
 
