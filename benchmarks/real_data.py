@@ -52,7 +52,7 @@ def _crossed(fit: ll.Fit, outcome: pd.Series) -> str:
 
 
 def _association(data: pd.DataFrame, id: str, outcome: str) -> Callable[[ll.Fit], str]:
-    known = data.groupby(id)[outcome].first().astype(object).fillna("unknown")
+    known = data.groupby(id)[outcome].first().astype("string").fillna("unknown")
 
     def compare(fit: ll.Fit) -> str:
         with warnings.catch_warnings(action="ignore", category=ll.LambLongWarning):
