@@ -148,6 +148,7 @@ def main() -> None:
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--cases", nargs="+", choices=[*BUNDLED, *FROM_FOLDER])
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--n-factors", type=int, help="(default: each fit's own choice)")
     common.add_chain_options(parser)
     arguments = parser.parse_args()
     names = arguments.cases or [*BUNDLED, *(FROM_FOLDER if arguments.folder else ())]
@@ -158,7 +159,7 @@ def main() -> None:
     for name in names:
         case = _survival(BUNDLED[name]) if name in BUNDLED else FROM_FOLDER[name](arguments.folder)
         jobs = [case.job | {"seed": seed} for seed in range(arguments.seeds)]
-        options = common.chain_options(arguments)
+        options = common.chain_options(arguments) | {"n_factors": arguments.n_factors or "auto"}
         report(name, case, common.fit_all(jobs, device=arguments.device, **options))
 
 

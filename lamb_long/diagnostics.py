@@ -117,7 +117,8 @@ def _mixing_problems(table: pd.DataFrame, n_draws: int) -> list[str]:
         signs.append(f"{share:.0%} of quantities drift from early to late draws (Geweke)")
     if not signs:
         return []
-    return [f"The chains have not mixed well: {'; '.join(signs)}. Raise num_warmup and thin."]
+    remedy = "Raise num_warmup and thin; if that does not help, several partitions fit these data."
+    return [f"The chains have not mixed well: {'; '.join(signs)}. {remedy}"]
 
 
 def diagnose(draws: Draws, max_clusters: int) -> Diagnostics:
@@ -132,7 +133,7 @@ def diagnose(draws: Draws, max_clusters: int) -> Diagnostics:
     if agreement < LEAST_AGREEMENT:
         problems.append(
             f"The chains disagree about the clusters (adjusted Rand index {agreement:.2f} between "
-            "two of them). Treat the partition as one of several that fit, and run longer chains."
+            "two of them). Treat the partition as one of several that fit, and raise num_chains."
         )
     rates = {
         str(k).removeprefix("acceptance_"): float(v.mean()) for k, v in draws.sample_stats.items()

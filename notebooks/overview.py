@@ -31,9 +31,9 @@ def main() -> None:
     clusters.similarity(matrix, fit)
 
     titles = (
-        f"One of {n_features} simulated features",
+        f"1 of {n_features} features",
         f"{fit.n_clusters} clusters found",
-        "What separates them",
+        "What drives them",
         "How sure it is",
     )
     for ax, title in zip(axes, titles, strict=True):
