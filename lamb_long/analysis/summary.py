@@ -16,9 +16,20 @@ if TYPE_CHECKING:
 
 #: A cluster is tiny below this many subjects, or below this share of them.
 TINY_SIZE, TINY_SHARE = 5, 0.01
+LEAST_CERTAINTY = 0.5
 LEAST_SNAPSHOTS = 20
 N_FEATURES_SHOWN = 10
 N_NAMES_SHOWN = 12
+_ADVICE = {
+    "tiny": (
+        "So few subjects are more often outliers or data errors than a subgroup: look at their "
+        "measurements."
+    ),
+    "doubtful": (
+        "Most draws put the members elsewhere. Read them as subjects who lie between other "
+        "clusters, and not as a subgroup."
+    ),
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,7 +46,7 @@ class Summary(Displayed):
     notes
         The choices that were made in reading the data.
     problems
-        Everything that deserves a look: poor mixing, tiny clusters and doubts about the data.
+        Everything that deserves a look: poor mixing, tiny or doubtful clusters, and the data.
     """
 
     clusters: pd.DataFrame
@@ -63,6 +74,10 @@ class Summary(Displayed):
         yield Bullets(self.problems or ["None found."])
 
 
+def _flags(clusters: pd.DataFrame) -> pd.DataFrame:
+    return clusters[["tiny"]].assign(doubtful=clusters["certainty"] < LEAST_CERTAINTY)
+
+
 def summarise_fit(fit: "Fit") -> Summary:
     """Gather the summary."""
     labels, panel = fit._clusters, fit._panel
@@ -81,12 +96,10 @@ def summarise_fit(fit: "Fit") -> Summary:
             f"The intervals of importance and trajectories rest on {counted(states, 'state')} of "
             "the chains, and are too narrow. Raise num_samples."
         )
-    if tiny := clusters.index[clusters["tiny"]].tolist():
-        which = f"Clusters {listing(tiny, 20)} are" if len(tiny) > 1 else f"Cluster {tiny[0]} is"
-        problems.append(
-            f"{which} tiny. So few subjects are more often outliers or data errors than a "
-            "subgroup: look at their measurements."
-        )
+    for word, flagged in _flags(clusters).items():
+        if found := flagged.index[flagged].tolist():
+            which = f"s {listing(found, 20)} are" if len(found) > 1 else f" {found[0]} is"
+            problems.append(f"Cluster{which} {word}. {_ADVICE[word]}")
     return Summary(clusters, panel.describe(), panel.notes, (*problems, *panel.cautions), fit)
 
 
@@ -106,8 +119,8 @@ def cluster_table(clusters: pd.DataFrame) -> pd.DataFrame:
     """The clusters, formatted."""
     shown = clusters[["share", "certainty"]].map(percent)
     shown.insert(0, "subjects", clusters["size"].map("{:,}".format))
-    if clusters["tiny"].any():
-        shown["note"] = np.where(clusters["tiny"], "tiny", "")
+    if (flags := _flags(clusters)).any(axis=None):
+        shown["note"] = [", ".join(flags.columns[row]) for row in flags.to_numpy()]
     return shown.reset_index()
 
 

@@ -137,6 +137,19 @@ def test_summary_flags_tiny_clusters(by_hand):
     assert any("Cluster 3 is tiny" in problem for problem in summary.problems)
     assert "too few to judge convergence" in str(summary)
     assert "rest on 3 states" in str(summary)
+    assert "doubtful" not in str(summary)
+
+
+def test_summary_flags_a_cluster_that_only_gathers_the_undecided(by_hand):
+    sides = np.random.default_rng(0).random((40, 6)) < 0.5
+    draws = np.c_[np.zeros((40, 20), int), np.ones((40, 20), int), sides]
+    draws[:, 0] = 2  # Every draw has a third cluster, but few put the last six in it.
+    draws[:10, 40:] = 2
+    summary = by_hand(draws).summary()
+    assert summary.clusters["size"].tolist()[2] >= 6
+    assert [p.split(".")[0] for p in summary.problems if "doubtful" in p] == [
+        "Cluster 3 is doubtful"
+    ]
 
 
 @pytest.mark.parametrize(
