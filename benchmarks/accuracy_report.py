@@ -24,6 +24,7 @@ MEANS = {
     "share_correct": "share correct",
     "signal_first": "signal ranked first",
     "oracle_ari": "oracle's ARI",
+    "warned": "warned",
 }
 _COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#56B4E9", "#E69F00", "#CC79A7")
 
@@ -86,8 +87,9 @@ def tables(runs: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
     own_prior = runs[runs["concentration"] == OWN_PRIOR]
     default = own_prior[own_prior["method"] == "lamb_long"]
     paper, cell = default[default["group"] == "paper"], list(CELL.values())
-    brief = ["ari", "right_k", "signal_first"]
-    yield "The paper's cells", _means(paper, cell, brief)
+    by_noise = paper.pivot_table("ari", cell[:2], cell[2]).add_suffix(" noise features")
+    yield "The paper's cells: mean ARI", by_noise.reset_index()
+    brief = ["ari", "right_k", "signal_first", "warned"]
     yield "The paper's cells together", _means(paper, ["group"], brief)
     for title, group in {"Stress designs": "stress", "Families and trends": "models"}.items():
         yield title, _means(default[default["group"] == group], ["design", "target"], list(MEANS))
@@ -104,7 +106,7 @@ def tables(runs: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
         for score, label in {"ari": "ARI", "probability": "top probability"}.items()
         for count in VISITS
     }
-    predicted = _means(paper.dropna(subset=list(new)), cell, list(new))
+    predicted = _means(paper.dropna(subset=list(new)), cell[:1], list(new))
     yield "New subjects, by number of visits", predicted.rename(columns=new)
 
 

@@ -76,6 +76,13 @@ def cell_whitener(precision: Float[Array, "n n *cells"]) -> Float[Array, "n n *c
     return store(jnp.stack(rows))
 
 
+def cell_gram(white: Float[Array, "n n *cells"]) -> Float[Array, "n n *cells"]:
+    """W'W in every cell. Written out, a large one would hold n³ terms a cell in memory."""
+    if len(white) > MOST_WRITTEN_OUT:
+        return jnp.einsum("kj...,kl...->jl...", white, white)
+    return matmul(white.swapaxes(0, 1), white)
+
+
 def apply(matrix: Float[Array, "... j k"], vector: Float[Array, "... k"]) -> Float[Array, "... j"]:
     """Matrix-vector product with the batch axes first."""
     return (matrix * vector[..., None, :]).sum(-1)
@@ -119,5 +126,5 @@ def invert_cells(
         root = (covariance + half * identity) * jnp.sqrt(1 / (trace * determinant + 2 * half))
         return covariance, root, jnp.log(determinant)
     white = cell_whitener(precision)
-    root = white.swapaxes(0, 1)
-    return matmul(root, white), root, 2 * sum(jnp.log(white[k, k]) for k in range(size))
+    log_determinant = 2 * total(jnp.log(jnp.stack([white[k, k] for k in range(size)])))
+    return cell_gram(white), white.swapaxes(0, 1), log_determinant

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .cells import Cells, Position, choose_cells, follow, log_density, mean_gradient
 from .distributions import categorical, metropolis, normal
-from .linalg import apply, cell_whitener, flat_outer, inner, matmul, matvec, store
+from .linalg import apply, cell_gram, cell_whitener, flat_outer, inner, matvec, store
 from .model import Group
 from .state import Mixture, loadings
 
@@ -62,7 +62,7 @@ def update_subjects(
     )
     shared = jnp.tensordot(jnp.exp(mixture.log_weights), mixture.precisions, 1)
     white = cell_whitener((information + shared).transpose(1, 2, 0))
-    covariance = store(matmul(white.swapaxes(0, 1), white)).transpose(2, 0, 1)
+    covariance = store(cell_gram(white)).transpose(2, 0, 1)
     white = white.transpose(2, 0, 1)
     pulls = mixture.means @ shared
     fixed_logits = (
