@@ -9,7 +9,7 @@ from .cells import Cells, Position, choose_cells, choose_features, effect_gradie
 from .distributions import gamma, metropolis, normal
 from .likelihood import evaluate
 from .linalg import inner, matvec, store, total
-from .model import Group
+from .model import Group, fixed_prior_sd, reciprocal
 from .priors import Hyperparameters
 
 
@@ -51,6 +51,11 @@ def draw_effect_variance(key: PRNGKeyArray, at: Position, hyper: Hyperparameters
     return at._replace(effects=at.effects._replace(effect_variance=1 / precision))
 
 
+def _log_sd_prior(sd: Float[Array, "q R"], hyper: Hyperparameters) -> Float[Array, " R"]:
+    shape, rate = hyper.effect_precision
+    return total(-(2 * shape + 1) * jnp.log(sd) - rate / sd**2)
+
+
 def stretch_deviations(
     key: PRNGKeyArray,
     group: Group,
@@ -65,15 +70,10 @@ def stretch_deviations(
     when they do not, so a sweep does both (Yu and Meng 2011).
     """
     noise_key, accept_key = jax.random.split(key)
-    shape, rate = hyper.effect_precision
     sd = jnp.sqrt(at.effects.effect_variance)
     unit = at.deviation / sd[..., None]
     diagonal = jnp.stack([cells.curvature.effects[k, k] for k in range(len(sd))])
     variance = 1 / (1 + (diagonal * unit**2).sum(-1))
-
-    def log_prior(sd: Array) -> Array:
-        return total(-(2 * shape + 1) * jnp.log(sd) - rate / sd**2)
-
     before = (at.local.score * unit).sum(-1)
     noise = jnp.sqrt(variance) * normal(noise_key, sd.shape)
     move = langevin.displacement(step, variance * before, noise)
@@ -84,7 +84,51 @@ def stretch_deviations(
         step, inner(move, before + after), inner(variance, before**2), inner(variance, after**2)
     )
     # A negative sd makes the prior NaN, which is a rejection.
-    log_ratio += log_prior(sd + move) - log_prior(sd)
+    log_ratio += _log_sd_prior(sd + move, hyper) - _log_sd_prior(sd, hyper)
     log_ratio += (new.local.log_kernel - at.local.log_kernel).sum(-1)
     accept, probability = metropolis(accept_key, log_ratio)
     return choose_features(accept, new, at), probability
+
+
+def stretch_predictor(
+    key: PRNGKeyArray,
+    group: Group,
+    cells: Cells,
+    at: Position,
+    loading_sd: Float[Array, "q R d"],
+    hyper: Hyperparameters,
+    step: Float[Array, " R"],
+) -> Position:
+    """Multiply a feature's random effects, their coefficients and ω by one factor.
+
+    On the logit scale, subjects who never change fit as well when all of these are larger, and
+    no one of them can grow alone. The proposal moves the effects' length under the curvature.
+    """
+    noise_key, accept_key = jax.random.split(key)
+    effects = at.effects
+    random, sd = effects.random_effects, jnp.sqrt(effects.effect_variance)
+    length = jnp.sqrt(inner(random, matvec(cells.curvature.effects, random)).sum(-1))
+    before = inner(at.local.score, random).sum(-1) / length
+    move = langevin.displacement(step, before, normal(noise_key, length.shape))
+    factor = store(1 + move / length)
+    effects = effects._replace(
+        random_effects=random * factor[:, None],
+        coefficients=effects.coefficients * factor[:, None],
+        effect_variance=(sd * factor) ** 2,
+    )
+    new = Position(effects, at.prior_mean * factor[:, None], evaluate(group, effects))
+    after = inner(new.local.score, random).sum(-1) / length
+
+    prior_sd = jnp.concatenate([fixed_prior_sd(group, hyper), loading_sd], axis=-1)
+    squares = ((at.effects.coefficients * reciprocal(prior_sd)) ** 2).sum((0, 2))
+    # The random effects' share of the Jacobian cancels against their prior's normaliser.
+    dimension = (prior_sd > 0).sum((0, 2)) + len(sd) - 1
+    log_ratio = (
+        langevin.log_proposal_ratio(step, move * (before + after), before**2, after**2)
+        + (new.local.log_kernel - at.local.log_kernel).sum(-1)
+        + (1 - factor**2) * squares / 2
+        + _log_sd_prior(sd * factor, hyper)
+        - _log_sd_prior(sd, hyper)
+        + dimension * jnp.log(factor)
+    )
+    return choose_features(metropolis(accept_key, log_ratio)[0], new, at)

@@ -17,7 +17,12 @@ from .likelihood import curvature
 from .linalg import store
 from .mixture import draw_concentration, draw_mixture, membership
 from .model import Group, Model
-from .random_effects import draw_effect_variance, stretch_deviations, update_random_effects
+from .random_effects import (
+    draw_effect_variance,
+    stretch_deviations,
+    stretch_predictor,
+    update_random_effects,
+)
 from .reparametrise import scale_factors, shift_factors
 from .shrinkage import draw_shrinkage
 from .state import Effects, State, Tuning, loadings, regressors, stack_rows
@@ -102,7 +107,7 @@ def sweep(
     The mixture comes first because the moves that end a sweep, and split-merge between sweeps,
     integrate it out. Gaussian groups need no tuning and have None.
     """
-    keys = iter(store(jax.random.split(key, 7 + 5 * len(model.groups))))
+    keys = iter(store(jax.random.split(key, 7 + 6 * len(model.groups))))
     hyper, groups = model.hyper, model.groups
     n_slots, d = state.mixture.means.shape
 
@@ -119,7 +124,8 @@ def sweep(
 
     design = regressors(model.baseline, state.factors)
     steps, cells, positions, first_rates = [], [], [], []
-    for index, sd in enumerate(_split_rows(loading_sd, state.effects)):
+    loading_sds = _split_rows(loading_sd, state.effects)
+    for index, sd in enumerate(loading_sds):
         group, effects = groups[index], state.effects[index]
         with jax.named_scope("likelihood"):
             steps.append(tunings[index] or initial_tuning(group, effects))
@@ -152,6 +158,10 @@ def sweep(
             at, variance_rate = stretch_deviations(
                 next(keys), group, cell, at, hyper, step.variance_step
             )
+            if not (group.family.continuous or group.family.has_exposure):
+                at = stretch_predictor(
+                    next(keys), group, cell, at, loading_sds[index], hyper, step.coefficient_step
+                )
         watch("random-effect variances", index, at)
         with jax.named_scope("family_parameters"):
             effects, by_feature, own_rate = family_parameters.update_family_parameters(

@@ -15,7 +15,9 @@ from lamb_long.engine.runner import find_devices
 
 from .timing import Bench, Row, fit, paper_panel, pbc_panel, warm
 
-NUTS_LENGTH = 100
+#: Our chains are this many times as long as that of NUTS. One chain's ESS is noisy, and ours are
+#: cheap, so there are several.
+LONGER, N_CHAINS = 10, 4
 LEAST_RELIABLE_ESS = 10
 
 
@@ -29,43 +31,45 @@ def _least_ess(draws: Mapping[str, Float[np.ndarray, "draws ..."]]) -> tuple[flo
     return min((least(values), name) for name, values in draws.items())
 
 
-def _compare(bench: Bench, name: str, panel: Panel) -> Row:
+def _compare(bench: Bench, name: str, panel: Panel, nuts_length: int) -> Row:
     from ..nuts_model import run_nuts  # Only this measure needs NumPyro.
 
-    length, nuts_length = bench.sweeps(1000), bench.sweeps(NUTS_LENGTH)
+    length, nuts_length = bench.sweeps(LONGER * nuts_length), bench.sweeps(nuts_length)
     warm(bench, panel)
+    options = {"num_chains": 1, "num_warmup": length, "num_samples": length}
     began = time.perf_counter()
-    result = fit(bench, panel, num_chains=1, num_warmup=length, num_samples=length)
-    seconds = time.perf_counter() - began
+    results = [fit(bench, panel, seed=seed, **options) for seed in range(N_CHAINS)]
+    seconds = (time.perf_counter() - began) / N_CHAINS
     with jax.default_device(find_devices(bench.device)[0]):
         nuts_draws, nuts_seconds = run_nuts(
             panel,
             ll.Priors(),
-            result.n_factors,
-            result.n_clusters,
+            results[0].n_factors,
+            results[0].n_clusters,
             num_warmup=nuts_length,
             num_samples=nuts_length,
             seed=0,
         )
-    posterior = result.to_arviz(full=True).posterior
-    ess, worst = _least_ess({key: posterior[key].to_numpy()[0] for key in nuts_draws})
+    posteriors = [result.to_arviz(full=True).posterior for result in results]
+    each = [_least_ess({key: p[key].to_numpy()[0] for key in nuts_draws}) for p in posteriors]
+    ess, (least, worst), (most, _) = np.mean([e for e, _ in each]), min(each), max(each)
     nuts_ess, nuts_worst = _least_ess(nuts_draws)
     rough = "; rough, as NUTS has not mixed (raise --size)" * (nuts_ess < LEAST_RELIABLE_ESS)
     return Row(
         f"Effective samples a second against NUTS, {name}",
         f"{ess / seconds / (nuts_ess / nuts_seconds):.0f} x",
         "≥ 20",
-        f"{ess:.0f} of {length} draws ({worst}) in {seconds:.1f} s; NUTS {nuts_ess:.0f} of "
-        f"{nuts_length} ({nuts_worst}) in {nuts_seconds:.0f} s; one chain each, with a warm-up "
-        f"as long again that is timed too{rough}",
+        f"{ess:.0f} of {length} draws in {seconds:.1f} s (the mean of {N_CHAINS} chains, from "
+        f"{least:.0f} for {worst} to {most:.0f}); NUTS {nuts_ess:.0f} of {nuts_length} "
+        f"({nuts_worst}) in {nuts_seconds:.0f} s; warm-ups are as long again, and timed{rough}",
     )
 
 
 def on_pbc(bench: Bench) -> Iterator[Row]:
     """Against NUTS on PBC."""
-    yield _compare(bench, "PBC", pbc_panel())
+    yield _compare(bench, "PBC", pbc_panel(), 400)
 
 
 def on_cell(bench: Bench) -> Iterator[Row]:
     """Against NUTS on one of the paper's cells with 28 features."""
-    yield _compare(bench, "200 subjects x 28 features", paper_panel(25))
+    yield _compare(bench, "200 subjects x 28 features", paper_panel(25), 100)

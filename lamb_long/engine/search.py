@@ -118,7 +118,7 @@ def search(
         for labels, score in _partitions(rng, points[sample], most):
             labels = _compact(_extend(space, sample, labels))
             fit = fit_tied(space.T[None], labels[None], labels.max() + 1, n_steps=10)
-            # Either score is a gain over one Gaussian in the union; the union's pays for more means.
+            # Both scores are gains over one Gaussian; the union's pays for more means.
             if fit.score[0] > score:
                 labels, score = _compact(fit.responsibility[0].argmax(0)), fit.score[0]
             if score > candidates.get(labels.tobytes(), Candidate(labels, -np.inf)).score:
