@@ -256,7 +256,7 @@ class Ordinal(Family):
         return self.n_levels - 2
 
     def report(self, own: Parameters) -> Float[Array, "cuts ..."]:
-        below = jnp.tri(self.n_levels - 1, self.n_parameters, -1)
+        below = jnp.tri(self.n_levels - 1, self.n_parameters, -1, float)  # JAX 0.10 gives float32
         return jnp.tensordot(below - below.mean(0), jnp.exp(own), 1)
 
     def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:

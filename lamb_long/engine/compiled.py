@@ -35,7 +35,7 @@ MOST_ON_DISK = 200
 #: loop between threads, which chains use better; they hand sums to a library that is slow on
 #: narrow arrays; and they drop the barriers that stop a loop being repeated in all its readers.
 #: (Hoisting small loops cannot handle those barriers.)
-CPU_OPTIONS = {
+CPU_OPTIONS: dict[str, str | bool] = {
     "xla_disable_hlo_passes": (
         "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting"
     ),
