@@ -5,7 +5,8 @@
     python -m benchmarks.accuracy --designs paper --seeds 50 --concentration 0.1 1 10 50
     python -m benchmarks.accuracy_report                           # tables and figure
 
-Designs are chosen by name, by pattern or by group: paper, stress, models, invariance, weak.
+Designs are chosen by name, by pattern or by group:
+paper, stress, cohorts, models, invariance, weak.
 """
 
 import argparse
@@ -35,7 +36,7 @@ CONCENTRATIONS = ("0.1", "1", "10", "50")
 
 
 class Run(NamedTuple):
-    """What identifies a row. ``chains`` is "chains/warm-up/samples/thin"."""
+    """What identifies a row. ``chains`` is "chains/warm-up/samples/thin", as far as given."""
 
     design: str
     method: str
@@ -60,7 +61,9 @@ def plan(arguments: argparse.Namespace) -> list[Run]:
     names += [name for name, design in DESIGNS.items() if design.group in arguments.designs]
     names += [twin for name in names if (twin := DESIGNS[name].twin)]
     shapes = {name: _shape(name) for name in DESIGNS if name in names}
-    chains = "/".join(map(str, common.chain_options(arguments).values()))
+    chains = "/".join(
+        "auto" if n is None else str(n) for n in common.chain_options(arguments).values()
+    )
     runs = [
         Run(name, method, prior, chains, seed)
         if method in MODELS
@@ -122,13 +125,7 @@ def execute(runs: Sequence[Run], arguments: argparse.Namespace) -> Iterator[dict
         options = common.chain_options(arguments)
         fits = ll.fit_many(jobs, device=arguments.device, progress=False, **options)
     for run, sample in samples.items():
-        row = run._asdict() | _score(run, sample, fits.get(run), arguments)
-        yield {name: round(v, 4) if isinstance(v, float) else v for name, v in row.items()}
-
-
-def _append(path: Path, row: dict[str, Any]) -> None:
-    with path.open("a", newline="", encoding="utf-8") as file:
-        csv.DictWriter(file, COLUMNS, lineterminator="\n").writerow(row)
+        yield run._asdict() | _score(run, sample, fits.get(run), arguments)
 
 
 def _parse() -> argparse.Namespace:
@@ -158,18 +155,21 @@ def main() -> None:
     if arguments.list:
         print("\n".join(" ".join(map(str, run)) for run in left))
         return
-    if not arguments.out.exists():
-        arguments.out.parent.mkdir(parents=True, exist_ok=True)
-        _append(arguments.out, dict(zip(COLUMNS, COLUMNS, strict=True)))
     began, size = time.monotonic(), group_size(find_devices(arguments.device))
     for first in range(0, len(left), size):
         for count, row in enumerate(execute(left[first : first + size], arguments), first + 1):
-            _append(arguments.out, row)
-            shown = ("error", "ari", "k", "true_k", "n_factors", "chain_agreement")
+            common.append_row(arguments.out, COLUMNS, row)
+            shown = ("error", "ari", "k", "true_k", "n_factors", "sweeps", "warned")
             print(
                 f"{count}/{len(left)} {time.monotonic() - began:.0f} s: {row['design']}",
                 f"{row['method']} seed {row['seed']}:",
-                ", ".join(f"{name} {row[name]}" for name in shown if name in row),
+                ", ".join(
+                    f"{name} {row[name]:.5}"
+                    if isinstance(row[name], float)
+                    else f"{name} {row[name]}"
+                    for name in shown
+                    if name in row
+                ),
                 flush=True,
             )
 

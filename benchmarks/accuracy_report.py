@@ -25,6 +25,7 @@ MEANS = {
     "signal_first": "signal ranked first",
     "oracle_ari": "oracle's ARI",
     "warned": "warned",
+    "sweeps": "sweeps",
 }
 _COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#56B4E9", "#E69F00", "#CC79A7")
 
@@ -91,7 +92,8 @@ def tables(runs: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
     yield "The paper's cells: mean ARI", by_noise.reset_index()
     brief = ["ari", "right_k", "signal_first", "warned"]
     yield "The paper's cells together", _means(paper, ["group"], brief)
-    for title, group in {"Stress designs": "stress", "Families and trends": "models"}.items():
+    titles = {"Stress designs": "stress", "Cohorts": "cohorts", "Tails and trends": "models"}
+    for title, group in titles.items():
         yield title, _means(default[default["group"] == group], ["design", "target"], list(MEANS))
     yield "Agreement with the fit to the original data", _invariance(default)
     weak = default[default["group"] == "weak"]

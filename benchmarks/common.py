@@ -1,7 +1,8 @@
 """Options and output that the benchmarks share."""
 
 import argparse
-from collections.abc import Iterable
+import csv
+from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import pandas as pd
 import lamb_long as ll
 
 RESULTS = Path(__file__).parent / "results"
-CHAIN_OPTIONS = {"num_chains": 4, "num_warmup": 1000, "num_samples": 1000, "thin": 1}
+CHAIN_OPTIONS = {"num_chains": 4, "num_warmup": None, "num_samples": None, "thin": None}
 #: The columns of a simulated study, as ``lamb_long.fit`` is told them.
 LAYOUT: dict[str, Any] = {
     "id": "id",
@@ -35,7 +36,7 @@ def add_chain_options(parser: argparse.ArgumentParser) -> None:
     """Add the options that set the chains' number and length."""
     for name, default in CHAIN_OPTIONS.items():
         flag = f"--{name.replace('_', '-')}"
-        parser.add_argument(flag, type=int, default=default, help=f"(default: {default})")
+        parser.add_argument(flag, type=int, default=default, help="(default: as in lamb_long.fit)")
 
 
 def chain_options(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -61,6 +62,21 @@ def fit_all(jobs: Iterable[dict[str, Any]], **options: Any) -> list[ll.Fit]:
             raise outcome
         fits.append(outcome)
     return fits
+
+
+def append_row(path: Path, columns: Sequence[str], row: Mapping[str, Any]) -> None:
+    """Add a row to a CSV file, which is begun if need be. Floats keep four decimals."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, columns, lineterminator="\n")
+        if file.tell() == 0:
+            writer.writeheader()
+        writer.writerow({k: round(v, 4) if isinstance(v, float) else v for k, v in row.items()})
+
+
+def count_sweeps(fit: ll.Fit) -> int:
+    """How long each chain ran."""
+    return fit._settings.sweeps
 
 
 def markdown(table: pd.DataFrame, floats: str = ".2f") -> str:

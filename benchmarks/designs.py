@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lamb_long.datasets import Study, simulate
+from lamb_long.datasets._cohorts import COHORTS
 
 SIGNALS = (0.75, 0.6, 0.5, 0.4, 0.3)
 HELD_OUT_SEED = 10_000
@@ -101,8 +102,10 @@ def _designs() -> dict[str, Design]:
         "heavy_tailed_null": "one cluster",
         "heavy_tailed_three_clusters": "ARI ≥ 0.95",
     }.items():
-        designs[f"{name}_t"] = Design("models", name, target, options={"families": "student_t"})
-        designs[f"{name}_gaussian"] = Design("models", name)
+        designs[name] = Design("models", name, target)
+    for name, cohort in COHORTS.items():
+        target = "one cluster in ≥ 90%" if len(cohort.sizes) == 1 else "ARI ≥ 0.95"
+        designs[name] = Design("cohorts", name, target)
     spline = {"trend": "spline"}
     designs["curvature_spline"] = Design("models", "curvature", "ARI ≥ 0.95", options=spline)
     designs["curvature_linear"] = Design("models", "curvature")

@@ -32,7 +32,11 @@ def _longitudinal(design: Design, study: Study) -> Job:
 
 
 def _paper_priors(design: Design, study: Study) -> Job:
-    return _longitudinal(design, study) | {"priors": ll.Priors.paper(), "n_factors": 0.95}
+    return _longitudinal(design, study) | {
+        "priors": ll.Priors.paper(),
+        "n_factors": 0.95,
+        "fuse": False,
+    }
 
 
 def _two_stage(design: Design, study: Study) -> Job:

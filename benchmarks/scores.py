@@ -13,12 +13,21 @@ from sklearn.metrics.cluster import contingency_matrix
 import lamb_long as ll
 from lamb_long.datasets import Study
 
+from .common import count_sweeps
 from .designs import Sample
 
 VISITS = (1, 3, 6)
 COLUMNS = (
     *("ari", "k", "true_k", "share_correct", "oracle_ari"),
-    *("n_factors", "top_probability", "signal_first", "r_hat", "chain_agreement", "warned"),
+    *(
+        "n_factors",
+        "top_probability",
+        "signal_first",
+        "r_hat",
+        "chain_agreement",
+        "warned",
+        "sweeps",
+    ),
     *(f"new_{score}_{count}" for score in ("ari", "probability") for count in VISITS),
     "labels",
 )
@@ -48,6 +57,7 @@ def score_fit(fit: ll.Fit, sample: Sample) -> dict[str, Any]:
         "r_hat": fit.diagnostics.table["r_hat"].max(),
         "chain_agreement": fit.diagnostics.chain_agreement,
         "warned": int(bool(fit.diagnostics.problems)),
+        "sweeps": count_sweeps(fit),
     }
 
 

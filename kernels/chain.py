@@ -9,11 +9,10 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from .cells import Position
 from .generator import GENERATOR
 from .likelihood import curvature
-from .mixture import membership
 from .model import Model
 from .priors import anneal
 from .reparametrise import rescale
-from .state import Effects, State, loadings, regressors
+from .state import Effects, State, loadings, regressors, stack_rows
 from .sweep import Acceptance, Info, Tunings, Watcher, adapt_steps, sweep
 
 BLOCK_LENGTH = 25
@@ -48,11 +47,19 @@ class GroupRecord(NamedTuple):
     random_effects: Float[Array, "q R N"] | None
 
 
+class Components(NamedTuple):
+    """What the host needs to join a sweep's components into clusters."""
+
+    means: Float[Array, "H d"]
+    precisions: Float[Array, "H d d"]
+    information: Float[Array, "d d"]  # Λ'Ω⁻¹Λ
+
+
 class Record(NamedTuple):
-    """What is kept of one sweep."""
+    """What the host is told of one sweep."""
 
     labels: Int[Array, " N"]
-    n_clusters: Int[Array, ""]
+    components: Components
     concentration: Float[Array, ""]
     log_likelihood: Float[Array, ""]
     acceptance: Float[Array, " moves"]  # the mean, in the order of MOVES; NaN if not used
@@ -82,10 +89,12 @@ def _record(model: Model, state: State, info: Info, keep_effects: bool) -> Recor
         size = sum(rate.size for rate in rates)
         return jnp.asarray(sum(rate.sum() for rate in rates) / size if size else jnp.nan)
 
-    n_slots = len(state.mixture.means)
+    rows = stack_rows(loadings(effects, d) for effects in state.effects)
+    variance = stack_rows(effects.effect_variance for effects in state.effects)
+    information = (rows / variance[:, None]).T @ rows
     return Record(
         state.labels.astype(jnp.uint8),
-        membership(state.labels, n_slots).max(1).sum().astype(jnp.int32),
+        Components(state.mixture.means, state.mixture.precisions, information),
         state.concentration,
         jnp.concatenate(info.log_likelihood).sum(),
         jnp.stack([*map(mean_rate, Acceptance._fields), info.subject_acceptance]),

@@ -2,7 +2,10 @@
 
 Methods work elementwise. ``predictor`` has a leading axis of ``n_predictors`` and
 ``parameters`` one of ``n_parameters``, on an unconstrained scale. ``size`` is the number of
-trials or the exposure, and 1 for the other families.
+trials or the exposure, and 1 for the other families. A continuous family has two variants:
+
+- ``censored``: ``size`` is -1 where y is only an upper bound, 1 where it is a lower one, else 0.
+- ``volatile``: log σ is not a parameter but a further, last row of ``predictor``.
 """
 
 from abc import ABC, abstractmethod
@@ -11,30 +14,23 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .linalg import total
 from .priors import Hyperparameters, Pair
+from .special import gammaln, log_ndtr, softplus
 
 Values = Float[Array, "..."]
 Predictor = Float[Array, "M ..."]
 Parameters = Float[Array, "P ..."]
 
-
-@jax.custom_jvp
-def softplus(x: Values) -> Values:
-    """log(1 + e^x), whose value and derivative share one exponential."""
-    return jnp.maximum(x, 0) + jnp.log(1 + jnp.exp(-jnp.abs(x)))
-
-
-@softplus.defjvp
-def _softplus_jvp(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Values, Values]:
-    x = primals[0]
-    small = jnp.exp(jnp.where(x < 0, x, -x))
-    denominator = 1 + small
-    slope = jnp.where(x < 0, small, 1) / denominator
-    return jnp.maximum(x, 0) + jnp.log(denominator), slope * tangents[0]
+#: A volatile subject whose values never change would otherwise drive σ to zero.
+LEAST_LOG_SD = -7.0
+#: The degrees of freedom of a censored t, whose distribution function is then algebraic.
+CENSORED_DF = 4.0
+#: The normal prior of log σ for a single censored value: a small share of the feature's variance,
+#: yet enough to make the limit a slope that proposals can follow, and not a wall.
+SINGLE_LOG_SD = (-1.7, 0.1)
 
 
 def _normal_prior(x: Values, prior: Pair) -> Values:
@@ -50,14 +46,22 @@ class Family(ABC):
     """A likelihood, the prior of its own parameters, and how to report and simulate it."""
 
     n_levels: int = 0
-    #: The likelihood is Gaussian in the predictor, so sufficient statistics stand for the data.
-    conjugate: ClassVar[bool] = False
+    censored: bool = False
+    volatile: bool = False
+    #: Each subject has one value, which cannot tell σ from ω. See ``SINGLE_LOG_SD``.
+    single: bool = False
     continuous: ClassVar[bool] = False
     #: ``size`` multiplies the mean, so it can absorb the predictor's centre.
     has_exposure: ClassVar[bool] = False
 
     @property
+    def conjugate(self) -> bool:
+        """The likelihood is Gaussian in the predictor, so sums can stand for the data."""
+        return False
+
+    @property
     def n_predictors(self) -> int:
+        """How many predictors follow a trend."""
         return 1
 
     @property
@@ -106,69 +110,127 @@ class Family(ABC):
 
 
 class Gaussian(Family):
-    """Identity link. Its parameter is log σ."""
+    """y = ξ + σz, with z standard normal. Its parameter is log σ."""
 
-    conjugate = True
     continuous = True
 
     @property
-    def parameter_names(self) -> tuple[str, ...]:
-        return ("residual_sd",)
-
-    def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:
-        return -((y - predictor[0]) ** 2) * jnp.exp(-2 * own[0]) / 2
-
-    def log_normaliser(self, y: Values, size: Values, own: Parameters) -> Values:
-        return -own[0] - jnp.log(2 * jnp.pi) / 2
-
-    def sample(
-        self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters
-    ) -> Values:
-        return predictor[0] + jnp.exp(own[0]) * jax.random.normal(key, predictor.shape[1:])
-
-    def mean(self, predictor: Predictor, own: Parameters) -> Float[Array, "1 ..."]:
-        return predictor
-
-    def log_prior(self, own: Parameters, hyper: Hyperparameters) -> Values:
-        return _log_of_gamma_prior(-2 * own[0], hyper.residual_precision)
-
-
-class StudentT(Gaussian):
-    """Identity link with heavy tails. Its parameters are log σ and log(ν - 1)."""
-
-    conjugate = False
+    def conjugate(self) -> bool:
+        return not (self.censored or self.volatile)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        return ("residual_sd", "degrees_of_freedom")
+        return () if self.volatile else ("residual_sd",)
+
+    def _log_shape(self, z: Values, own: Parameters) -> Values:
+        """log f(z), less ``_log_height``."""
+        return -(z**2) / 2
+
+    def _log_height(self, own: Parameters) -> Values:
+        """log f(0)."""
+        return -jnp.log(2 * jnp.pi) / 2
+
+    def _log_cdf(self, z: Values) -> Values:
+        return log_ndtr(z)
+
+    def _reweighting(self, z: Values, own: Parameters) -> Values:
+        """-f'(z) / (z f(z)): positive, where the Hessian may change sign at outliers."""
+        return jnp.ones_like(z)
+
+    def _noise(self, key: PRNGKeyArray, shape: tuple[int, ...], own: Parameters) -> Values:
+        return jax.random.normal(key, shape)
+
+    def _log_sd(self, predictor: Predictor, own: Parameters) -> Values:
+        return jnp.maximum(predictor[1], LEAST_LOG_SD) if self.volatile else own[0]
 
     def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:
-        sd, df = self.report(own)
-        return -(df + 1) / 2 * jnp.log(1 + (y - predictor[0]) ** 2 / (df * sd**2))
+        log_sd = self._log_sd(predictor, own)
+        z = (y - predictor[0]) * jnp.exp(-log_sd)
+        exact = self._log_shape(z, own) - (log_sd if self.volatile else 0)
+        return jnp.where(size == 0, exact, self._log_cdf(-size * z)) if self.censored else exact
 
     def log_normaliser(self, y: Values, size: Values, own: Parameters) -> Values:
-        df = self.report(own)[1]
-        return gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(df * jnp.pi) / 2 - own[0]
+        exact = jnp.zeros_like(y) + (self._log_height(own) - (0 if self.volatile else own[0]))
+        return jnp.where(size == 0, exact, 0) if self.censored else exact
 
     def sample(
         self, key: PRNGKeyArray, predictor: Predictor, size: Values, own: Parameters
     ) -> Values:
-        sd, df = self.report(own)
-        return predictor[0] + sd * jax.random.t(key, df, predictor.shape[1:])
+        """Simulate measurements as they are before any censoring."""
+        noise = self._noise(key, predictor.shape[1:], own)
+        return predictor[0] + jnp.exp(self._log_sd(predictor, own)) * noise
+
+    def mean(self, predictor: Predictor, own: Parameters) -> Float[Array, "1 ..."]:
+        return predictor[:1]
 
     def log_prior(self, own: Parameters, hyper: Hyperparameters) -> Values:
-        tails = _log_of_gamma_prior(own[1], hyper.degrees_of_freedom)
-        return super().log_prior(own, hyper) + tails
-
-    def report(self, own: Parameters) -> Float[Array, "2 ..."]:
-        return jnp.stack([jnp.exp(own[0]), 1 + jnp.exp(own[1])])
+        if self.volatile:
+            return super().log_prior(own, hyper)
+        if self.single:
+            return _normal_prior(own[0], jnp.array(SINGLE_LOG_SD))
+        return _log_of_gamma_prior(-2 * own[0], hyper.residual_precision)
 
     def weights(
         self, y: Values, predictor: Predictor, size: Values, own: Parameters
-    ) -> Float[Array, "1 1 ..."]:
-        # The Hessian changes sign at outliers; the reweighted least-squares weight does not.
-        sd, df = self.report(own)
-        return ((df + 1) / (df * sd**2 + (y - predictor) ** 2))[None]
+    ) -> Float[Array, "M M ..."]:
+        log_sd = self._log_sd(predictor, own)
+        z = (y - predictor[0]) * jnp.exp(-log_sd)
+        weight = self._reweighting(z, own)
+        if self.censored:  # -(log F)'' = h (h - f'/f), with h = f/F. A t's far tail is convex.
+            z = -size * z
+            h = jnp.exp(self._log_shape(z, own) + self._log_height(own) - self._log_cdf(z))
+            weight = jnp.where(size == 0, weight, h * jnp.clip(h + z * weight, 1e-3 * h))
+        in_mean = weight * jnp.exp(-2 * log_sd)
+        if not self.volatile:
+            return in_mean[None, None]
+        # As in the Gaussian's Fisher information: 2 about log σ, and nothing shared with the mean.
+        zero = jnp.zeros_like(in_mean)
+        return jnp.stack([jnp.stack([in_mean, zero]), jnp.stack([zero, 2 * weight])])
+
+
+class StudentT(Gaussian):
+    """y = ξ + σz, with z ~ t(ν). Its parameters are log σ and, unless censored, log(ν - 1)."""
+
+    @property
+    def conjugate(self) -> bool:
+        return False
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return super().parameter_names + (() if self.censored else ("degrees_of_freedom",))
+
+    def degrees_of_freedom(self, own: Parameters) -> Values:
+        """ν."""
+        return jnp.asarray(CENSORED_DF) if self.censored else 1 + jnp.exp(own[-1])
+
+    def _log_shape(self, z: Values, own: Parameters) -> Values:
+        df = self.degrees_of_freedom(own)
+        return -(df + 1) / 2 * jnp.log(1 + z**2 / df)
+
+    def _log_height(self, own: Parameters) -> Values:
+        df = self.degrees_of_freedom(own)
+        return gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(df * jnp.pi) / 2
+
+    def _log_cdf(self, z: Values) -> Values:
+        # F = r²(3 - r)/4 with r = 1 + z/√(4 + z²), which is written so as not to cancel.
+        root = jnp.sqrt(CENSORED_DF + z**2)
+        small = CENSORED_DF / (root * (root + jnp.where(z < 0, -z, z)))
+        r = jnp.where(z < 0, small, 2 - small)
+        return jnp.log(r**2 * (3 - r) / 4)
+
+    def _reweighting(self, z: Values, own: Parameters) -> Values:
+        df = self.degrees_of_freedom(own)
+        return (df + 1) / (df + z**2)
+
+    def _noise(self, key: PRNGKeyArray, shape: tuple[int, ...], own: Parameters) -> Values:
+        return jax.random.t(key, self.degrees_of_freedom(own), shape)
+
+    def log_prior(self, own: Parameters, hyper: Hyperparameters) -> Values:
+        tails = 0 if self.censored else _log_of_gamma_prior(own[-1], hyper.degrees_of_freedom)
+        return super().log_prior(own, hyper) + tails
+
+    def report(self, own: Parameters) -> Float[Array, "k ..."]:
+        return jnp.exp(own) if self.censored else jnp.exp(own).at[-1].add(1)
 
 
 class Bernoulli(Family):

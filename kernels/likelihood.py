@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .linalg import inner, matvec, total
+from .linalg import inner, matvec, store, total
 from .model import Chunks, Group, Moments
 from .state import Curvature, Effects
 
@@ -21,12 +21,15 @@ class Local(NamedTuple):
 
 def _to_chunks(data: Chunks, cells: Float[Array, "k R N"]) -> Float[Array, "k 1 C"]:
     flat = cells.reshape(len(cells), 1, cells.shape[1] * cells.shape[2])
-    return flat if data.cell is None else flat.at[..., data.cell].get(mode="promise_in_bounds")
+    if data.cell is None:
+        return flat
+    return store(flat.at[..., data.cell].get(mode="promise_in_bounds"))
 
 
 def _to_cells(data: Chunks, terms: Float[Array, "*k J C"], effects: Effects) -> Array:
     shape = effects.random_effects.shape[1:]
-    sums = total(jnp.moveaxis(jnp.where(data.observed, terms, 0), -2, 0))
+    # Fused into the scatter, the sum would take its layout, in which nothing is vectorised.
+    sums = store(total(jnp.moveaxis(jnp.where(data.observed, terms, 0), -2, 0)))
     if data.cell is not None:
         empty = jnp.zeros((*sums.shape[:-1], shape[0] * shape[1]))
         sums = empty.at[..., data.cell].add(sums, indices_are_sorted=True, mode="promise_in_bounds")
@@ -36,12 +39,12 @@ def _to_cells(data: Chunks, terms: Float[Array, "*k J C"], effects: Effects) -> 
 def _spread(data: Chunks, by_feature: Float[Array, "k R"], effects: Effects) -> Array:
     n_subjects = effects.random_effects.shape[-1]
     if data.cell is not None:
-        return by_feature[:, None, data.cell // n_subjects]
+        return store(by_feature[:, None, data.cell // n_subjects])
     return _to_chunks(data, jnp.repeat(by_feature[..., None], n_subjects, axis=-1))
 
 
 def linear_predictor(group: Group, effects: Effects) -> Float[Array, "M J C"]:
-    """ξ = z·β + x·γ for every chunked measurement."""
+    """ξ = z·β + x·γ for every chunked measurement, and then log σ if the family is volatile."""
     data = group.data
     assert isinstance(data, Chunks)
 
@@ -49,8 +52,12 @@ def linear_predictor(group: Group, effects: Effects) -> Float[Array, "M J C"]:
         shape = (group.family.n_predictors, len(design), *coefficients.shape[1:])
         return matvec(coefficients.reshape(shape), design)
 
-    random = term(data.basis, _to_chunks(data, effects.random_effects))
-    return random + term(data.varying, _spread(data, effects.varying_effects, effects))
+    random = _to_chunks(data, effects.random_effects)
+    fixed = term(data.varying, _spread(data, effects.varying_effects, effects))
+    if not group.family.volatile:
+        return term(data.basis, random) + fixed
+    mean = term(data.basis, random[:-1]) + fixed
+    return jnp.concatenate([mean, jnp.broadcast_to(random[-1:], mean.shape)])
 
 
 def _residual_precision(effects: Effects) -> Float[Array, "R 1"]:
@@ -84,21 +91,31 @@ def evaluate(group: Group, effects: Effects) -> Local:
         lambda predictor: group.family.log_kernel(data.value, predictor, data.size, own),
         linear_predictor(group, effects),
     )
-    (slope,) = pull_back(jnp.ones_like(log_kernel))
+    log_kernel, slope = store((log_kernel, *pull_back(jnp.ones_like(log_kernel))))
+
+    m = group.family.n_predictors
 
     def score(design: Array) -> Array:
-        terms = (slope[:, None] * design).reshape(len(slope) * len(design), *data.value.shape)
+        terms = (slope[:m, None] * design).reshape(m * len(design), *data.value.shape)
         return _to_cells(data, terms, effects)
 
-    return Local(_to_cells(data, log_kernel, effects), score(data.basis), score(data.varying))
+    random = score(data.basis)
+    if group.family.volatile:
+        random = jnp.concatenate([random, _to_cells(data, slope[m:], effects)])
+    return Local(_to_cells(data, log_kernel, effects), random, score(data.varying))
 
 
 def log_normaliser(group: Group, effects: Effects) -> Float[Array, "R N"]:
     """What ``Local.log_kernel`` lacks to be the log likelihood."""
     data = group.data
-    if isinstance(data, Moments):
-        own, count = effects.parameters[..., None], data.n_measured
-        return count * group.family.log_normaliser(count, count, own)
+    if group.family.continuous:  # It is the same for every value of a feature, bounds aside.
+        if isinstance(data, Moments):
+            count = data.n_measured
+        else:
+            exact = (data.size == 0) | (not group.family.censored)
+            count = _to_cells(data, exact.astype(float), effects)
+        zero = jnp.zeros(len(count))
+        return count * store(group.family.log_normaliser(zero, zero, effects.parameters))[:, None]
     own = _spread(data, effects.parameters, effects)
     return _to_cells(data, group.family.log_normaliser(data.value, data.size, own), effects)
 
@@ -111,10 +128,17 @@ def curvature(group: Group, effects: Effects) -> Curvature:
     own = _spread(data, effects.parameters, effects)
     weights = group.family.weights(data.value, linear_predictor(group, effects), data.size, own)
 
+    m = group.family.n_predictors
+
     def block(left: Array, right: Array) -> Array:
-        terms = weights[:, None, :, None] * left[None, :, None, None] * right
-        shape = (len(weights) * len(left), len(weights) * len(right), *data.value.shape)
+        terms = weights[:m, None, :m, None] * left[None, :, None, None] * right
+        shape = (m * len(left), m * len(right), *data.value.shape)
         return _to_cells(data, terms.reshape(shape), effects)
 
     basis, varying = data.basis, data.varying
-    return Curvature(block(basis, basis), block(basis, varying), block(varying, varying))
+    own, cross = block(basis, basis), block(basis, varying)
+    if group.family.volatile:
+        own = jnp.pad(own, ((0, 1), (0, 1), (0, 0), (0, 0)))
+        own = own.at[-1, -1].set(_to_cells(data, weights[m, m], effects))
+        cross = jnp.pad(cross, ((0, 1), (0, 0), (0, 0), (0, 0)))
+    return Curvature(own, cross, block(varying, varying))

@@ -28,9 +28,20 @@ class MixedModel(NamedTuple):
 
 def damp(group: Group, step: Float[Array, "q R N"]) -> Float[Array, "q R N"]:
     """Shorten a Newton step that a flat likelihood would send too far."""
-    if group.family.continuous:
+    if group.family.continuous and not group.family.volatile:
         return step
     return step / jnp.maximum(jnp.abs(step).max(0) / LONGEST_NEWTON_STEP, 1)
+
+
+def restrict(group: Group, cells: Cells, at: Position) -> Position:
+    """Aim a volatile cell's log σ at its mode with the trend integrated out, as REML does.
+
+    At the joint mode the trend has used up tr(GV) degrees of freedom, and σ is too small.
+    """
+    if not group.family.volatile:
+        return at
+    used = (cells.curvature.effects * cells.covariance)[:-1, :-1].sum((0, 1))
+    return at._replace(local=at.local._replace(score=at.local.score.at[-1].add(used)))
 
 
 def _variances(cells: Cells) -> Float[Array, "q R N"]:
@@ -64,7 +75,7 @@ def _fit_group(group: Group, design: Float[Array, "N p+1"], hyper: Hyperparamete
 
     def improve(effects: Effects) -> tuple[Position, Cells]:
         cells = collapse(curvature(group, effects), effects.effect_variance)
-        at = locate(group, effects, design)
+        at = restrict(group, cells, locate(group, effects, design))
         modes = effects.random_effects + damp(group, newton_step(cells, at))
         return at._replace(effects=effects._replace(random_effects=modes)), cells
 

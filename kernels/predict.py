@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .cells import Cells, Position, collapse, locate, log_density, mean_gradient, newton_step
 from .likelihood import curvature
 from .linalg import apply, inner, log_diagonal, matvec, whitener
-from .mixed_model import damp
+from .mixed_model import damp, restrict
 from .model import Model
 from .state import Effects, loadings, regressors
 from .subjects import factor_information, project
@@ -27,6 +27,8 @@ class Evidence(NamedTuple):
 
     log_likelihood: Float[Array, " N"]  # up to a term that all clusters share
     distance: Float[Array, " N"]  # squared Mahalanobis distance of the fitted effects
+    factors: Float[Array, "N d"]  # their conditional mode
+    root: Float[Array, "N d d"]  # W, where W'W is their conditional covariance
 
 
 def _evidence(
@@ -41,12 +43,8 @@ def _evidence(
         design, views = regressors(model.baseline, factors), []
         for group, fixed, mode in zip(model.groups, effects, modes, strict=True):
             here = fixed._replace(random_effects=mode)
-            views.append(
-                (
-                    collapse(curvature(group, here), here.effect_variance),
-                    locate(group, here, design),
-                )
-            )
+            cells = collapse(curvature(group, here), here.effect_variance)
+            views.append((cells, restrict(group, cells, locate(group, here, design))))
         return views, whitener(sum(factor_information(*view, d) for view in views) + precision)
 
     def newton(carry: tuple) -> tuple:
@@ -66,11 +64,18 @@ def _evidence(
             steps.append(damp(group, newton_step(cells, at) + matvec(cells.covariance, push)))
         longest = jnp.stack([jnp.abs(step).max() for step in (change, *steps)]).max()
         modes = [mode + step for mode, step in zip(modes, steps, strict=True)]
-        return count + 1, longest, factors + change, modes, Evidence(log_joint, distance)
+        factors += change
+        return count + 1, longest, factors, modes, Evidence(log_joint, distance, factors, white)
 
     factors = jnp.broadcast_to(mean, (n, d))
     modes = [e.coefficients @ regressors(model.baseline, factors).T for e in effects]
-    first = (0, jnp.inf, factors, modes, Evidence(jnp.zeros(n), jnp.zeros(n)))
+    first = (
+        0,
+        jnp.inf,
+        factors,
+        modes,
+        Evidence(*jnp.zeros((2, n)), factors, jnp.zeros((n, d, d))),
+    )
     return jax.lax.while_loop(
         lambda c: (c[0] < MOST_NEWTON_STEPS) & (c[1] > TOLERANCE), newton, first
     )[-1]

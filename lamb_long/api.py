@@ -6,11 +6,15 @@ from dataclasses import replace
 from typing import Any
 
 from . import storage
+from .analysis.findings import Findings
+from .analysis.hierarchy import check_n_clusters
+from .clustering import Clustering
 from .data import Panel, prepare
+from .engine import checkpoint as checkpoints
 from .engine.runner import find_devices
 from .engine.runs import Run, sample
 from .errors import InputError
-from .files import StrPath
+from .files import StrPath, check_writable
 from .priors import Priors
 from .result import Fit, describe_exclusions, warn
 from .settings import Settings
@@ -37,14 +41,19 @@ def fit(
     time_origin: Any = None,
     date_format: str | None = None,
     read_options: Mapping[str, Any] | None = None,
+    transform: str | Mapping[str, str] = "auto",
+    limits: str | Mapping[str, Any] = "auto",
+    volatility: bool | str | Sequence[str] = "auto",
     priors: Priors | Mapping[str, Any] | str | None = None,
     n_factors: int | float | str = "auto",
     max_clusters: int = 20,
+    n_clusters: int | None = None,
+    fuse: bool | None = None,
     seed: int = 0,
     num_chains: int = 4,
-    num_warmup: int = 1000,
-    num_samples: int = 1000,
-    thin: int = 1,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    thin: int | None = None,
     keep_random_effects: bool = False,
     progress: bool = True,
     device: Any = None,
@@ -68,7 +77,9 @@ def fit(
     families
         One family, or a dict by feature: "gaussian", "student_t", "bernoulli", "binomial",
         "poisson", "negative_binomial", "ordinal" or "categorical". By default two-valued
-        columns are Bernoulli, categories ordinal or categorical, and other numbers Gaussian.
+        columns are Bernoulli, categories ordinal or categorical, counts with an exposure
+        negative binomial, and other numbers Gaussian, or Student-t if they have outliers.
+        A feature whose family is named gets no automatic transform, limits or volatility.
     trend
         Each subject's trajectory, or a dict by feature: "constant", "linear", "quadratic",
         "spline", "spline(6)" or "seasonal(365.25)".
@@ -78,18 +89,34 @@ def fit(
         A table with one row a subject, holding further covariates.
     time_origin, date_format, read_options
         What time counts from, how dates are written, and how a file is read.
+    transform
+        The scale of continuous features, or a dict by feature: "auto", "none", "log", "sqrt",
+        or "clr" for the parts of a composition.
+    limits
+        A dict of (lower, upper) by feature, with None for no limit. Values at or beyond a limit
+        are censored, as are cells such as "<0.5". "auto" also finds limits at which values pile
+        up, and "none" does not.
+    volatility
+        Whether each subject has its own residual sd, which can inform the clusters: "auto",
+        True, False or a list of features.
     priors
-        A ``Priors``, a dict of its fields, or "paper" for Lu and Chandra's priors together
-        with their 95% rule for ``n_factors``.
+        A ``Priors``, a dict of its fields, or "paper" for Lu and Chandra's method: their priors,
+        their 95% rule for ``n_factors``, ``fuse=False`` and no automatic choices about features.
     n_factors
         "auto", a count, or a share of the random effects' variance such as 0.95.
     max_clusters
-        The cap on clusters in a draw. Reaching it gives a warning.
+        The cap on mixture components in a draw. A warning says if it may have hidden a cluster.
+    n_clusters
+        Report exactly this many, as ``Fit.cut`` does. By default, as many as are found.
+    fuse
+        Join the components that no valley in density separates; on unless ``priors="paper"``.
+        With False, each component is a cluster.
     seed
         The same seed, data, libraries and device give the same draws.
     num_chains, num_warmup, num_samples, thin
         Each chain discards ``num_warmup`` sweeps, then keeps one in ``thin`` until it has
-        ``num_samples``.
+        ``num_samples``; by default 1,000, 1 and 1,000. If none of the three is given, the chains
+        go on until their diagnostics pass, for up to 11,000 sweeps.
     keep_random_effects
         Keep every subject's random effects in every draw. This takes much memory.
     progress
@@ -151,7 +178,7 @@ def fit_cross_sectional(
 
 def load(path: StrPath) -> Fit:
     """Open a fit that ``Fit.save`` wrote, in this or any earlier release."""
-    return Fit(*storage.read(path))
+    return Fit._of(Findings.of(storage.read(path)))
 
 
 def with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -167,8 +194,18 @@ def with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
 def interpret(options: Mapping[str, Any]) -> tuple[Panel, Settings]:
     """Check all of ``fit``'s arguments, and read the data unless they are a panel already."""
     settings, panel = Settings.parse(options), options["data"]
+    automatic = options["priors"] != "paper"
+    if (
+        options["checkpoint"] is not None
+        and (path := check_writable(options["checkpoint"])).exists()
+    ):
+        earlier = checkpoints.with_first_defaults(path, settings, options["fuse"] is not None)
+        settings, automatic = (earlier, False) if earlier else (settings, automatic)
     if not isinstance(panel, Panel):
-        panel = prepare(**{name: options[name] for name in inspect.signature(prepare).parameters})
+        names = inspect.signature(prepare).parameters.keys() & options.keys()
+        panel = prepare(**{name: options[name] for name in names}, automatic=automatic)
+    if options["n_clusters"] is not None:
+        check_n_clusters(options["n_clusters"], len(panel.ids))
     if panel.schema.time is None:
         if any(feature.family == "student_t" for feature in panel.schema.features):
             raise InputError('"student_t" needs repeated measurements. Use "gaussian" here.')
@@ -178,12 +215,18 @@ def interpret(options: Mapping[str, Any]) -> tuple[Panel, Settings]:
     return panel, settings
 
 
+def finish(run: Run, n_clusters: int | None) -> Fit:
+    """The fit of a finished run."""
+    result = Fit._of(Findings.of(Clustering.of(run.posterior())))
+    return result if n_clusters is None else result.cut(n_clusters)
+
+
 def _fit(options: Mapping[str, Any]) -> Fit:
     devices = find_devices(options["device"])
     panel, settings = interpret(options)
     warn([*panel.cautions, *describe_exclusions(panel)], stacklevel=4)
     run = Run(panel, settings, devices, options["checkpoint"])
     sample([run], options["progress"])
-    result = Fit(panel, settings, run.draws())
+    result = finish(run, options["n_clusters"])
     warn(result.diagnostics.problems, stacklevel=4)
     return result

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, overload
 
-from .api import interpret, with_defaults
+from .api import finish, interpret, with_defaults
 from .engine.runner import count_cores, find_devices, is_batched
 from .engine.runs import Run, progress_bar, sample
 from .errors import InputError
@@ -32,10 +32,6 @@ def _attempt(action: Callable[..., Value], *arguments: Any) -> Value | Exception
         return error
 
 
-def _finish(run: Run) -> Fit:
-    return Fit(run.panel, run.settings, run.draws())
-
-
 def _fit_together(jobs: Sequence[Options], device: Any) -> list[Fit | Exception]:
     devices = find_devices(device)
 
@@ -49,7 +45,10 @@ def _fit_together(jobs: Sequence[Options], device: Any) -> list[Fit | Exception]
         begun = list(pool.map(partial(_attempt, begin), jobs))
     if runs := [run for run in begun if isinstance(run, Run)]:
         sample(runs)
-    return [_attempt(_finish, run) if isinstance(run, Run) else run for run in begun]
+    return [
+        _attempt(finish, run, job.get("n_clusters")) if isinstance(run, Run) else run
+        for run, job in zip(begun, jobs, strict=True)
+    ]
 
 
 def _outcomes(
@@ -104,8 +103,8 @@ def fit_many(  # type: ignore[misc]
     Returns
     -------
     list or dict
-        Shaped like ``jobs``: each job's ``Fit``, or the exception that stopped it. Convergence
-        is not checked until a fit's ``diagnostics`` or ``summary()`` is read.
+        Shaped like ``jobs``: each job's ``Fit``, or the exception that stopped it. There are no
+        warnings about convergence: read each fit's ``diagnostics`` or ``summary()``.
 
     Examples
     --------

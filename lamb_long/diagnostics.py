@@ -12,7 +12,8 @@ from jaxtyping import Float
 from sklearn.metrics import adjusted_rand_score
 
 from .engine.draws import Draws
-from .partition import binder_partition
+from .partition import median_count, point_estimate
+from .settings import MOST_THIN, Settings
 
 MOST_R_HAT = 1.05
 LEAST_ESS = 100
@@ -20,8 +21,11 @@ LEAST_AGREEMENT = 0.8
 LEAST_ACCEPTANCE = 0.1
 GEWEKE_LIMIT, MOST_GEWEKE_SHARE = 3.0, 0.25
 LEAST_DRAWS = 20
-#: The most numerous quantities. They are in the ArviZ export, and are not checked on each fit.
-UNCHECKED = ("effect_mean", "effect_sd")
+#: In Monte Carlo standard errors of a probability of a half.
+CLOSE_CALL = 2.5
+#: In the ArviZ export, but not checked on each fit: the most numerous quantities, and the number of
+#: components, which are only the tiles that clusters are made of.
+UNCHECKED = ("effect_mean", "effect_sd", "n_components")
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,7 @@ def geweke(series: Float[np.ndarray, "*rest n"]) -> Float[np.ndarray, "*rest"]:
 
 def _table(posterior: xr.Dataset) -> pd.DataFrame:
     names, columns = [], []
-    for name, variable in posterior.drop_vars(UNCHECKED).items():
+    for name, variable in posterior.drop_vars(UNCHECKED, errors="ignore").items():
         labels = variable[variable.dims[2]].to_numpy() if variable.ndim == 3 else [None]
         names += [name if label is None else f"{name}[{label}]" for label in labels]
         columns.append(variable.to_numpy().reshape(*variable.shape[:2], -1))
@@ -102,9 +106,7 @@ def _table(posterior: xr.Dataset) -> pd.DataFrame:
     return table
 
 
-def _mixing_problems(table: pd.DataFrame, n_draws: int) -> list[str]:
-    if n_draws < LEAST_DRAWS:
-        return [f"{n_draws} draws a chain are too few to judge convergence. Raise num_samples."]
+def _signs(table: pd.DataFrame) -> list[str]:
     signs = []
     if (count := int((table["r_hat"] > MOST_R_HAT).sum())) > 0:
         worst = f"{table['r_hat'].max():.2f} for {table['r_hat'].idxmax()}"
@@ -115,21 +117,53 @@ def _mixing_problems(table: pd.DataFrame, n_draws: int) -> list[str]:
         signs.append(f"{table['ess'].idxmin()} has only {table['ess'].min():.0f} effective draws")
     if (share := (table["geweke_z"].abs() > GEWEKE_LIMIT).mean()) > MOST_GEWEKE_SHARE:
         signs.append(f"{share:.0%} of quantities drift from early to late draws (Geweke)")
-    if not signs:
+    return signs
+
+
+def unsettled(diagnostics: Diagnostics, draws: Draws) -> list[str]:
+    """What longer chains could mend, a phrase each.
+
+    Besides the failed checks, that is a median number of clusters that another seed could change.
+    """
+    reasons = _signs(diagnostics.table)
+    if diagnostics.chain_agreement < LEAST_AGREEMENT:
+        reasons.append("the chains disagree about the clusters")
+    counts = draws.posterior["n_clusters"].to_numpy().ravel()
+    margin = np.abs(np.bincount(counts).cumsum() / len(counts) - 0.5).min()
+    if draws.fused and margin < CLOSE_CALL * 0.5 / np.sqrt(diagnostics.table["ess"]["n_clusters"]):
+        reasons.append("the number of clusters is a close call")
+    return reasons
+
+
+def _mixing_problems(table: pd.DataFrame, n_draws: int, settings: Settings) -> list[str]:
+    if n_draws < LEAST_DRAWS:
+        return [f"{n_draws} draws a chain are too few to judge convergence. Raise num_samples."]
+    if not (signs := _signs(table)):
         return []
+    capped = settings.run_on and settings.thin >= MOST_THIN
+    when = f" by the cap of {settings.sweeps:,} sweeps" if capped else ""
     remedy = "Raise num_warmup and thin; if that does not help, several partitions fit these data."
-    return [f"The chains have not mixed well: {'; '.join(signs)}. {remedy}"]
+    return [f"The chains have not mixed well{when}: {'; '.join(signs)}. {remedy}"]
 
 
-def diagnose(draws: Draws, max_clusters: int) -> Diagnostics:
-    """Check convergence, agreement between chains, acceptance rates and the cap on clusters."""
-    table = _table(draws.posterior)
-    problems = _mixing_problems(table, draws.posterior.sizes["draw"])
-    labels = draws.subject_draws["labels"].to_numpy()
-    partitions = map(binder_partition, labels) if len(labels) > 1 else ()
-    agreement = min(
-        (adjusted_rand_score(*pair) for pair in combinations(partitions, 2)), default=np.nan
-    )
+def _agreement(draws: Draws) -> float:
+    """The lowest ARI between two chains' partitions.
+
+    Joined components are summarised at the number of clusters that all chains give together.
+    Otherwise chains that agree on a probability of a half would fall either side of it.
+    """
+    chains = draws.partitions()
+    if len(chains) == 1:
+        return np.nan
+    most = median_count(draws.posterior["n_clusters"].to_numpy()) if draws.fused else None
+    partitions = [point_estimate(chain, most) for chain in chains]
+    return min(adjusted_rand_score(*pair) for pair in combinations(partitions, 2))
+
+
+def diagnose(draws: Draws, settings: Settings) -> Diagnostics:
+    """Check convergence, agreement between chains, acceptance rates and the cap on components."""
+    table, agreement = _table(draws.posterior), _agreement(draws)
+    problems = _mixing_problems(table, draws.posterior.sizes["draw"], settings)
     if agreement < LEAST_AGREEMENT:
         problems.append(
             f"The chains disagree about the clusters (adjusted Rand index {agreement:.2f} between "
@@ -145,9 +179,12 @@ def diagnose(draws: Draws, max_clusters: int) -> Diagnostics:
                 f"Only {rates[move]:.0%} of proposals for the {move.replace('_', ' ')} were "
                 "accepted. Raise num_warmup, and check each feature's family."
             )
-    if (share := float((draws.posterior["n_clusters"] >= max_clusters).mean())) > 0:
+    # With two or more components a cluster, a full mixture still has room for another cluster.
+    cap, posterior = settings.max_clusters, draws.posterior
+    full = (posterior["n_components"] >= cap) & (2 * posterior["n_clusters"] > cap)
+    if (share := float(full.mean())) > 0:
         problems.append(
-            f"The cap of {max_clusters} clusters was reached in {share:.1%} of draws, so there "
+            f"The cap of {cap} clusters was reached in {share:.1%} of draws, so there "
             "may be more. Raise max_clusters."
         )
     return Diagnostics(

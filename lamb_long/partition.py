@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from .modes import least_size
+
 MOST_DRAWS = 1000
 MOST_ENTRIES = 10_000_000
 N_CANDIDATES = 24
@@ -18,7 +20,8 @@ Labels = Int[np.ndarray, " N"]
 LabelDraws = Int[np.ndarray, "draws N"]
 
 
-def _evenly(draws: LabelDraws, most: int) -> LabelDraws:
+def evenly(draws: LabelDraws, most: int) -> LabelDraws:
+    """At most so many draws, evenly spaced."""
     return draws[np.linspace(0, len(draws) - 1, min(most, len(draws))).astype(int)]
 
 
@@ -53,15 +56,43 @@ def by_size(labels: Labels) -> Labels:
     return np.lexsort((first, -counts)).argsort()[inverse]
 
 
-def binder_partition(draws: LabelDraws) -> Labels:
-    """The partition of least expected Binder loss with at most the most probable cluster count.
+def count_clusters(draws: LabelDraws) -> Int[np.ndarray, " draws"]:
+    """The number of clusters in each draw."""
+    return np.array([np.count_nonzero(np.bincount(row)) for row in draws])
 
-    Without that limit, Binder's loss gives each undecided subject a cluster of its own. The
-    search starts from the best sampled partitions, and moves subjects and merges clusters.
+
+def median_count(counts: Int[np.ndarray, "..."]) -> int:
+    """The most clusters of which there are, more probably than not, at least so many."""
+    return int(np.quantile(counts, 0.5, method="lower"))
+
+
+def point_estimate(draws: LabelDraws, count: int | None) -> Labels:
+    """One partition: of joined components, with up to ``count`` clusters, or else Binder's own.
+
+    Whether there are so many clusters is settled by then. So only the draws that have them are
+    asked where they lie, and the undecided are not gathered into a cluster of strays.
     """
-    draws = _evenly(draws, min(MOST_DRAWS, max(MOST_ENTRIES // draws.shape[1], 100)))
-    sizes = np.array([np.count_nonzero(np.bincount(row)) for row in draws])
-    most = int(np.bincount(sizes).argmax())
+    if count is None:
+        return binder_partition(draws)
+    if count == 1:
+        return np.zeros(draws.shape[1], int)
+    sizes = count_clusters(draws)
+    labels = binder_partition(draws[sizes >= min(count, sizes.max())], count)
+    if np.bincount(labels).min() < least_size(len(labels)):
+        return point_estimate(draws, int(labels.max()))
+    return labels
+
+
+def binder_partition(draws: LabelDraws, most: int | None = None) -> Labels:
+    """The partition of least expected Binder loss with at most ``most`` clusters.
+
+    That is by default their most probable number. Without a limit, Binder's loss gives each
+    undecided subject a cluster of its own. The search starts from the best sampled partitions,
+    and moves subjects and merges clusters.
+    """
+    draws = evenly(draws, min(MOST_DRAWS, max(MOST_ENTRIES // draws.shape[1], 100)))
+    sizes = count_clusters(draws)
+    most = most or int(np.bincount(sizes).argmax())
     indicator = _indicator(draws)
 
     def loss(labels: Labels) -> float:
@@ -92,7 +123,8 @@ def binder_partition(draws: LabelDraws) -> Labels:
                 after = loss(moved)
             labels, before = moved, after
 
-    candidates = map(by_size, _evenly(draws[sizes <= most], N_CANDIDATES))
+    fitting = evenly(draws[sizes <= max(most, sizes.min())], N_CANDIDATES)
+    candidates = (np.minimum(by_size(draw), most - 1) for draw in fitting)
     starts = sorted({labels.tobytes(): labels for labels in candidates}.values(), key=loss)
     count = max(LEAST_REFINED, REFINED_ENTRIES // draws.size)
     return by_size(min(map(refine, starts[:count]), key=loss))

@@ -5,17 +5,22 @@ import xarray as xr
 from jaxtyping import Bool, Float, Int
 from scipy import special, stats
 
-from .data import Panel
+from .clustering import Clustering
+from .data import Panel, Schema
 from .engine import compiled
 from .engine.draws import snapshot_effects
-from .engine.layout import lay_out
+from .engine.layout import family_of, lay_out
 from .engine.packing import pack, pack_priors
-from .kernels.predict import cluster_evidence
+from .kernels.predict import Evidence, cluster_evidence
 from .partition import match_slots
-from .priors import Priors
+from .strata import Rule
 
 MOST_DRAWS = 40
 SUBJECTS_AT_ONCE = 2048
+#: Fewer are taken at once if their factors' covariances would have more entries than this.
+MOST_ENTRIES = 20_000_000
+#: A cut places a new subject by this many pairs of draws of its factors, under each component.
+N_FACTOR_DRAWS = 8
 UNFAMILIAR_TAIL = 1e-6
 
 
@@ -29,24 +34,47 @@ def _count_effects(panel: Panel) -> Int[np.ndarray, " N"]:
     return total
 
 
+def _parameters_for(snapshots: xr.Dataset, fitted: Schema, new: Schema) -> xr.Dataset:
+    """Drop the degrees of freedom of a Student-t feature that only the new data censor."""
+    kept = []
+    for before, now in zip(fitted.features, new.features, strict=True):
+        kept += [k < family_of(now).n_parameters for k in range(family_of(before).n_parameters)]
+    return snapshots.isel(parameter=np.flatnonzero(kept))
+
+
+def _groups(
+    rule: Rule, evidence: Evidence, weights: Float[np.ndarray, "S H N"]
+) -> Float[np.ndarray, "N K"]:
+    """Add up the components' weights by the group in which draws of the factors fall."""
+    count, width, n, d = evidence.factors.shape
+    noise = np.random.default_rng(0).normal(size=(N_FACTOR_DRAWS, count, width, 1, 1, d))
+    total = np.zeros((n, rule.groups.max() + 1))
+    for z in (*noise, *-noise):
+        factors = np.asarray(evidence.factors) + (z @ np.asarray(evidence.root))[..., 0, :]
+        placed = rule(factors.reshape(count, -1, d)).reshape(count, width, n)[:, :-1]
+        total += np.stack([(weights * (placed == k)).sum((0, 1)) for k in range(len(total.T))], 1)
+    return total
+
+
 def predict(
-    panel: Panel, snapshots: xr.Dataset, labels: Int[np.ndarray, " fitted"], priors: Priors
+    panel: Panel, clustering: Clustering
 ) -> tuple[Float[np.ndarray, "N K"], Bool[np.ndarray, " N"]]:
     """Each subject's probability of each cluster, and whether it resembles none.
 
-    A subject resembles none if a cluster of its own is more probable than all the fitted ones
-    together, or if its random effects are far outside even the nearest cluster's.
+    A subject resembles none if a component of its own is more probable than all the fitted ones
+    together, or if its random effects are far outside even the nearest component's.
     """
-    count = snapshots.sizes["snapshot"]
-    snapshots = snapshots.isel(
-        snapshot=np.linspace(0, count - 1, min(count, MOST_DRAWS)).astype(int)
-    )
+    posterior, labels = clustering.posterior, clustering.labels
+    count, priors = posterior.draws.snapshots.sizes["snapshot"], posterior.settings.priors
+    used = np.linspace(0, count - 1, min(count, MOST_DRAWS)).astype(int)
+    snapshots = posterior.draws.snapshots.isel(snapshot=used)
+    snapshots = _parameters_for(snapshots, posterior.panel.schema, panel.schema)
     draws, n_slots, d = snapshots["labels"].to_numpy(), *snapshots["means"].shape[1:]
     sizes = np.stack([np.bincount(draw, minlength=n_slots) for draw in draws])
     slots = np.arange(len(draws))[:, None], np.argsort(-sizes)[:, : (sizes > 0).sum(1).max()]
     matches = np.stack([match_slots(draw, labels, n_slots) for draw in draws])[slots]
 
-    # The last column is a new cluster, by a normal approximation to the prior predictive.
+    # The last column is a new component, by a normal approximation to the prior predictive.
     hyper = pack_priors(priors, d)
     variance = (
         hyper.cluster_scale * (1 + 1 / hyper.cluster_mean_precision) / (priors.cluster_df - 1)
@@ -58,16 +86,23 @@ def predict(
     weights = np.c_[sizes[slots], snapshots["concentration"]][..., None]
 
     effects, n = snapshot_effects(snapshots, lay_out(panel.schema)), len(panel.ids)
-    parts = [
-        compiled.call(
-            cluster_evidence, pack(panel.take(chosen), priors, d), effects, means, precisions
+    at_once = min(SUBJECTS_AT_ONCE, max(MOST_ENTRIES // precisions.size, 1))
+    probabilities, unfamiliar = [], []
+    for chosen in np.array_split(np.arange(n), -(-n // at_once)):
+        some = panel.take(chosen)
+        evidence = compiled.call(
+            cluster_evidence, pack(some, priors, d), effects, means, precisions
         )
-        for chosen in np.array_split(np.arange(n), -(-n // SUBJECTS_AT_ONCE))
-    ]
-    log_likelihood, distance = np.concatenate(parts, axis=-1)
-    logits = log_likelihood + special.xlogy(1, weights)
-    probability = np.einsum("shn,shk->nk", special.softmax(logits[:, :-1], axis=1), matches)
-    alone = special.softmax(logits, axis=1)[:, -1].mean(0) > 0.5
-    nearest = np.median(np.where(weights > 0, distance, np.inf)[:, :-1].min(1), axis=0)
-    remote = ~(nearest < stats.chi2.isf(UNFAMILIAR_TAIL, _count_effects(panel)))
-    return probability / probability.sum(1, keepdims=True), alone | remote
+        logits = evidence.log_likelihood + special.xlogy(1, weights)
+        fitted = special.softmax(logits[:, :-1], axis=1)
+        if clustering.rule is None:
+            probabilities.append(np.einsum("shn,shk->nk", fitted, matches))
+        else:
+            probabilities.append(_groups(clustering.rule.take(used), evidence, fitted))
+        alone = special.softmax(logits, axis=1)[:, -1].mean(0) > 0.5
+        nearest = np.median(np.where(weights > 0, evidence.distance, np.inf)[:, :-1].min(1), axis=0)
+        unfamiliar.append(
+            alone | ~(nearest < stats.chi2.isf(UNFAMILIAR_TAIL, _count_effects(some)))
+        )
+    probability = np.concatenate(probabilities)
+    return probability / probability.sum(1, keepdims=True), np.concatenate(unfamiliar)

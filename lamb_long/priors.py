@@ -22,7 +22,7 @@ class Priors:
     Parameters
     ----------
     concentration
-        Gamma prior of the Dirichlet process's α. Larger α favours more clusters.
+        Gamma prior of the Dirichlet process's α. Larger α favours more components.
     residual_precision
         Gamma prior of 1/σ² for Gaussian and Student-t features.
     effect_precision
@@ -34,7 +34,8 @@ class Priors:
     mean_sd, fixed_effect_sd
         Prior sd of the random effects' means and of covariate effects. Zero removes them.
     cluster_mean, cluster_mean_precision
-        The base measure's μ₀ (every coordinate) and κ₀. Smaller κ₀ makes clusters costlier.
+        The base measure's μ₀ (every coordinate) and κ₀. Smaller κ₀ makes components costlier,
+        and below about 0.1 the chains keep the number that they start with.
     cluster_df
         The base measure's ν₀ *less the number of factors*; more than 1.
     cluster_scale
@@ -48,11 +49,11 @@ class Priors:
 
     Examples
     --------
-    >>> Priors(concentration=(10, 10)).concentration
-    (10.0, 10.0)
+    >>> Priors(concentration=(1, 1)).concentration
+    (1.0, 1.0)
     """
 
-    concentration: Pair = (1.0, 1.0)
+    concentration: Pair = (10.0, 10.0)
     residual_precision: Pair = (0.01, 0.0001)
     effect_precision: Pair = (0.5, 0.005)
     shrinkage: float = 0.5
@@ -60,8 +61,8 @@ class Priors:
     mean_sd: float = 10.0
     fixed_effect_sd: float = 2.5
     cluster_mean: float = 0.0
-    cluster_mean_precision: float = 0.001
-    cluster_df: float = 50.0
+    cluster_mean_precision: float = 0.5
+    cluster_df: float = 10.0
     cluster_scale: float | None = None
     log_dispersion: Pair = (-1.0, 2.0)
     degrees_of_freedom: Pair = (2.0, 0.1)
@@ -87,6 +88,8 @@ class Priors:
             effect_precision=(0.01, 0.01),
             shrinkage_rate=0.5,
             mean_sd=0.0,
+            cluster_mean_precision=0.001,
+            cluster_df=50.0,
             cluster_scale=80.0,
         )
         return replace(printed, **changes)

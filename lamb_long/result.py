@@ -12,20 +12,22 @@ from jaxtyping import Int
 from numpy.typing import ArrayLike
 
 from . import partition, prediction, storage
-from .analysis import estimates, export, importance, refits, snapshots, trajectories
+from .analysis import estimates, export, refits, trajectories
 from .analysis.association import Association, associate
+from .analysis.findings import Findings
 from .analysis.outcomes import read_outcomes
 from .analysis.summary import Summary, summarise_fit
 from .analysis.survival import Survival, compare_survival
+from .clustering import Clustering
 from .data import Panel, prepare_new
-from .diagnostics import Diagnostics, diagnose
+from .diagnostics import Diagnostics
 from .engine import memory
 from .engine.draws import Draws, join
-from .engine.layout import effect_table
 from .engine.runner import find_devices
 from .engine.runs import Run, sample
 from .errors import LambLongWarning
 from .files import StrPath
+from .posterior import Posterior, library_versions
 from .settings import Settings
 
 if TYPE_CHECKING:
@@ -49,89 +51,118 @@ class Fit:
         clusters: Int[np.ndarray, " N"] | None = None,
         versions: Mapping[str, str] | None = None,
     ) -> None:
-        self._panel, self._settings, self._draws = panel, settings, draws
-        self._versions = dict(versions or storage.library_versions())
-        #: Each subject's cluster, from 0. A saved fit keeps the partition that it reported.
-        self._clusters = (
-            partition.binder_partition(self._label_draws) if clusters is None else clusters
-        )
+        posterior = Posterior(panel, settings, draws, dict(versions or library_versions()))
+        found = Clustering.of(posterior) if clusters is None else Clustering(posterior, clusters)
+        self._findings = Findings.of(found)
+
+    @classmethod
+    def _of(cls, findings: Findings) -> "Fit":
+        fit = cls.__new__(cls)
+        fit._findings = findings
+        return fit
 
     @property
-    def _label_draws(self) -> Int[np.ndarray, "draws N"]:
-        return self._draws.subject_draws["labels"].to_numpy().reshape(-1, len(self._panel.ids))
+    def _clustering(self) -> Clustering:
+        return self._findings.clustering
 
     @property
-    def _cluster_index(self) -> pd.Index:
-        return pd.RangeIndex(1, self.n_clusters + 1, name="cluster")
+    def _panel(self) -> Panel:
+        return self._findings.panel
+
+    @property
+    def _settings(self) -> Settings:
+        return self._findings.posterior.settings
+
+    @property
+    def _draws(self) -> Draws:
+        return self._findings.posterior.draws
 
     @property
     def labels(self) -> pd.Series:
         """Each subject's cluster, numbered from 1, largest first."""
-        return pd.Series(self._clusters + 1, index=self._panel.ids, name="cluster")
+        return pd.Series(self._clustering.labels + 1, index=self._panel.ids, name="cluster")
 
     @property
     def n_clusters(self) -> int:
         """The number of clusters in ``labels``."""
-        return int(self._clusters.max()) + 1
+        return self._clustering.n_clusters
 
     @property
     def n_clusters_posterior(self) -> pd.Series:
-        """The posterior probability of each number of clusters."""
-        counts = pd.Series(
-            self._draws.posterior["n_clusters"].to_numpy().ravel(), name="n_clusters"
-        )
-        return counts.value_counts(normalize=True).sort_index().rename("probability")
+        """The posterior probability of each number of clusters. A cut does not change it."""
+        return self._findings.n_clusters_posterior
 
     @property
     def n_factors(self) -> int:
         """The number of latent factors."""
-        return self._draws.snapshots.sizes["factor"]
+        return self._findings.posterior.n_factors
 
     @cached_property
     def membership(self) -> pd.DataFrame:
         """The probability that each subject is in each cluster. Rows sum to 1."""
-        values = partition.membership(self._label_draws, self._clusters)
-        return pd.DataFrame(values, index=self._panel.ids, columns=self._cluster_index)
+        values = self._clustering.membership
+        return pd.DataFrame(values, self._panel.ids, self._findings.cluster_index, copy=True)
+
+    @property
+    def outliers(self) -> pd.Index:
+        """The ids of the subjects who resemble no cluster. ``labels`` gives them the nearest."""
+        return self._panel.ids[self._clustering.outliers]
+
+    @property
+    def hierarchy(self) -> pd.DataFrame:
+        """What ``cut`` gives for each number of clusters.
+
+        The columns are the ``sizes``; the subjects' mean probability of their own cluster
+        (``certainty``); the share of the features' common variation that lies between clusters
+        (``variance_explained``); the probability that real gaps separate them all
+        (``gap_probability``); and whether the model ``found`` this number.
+        """
+        return self._findings.hierarchy.copy()
+
+    def cut(self, n_clusters: int) -> "Fit":
+        """A fit with exactly this many clusters, from the same draws.
+
+        Cuts are nested: fewer clusters merge those that were found, and more split them. They
+        may be slices of a continuum, which ``hierarchy`` and the summary tell from real groups.
+        """
+        return Fit._of(self._findings.cut(n_clusters))
 
     @property
     def excluded(self) -> pd.DataFrame:
         """The subjects, features, rows and columns that were left out, with the reasons."""
         return self._panel.excluded.copy()
 
-    @cached_property
+    @property
     def diagnostics(self) -> Diagnostics:
         """R-hat, ESS, Geweke, acceptance rates, agreement between chains, and any problems."""
-        return diagnose(self._draws, self._settings.max_clusters)
+        return self._findings.posterior.diagnostics
 
     def similarity(self) -> pd.DataFrame:
         """The posterior probability that each pair of subjects shares a cluster."""
         ids = self._panel.ids
         memory.require(12 * len(ids) ** 2, "The similarity matrix", "Use fit.membership instead.")
-        return pd.DataFrame(partition.similarity(self._label_draws), ids, ids, copy=False)
+        return pd.DataFrame(partition.similarity(self._clustering.partitions), ids, ids, copy=False)
 
     def membership_draws(self, count: int = 100, *, seed: int = 0) -> pd.DataFrame:
         """Subjects by ``count`` sampled partitions, numbered as in ``labels``.
 
         Repeat a later analysis on each column to carry the doubt about clusters into it.
         """
-        values = estimates.membership_draws(self._label_draws, self._clusters, count, seed)
+        values = estimates.membership_draws(self._clustering, count, seed)
         return pd.DataFrame(values + 1, self._panel.ids, pd.RangeIndex(count, name="draw"))
 
     def summary(self) -> Summary:
         """The clusters, the model, what was left out, convergence and any problems."""
-        return summarise_fit(self)
+        return summarise_fit(self._findings)
 
-    @cached_property
-    def _matched(self) -> snapshots.Clusters:
-        return snapshots.match_clusters(self._draws.snapshots, self._clusters)
-
-    @cached_property
+    @property
     def feature_importance(self) -> pd.DataFrame:
         """The share of each feature's variance that lies between clusters, strongest first.
 
-        ``importance`` is the sum of ``level`` and ``trend``. Each has a 95% credible interval.
+        ``importance`` is the sum of ``level``, ``trend`` and, if any feature has it,
+        ``volatility``. Each has a 95% credible interval.
         """
-        return importance.feature_importance(self._panel, self._draws.snapshots, self._matched)
+        return self._findings.importance
 
     def trajectories(
         self,
@@ -154,30 +185,24 @@ class Fit:
         pandas.DataFrame
             ``feature``, ``cluster``, ``level``, ``time``, ``mean``, ``lower`` and ``upper``. The
             mean is a value, a rate per unit of exposure or per trial, or a level's probability.
+            That of a transformed feature is taken on its scale, and transformed back.
         """
-        parts = self._panel, self._draws.snapshots, self._matched
+        parts = self._panel, self._draws.snapshots, self._findings.matched
         return trajectories.trajectories(*parts, features, times, interval)
 
     def fixed_effects(self, *, interval: float = 0.95) -> pd.DataFrame:
-        """The effect of one unit of each covariate on each feature, on the scale of its link."""
+        """The effect of one unit of each covariate on each feature, on the ``scale`` named."""
         return estimates.fixed_effects(self._panel.schema, self._draws.posterior, interval)
-
-    @cached_property
-    def _factors(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        scores, loadings = estimates.aligned_factors(self._draws.snapshots)
-        columns = pd.RangeIndex(1, self.n_factors + 1, name="factor")
-        ids, effects = self._panel.ids, effect_table(self._panel.schema).index
-        return pd.DataFrame(scores, ids, columns), pd.DataFrame(loadings, effects, columns)
 
     @property
     def factor_scores(self) -> pd.DataFrame:
         """Subjects by factors: posterior means, aligned across draws and chains."""
-        return self._factors[0].copy()
+        return self._findings.factors[0].copy()
 
     @property
     def loadings(self) -> pd.DataFrame:
         """The change in each standardised random effect for one sd of each factor score."""
-        return self._factors[1].copy()
+        return self._findings.factors[1].copy()
 
     def association(
         self, table: Any, *, outcome: str, read_options: Mapping[str, Any] | None = None
@@ -192,7 +217,7 @@ class Fit:
             The column of categories. It should not have been used in the fit.
         """
         outcomes = read_outcomes(self._panel, table, read_options)
-        result = associate(outcomes, self._clusters + 1, outcome)
+        result = associate(outcomes, self._clustering.labels + 1, outcome)
         warn(result.notes)
         return result
 
@@ -218,7 +243,7 @@ class Fit:
             measurements, or the clusters will have seen part of the survival they are to explain.
         """
         outcomes = read_outcomes(self._panel, table, read_options)
-        result = compare_survival(outcomes, self._clusters + 1, time, event, start)
+        result = compare_survival(outcomes, self._clustering.labels + 1, time, event, start)
         warn(result.notes)
         return result
 
@@ -237,7 +262,7 @@ class Fit:
             ``executor``, ``device`` and ``progress`` as in ``fit_many``, and changes to ``seed``,
             ``num_chains``, ``num_warmup``, ``num_samples``, ``thin`` or ``max_clusters``.
         """
-        return refits.stability(self, leave_out, n_refits, options)
+        return refits.stability(self._clustering, leave_out, n_refits, options)
 
     def sensitivity(
         self, priors: Mapping[Hashable, Any] | None = None, **options: Any
@@ -252,7 +277,7 @@ class Fit:
         **options
             As in ``stability``.
         """
-        return refits.sensitivity(self, priors, options)
+        return refits.sensitivity(self._clustering, priors, options)
 
     def to_arviz(
         self,
@@ -283,7 +308,7 @@ class Fit:
 
         from .plots import Plots
 
-        return Plots(self, pyplot.figure)
+        return Plots(self._findings, pyplot.figure)
 
     def report(self, path: StrPath, *, include: Sequence[Any] = ()) -> None:
         """Write one self-contained HTML page: findings, certainty, convergence and methods.
@@ -297,7 +322,7 @@ class Fit:
         """
         from .report import write_report
 
-        write_report(self, path, include)
+        write_report(self._findings, path, include)
 
     def predict(
         self, data: Any, *, subjects: Any = None, read_options: Mapping[str, Any] | None = None
@@ -318,10 +343,8 @@ class Fit:
             a warning, and listed in ``.attrs["unfamiliar"]``.
         """
         panel = prepare_new(self._panel.schema, data, subjects=subjects, read_options=read_options)
-        values, unfamiliar = prediction.predict(
-            panel, self._draws.snapshots, self._clusters, self._settings.priors
-        )
-        result = pd.DataFrame(values, index=panel.ids, columns=self._cluster_index)
+        values, unfamiliar = prediction.predict(panel, self._clustering)
+        result = pd.DataFrame(values, index=panel.ids, columns=self._findings.cluster_index)
         result.attrs["unfamiliar"] = strangers = panel.ids[unfamiliar].tolist()
         warn([*panel.cautions, *describe_exclusions(panel)])
         if strangers:
@@ -336,21 +359,22 @@ class Fit:
 
     def extend(self, num_samples: int, *, progress: bool = True, device: Any = None) -> "Fit":
         """A new fit whose chains go on for ``num_samples`` more draws each."""
-        more = Settings.parse(self._settings.to_dict() | {"num_samples": num_samples})
+        more = Settings.parse(
+            self._settings.to_dict() | {"num_samples": num_samples, "run_on": False}
+        )
         run = Run(self._panel, more, find_devices(device), earlier=self._draws)
         sample([run], progress)
         settings = replace(more, num_samples=self._settings.num_samples + more.num_samples)
         longer = Fit(self._panel, settings, join(self._draws, run.draws()))
         warn(longer.diagnostics.problems)
-        return longer
+        return longer if self._clustering.cut is None else longer.cut(self.n_clusters)
 
     def save(self, path: StrPath) -> None:
         """Write one netCDF file, atomically. ``lamb_long.load`` and ArviZ both open it."""
-        parts = (self._panel, self._settings, self._draws, self._clusters, self._versions)
-        storage.write(path, storage.Contents(*parts))
+        storage.write(path, self._clustering)
 
     def __repr__(self) -> str:
-        sizes = ", ".join(map(str, np.bincount(self._clusters)))
+        sizes = ", ".join(map(str, np.bincount(self._clustering.labels)))
         return f"<Fit: {len(self._panel.ids):,} subjects, cluster sizes {sizes}>"
 
 

@@ -1,14 +1,20 @@
 """The options of a run, checked once."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
 
 from .errors import InputError
 from .priors import Priors
 
 PAPER_VARIANCE_SHARE = 0.95
+#: The chains' lengths where they are not given. If none is, this is the first of several tries.
+LENGTHS = {"num_warmup": 1000, "num_samples": 1000, "thin": 1}
+#: Each further try doubles ``thin``, up to this.
+MOST_THIN = 8
 _RANGES = {
     "max_clusters": (2, 255),
     "seed": (0, None),
@@ -32,11 +38,22 @@ class Settings:
     num_samples: int
     thin: int
     keep_random_effects: bool
+    fuse: bool
+    #: The chains go on until their diagnostics pass. A finished fit has the lengths that they took.
+    run_on: bool
 
     @classmethod
     def parse(cls, options: Mapping[str, Any]) -> "Settings":
         """Pick the settings out of a user's options, or out of what ``to_dict`` made."""
-        values = {field.name: options[field.name] for field in fields(cls)}
+        values = {field.name: options.get(field.name) for field in fields(cls)}
+        if values["run_on"] is None:
+            values["run_on"] = all(values[name] is None for name in LENGTHS)
+        values |= {name: length for name, length in LENGTHS.items() if values[name] is None}
+        if values["fuse"] is None:
+            values["fuse"] = values["priors"] != "paper"
+        if not isinstance(values["fuse"], bool | np.bool_):
+            raise InputError(f"fuse must be True or False, not {values['fuse']!r}.")
+        values["fuse"] = bool(values["fuse"])
         for name, (least, most) in _RANGES.items():
             value = values[name]
             if not _is_whole(value) or value < least or (most is not None and value > most):
@@ -53,6 +70,26 @@ class Settings:
     def to_dict(self) -> dict[str, Any]:
         """Plain values that JSON can hold."""
         return asdict(self)
+
+    def to_options(self) -> dict[str, Any]:
+        """The arguments of ``lamb_long.fit`` that ask for these settings."""
+        options = asdict(self)
+        return options | dict.fromkeys(LENGTHS) if options.pop("run_on") else options
+
+    def at_thin(self, thin: int) -> "Settings":
+        """The lengths of a later try. Each discards more, and keeps part of the one before."""
+        discarded = LENGTHS["num_warmup"] + LENGTHS["num_samples"] * thin // 4
+        return replace(self, num_warmup=discarded, thin=thin)
+
+    @property
+    def sweeps(self) -> int:
+        """The length of each chain."""
+        return self.num_warmup + self.num_samples * self.thin
+
+
+def from_format_1(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that a fit or checkpoint of format 1 stands for."""
+    return {**stored, "fuse": False, "run_on": False}
 
 
 def _is_whole(value: Any) -> bool:

@@ -1,48 +1,28 @@
 """The saved form of a fit: one netCDF file, with no pickle.
 
-Format 1 has the groups ``posterior`` and ``sample_stats`` (as ArviZ names them),
-``subject_draws`` and ``snapshots`` (see ``engine.draws.Draws``), ``clusters``, ``data`` (see
-``Panel.to_dataset``) and ``chains``. Every later release must go on reading it: to change what
-is written, raise ``FORMAT_VERSION`` and convert older files in ``read``.
+It has the groups ``posterior`` and ``sample_stats`` (as ArviZ names them), ``subject_draws`` and
+``snapshots`` (see ``engine.draws.Draws``), ``clusters``, ``data`` (see ``Panel.to_dataset``) and
+``chains``. Every release must go on reading every format: to change what is written, raise
+``FORMAT_VERSION`` and convert older files in ``_contents``.
 """
 
 import json
-import platform
-from importlib.metadata import version
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Int
 
-from . import __version__
+from .clustering import Clustering
 from .data import Panel
 from .engine.draws import Draws
 from .errors import InputError
 from .files import StrPath, replacing
-from .settings import Settings
+from .posterior import Posterior
+from .settings import Settings, from_format_1
 
 FORMAT = "lamb_long fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _DRAW_GROUPS = ("posterior", "sample_stats", "subject_draws", "snapshots")
-_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "xarray", "arviz")
-
-
-class Contents(NamedTuple):
-    """What a file holds, in the order that ``Fit`` takes it."""
-
-    panel: Panel
-    settings: Settings
-    draws: Draws
-    clusters: Int[np.ndarray, " N"]
-    versions: dict[str, str]
-
-
-def library_versions() -> dict[str, str]:
-    """The versions that a fit made now depends on."""
-    own = {"lamb_long": __version__, "python": platform.python_version()}
-    return own | {name: version(name) for name in _LIBRARIES}
 
 
 def _pack_chains(chains: tuple[dict[str, np.ndarray], ...]) -> xr.Dataset:
@@ -62,8 +42,11 @@ def _unpack_chains(dataset: xr.Dataset) -> tuple[dict[str, np.ndarray], ...]:
     )
 
 
-def write(path: StrPath, contents: Contents) -> None:
+def write(path: StrPath, clustering: Clustering) -> None:
     """Write the file atomically."""
+    contents, clusters = clustering.posterior, {"cluster": ("subject", clustering.labels + 1)}
+    if clustering.cut is not None:
+        clusters["found"] = ("subject", clustering.found + 1)
     header = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -72,7 +55,7 @@ def write(path: StrPath, contents: Contents) -> None:
     }
     groups = {name: getattr(contents.draws, name) for name in _DRAW_GROUPS} | {
         "/": xr.Dataset(attrs=header),
-        "clusters": xr.Dataset({"cluster": ("subject", contents.clusters + 1)}),
+        "clusters": xr.Dataset(clusters),
         "data": contents.panel.to_dataset(),
         "chains": _pack_chains(contents.draws.chains),
     }
@@ -86,7 +69,7 @@ def write(path: StrPath, contents: Contents) -> None:
                 "fletcher32": True,
             }
             for name, variable in dataset.items()
-            if variable.size > 500 and variable.dtype.kind in "fiu"
+            if variable.size > 500 and variable.dtype.kind in "fiub"
         }
         for group, dataset in groups.items()
         if group != "/"
@@ -95,19 +78,26 @@ def write(path: StrPath, contents: Contents) -> None:
         xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
 
 
-def _contents(tree: xr.DataTree) -> Contents:
+def _contents(tree: xr.DataTree) -> Clustering:
     group = {name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()}
     posterior, stats, subjects, snapshots = (group[name] for name in _DRAW_GROUPS)
-    return Contents(
+    settings = json.loads(tree.attrs["settings"])
+    if tree.attrs["format_version"] == 1:  # Each component was a cluster.
+        settings = from_format_1(settings)
+        posterior["n_components"] = posterior["n_clusters"]
+    whole = Posterior(
         Panel.from_dataset(group["data"]),
-        Settings.parse(json.loads(tree.attrs["settings"])),
+        Settings.parse(settings),
         Draws(posterior, stats, subjects, snapshots, _unpack_chains(group["chains"])),
-        group["clusters"]["cluster"].to_numpy() - 1,
         json.loads(tree.attrs["versions"]),
     )
+    labels = group["clusters"]["cluster"].to_numpy() - 1
+    if "found" in group["clusters"]:
+        return Clustering(whole, group["clusters"]["found"].to_numpy() - 1, labels)
+    return Clustering(whole, labels)
 
 
-def read(path: StrPath) -> Contents:
+def read(path: StrPath) -> Clustering:
     """Read a whole file into memory."""
     source = Path(path).expanduser()
     if not source.is_file():

@@ -8,9 +8,10 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float, Int
 
-from ..data import Schema
+from ..clustering import Clustering
+from ..data import Feature, Schema
 from ..engine import memory
-from ..engine.layout import predictor_names
+from ..engine.layout import family_of, predictor_names
 from ..errors import InputError
 from ..partition import match_slots
 from .snapshots import summarise
@@ -23,6 +24,13 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}.")
     return int(value)
+
+
+def effect_scale(feature: Feature) -> str:
+    """What a feature's effects are changes in."""
+    if family_of(feature).continuous:
+        return "value" if feature.transform.kind == "none" else str(feature.transform)
+    return "log rate" if family_of(feature).has_exposure else "log odds"
 
 
 def fixed_effects(schema: Schema, posterior: xr.Dataset, interval: float) -> pd.DataFrame:
@@ -39,7 +47,9 @@ def fixed_effects(schema: Schema, posterior: xr.Dataset, interval: float) -> pd.
         chosen = posterior["fixed_effect"].loc[:, :, [f"{name}: {term}" for name, term in pairs]]
         values = chosen.to_numpy().reshape(-1, len(pairs))
     index = pd.MultiIndex.from_tuples(pairs, names=["feature", "covariate"])
-    return pd.DataFrame(summarise(values, interval), index)
+    scales = {name: effect_scale(f) for f in schema.features for name in predictor_names(f)}
+    table = pd.DataFrame(summarise(values, interval), index)
+    return table.assign(scale=[scales[name] for name, _ in pairs])
 
 
 def aligned_factors(
@@ -69,14 +79,16 @@ def aligned_factors(
     return scores @ axes * signs / count, mean * signs
 
 
-def membership_draws(
-    draws: Int[np.ndarray, "draws N"], labels: Int[np.ndarray, " N"], count: int, seed: int
-) -> Int[np.ndarray, "N count"]:
-    """Evenly spaced sampled partitions, renumbered as the clusters of ``labels``."""
+def membership_draws(clustering: Clustering, count: int, seed: int) -> Int[np.ndarray, "N count"]:
+    """Evenly spaced sampled partitions, renumbered as the reported clusters."""
+    draws, labels = clustering.components, clustering.labels
     if check_count("count", count) > len(draws):
         raise InputError(f"The fit has {len(draws):,} draws. Ask for at most that many.")
     memory.require(16 * count * len(labels), "The table of membership draws", "Ask for fewer.")
     rng, n_slots = np.random.default_rng(check_count("seed", seed, 0)), int(draws.max()) + 1
+    if clustering.rule is not None:
+        placed = clustering.placed
+        return placed[np.linspace(0, len(placed) - 1, count).round().astype(int)].T.astype(int)
     columns = []
     for draw in draws[np.linspace(0, len(draws) - 1, count).astype(int)]:
         # Where a draw joins clusters, its members are dealt among them as `membership` does.

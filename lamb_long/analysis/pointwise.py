@@ -7,22 +7,49 @@ from ..data import Panel
 from ..engine import memory
 from ..engine.draws import Draws
 from ..engine.layout import predictor_names
+from ..engine.packing import log_jacobian, standardised
 from ..errors import InputError
 from . import elementwise
 from .snapshots import FeatureDraws, by_feature
 
 
-def _predictor(
+def _given(
     panel: Panel,
     draws: FeatureDraws,
     effects: Float[np.ndarray, "S M b N"],
     varying_effects: Float[np.ndarray, "S M v"],
-) -> Float[np.ndarray, "M S n"]:
-    rows = panel.rows(draws.position)
+    own: Float[np.ndarray, "P S"],
+) -> tuple[Float[np.ndarray, "M S n"], Float[np.ndarray, " n"], Float[np.ndarray, "P S 1"]]:
+    """The predictor, size and parameters of each measurement, on the kernels' scale."""
+    feature, rows, own = draws.feature, panel.rows(draws.position), own[..., None].copy()
+    _, size, bases = standardised(panel, draws.position)
     predictor = varying_effects @ panel.varying[rows].T
-    for column, basis in enumerate(draws.feature.trend.basis(panel.time[rows]).T):
+    for column, basis in enumerate(bases.T):
         predictor += effects[:, :, column, panel.subject[rows]] * basis
-    return predictor.swapaxes(0, 1)
+    predictor = (predictor - feature.center) / feature.scale
+    if feature.volatile:
+        log_sd = effects[:, :, -1, panel.subject[rows]] - np.log(feature.scale)
+        predictor = np.concatenate([predictor, log_sd], axis=1)
+    elif draws.family.continuous:
+        own[0] -= np.log(feature.scale)
+    return predictor.swapaxes(0, 1), size, own
+
+
+def _as_recorded(
+    panel: Panel, draws: FeatureDraws, values: Float[np.ndarray, "S n"]
+) -> Float[np.ndarray, "S n"]:
+    """Simulated values of a continuous feature in the user's units, and within its limits."""
+    feature, rows = draws.feature, panel.rows(draws.position)
+    values = feature.transform.inverse(feature.center + feature.scale * values)
+    if feature.transform.kind == "clr":
+        return np.maximum(values * panel.size[rows] - feature.transform.shift, 0)
+    recorded, side = panel.recorded(draws.position), panel.side[rows]
+    for sign, limit in zip((-1, 1), feature.limits, strict=True):
+        if (side == sign).any() or limit is not None:
+            limit = sign * (sign * recorded[side == sign]).max() if limit is None else limit
+            written = np.median(panel.value[rows][side == sign]) if (side == sign).any() else limit
+            values = np.where(sign * values >= sign * limit, written, values)
+    return values
 
 
 def _require(panel: Panel, n_draws: int, task: str) -> None:
@@ -48,11 +75,10 @@ def replicate(panel: Panel, draws: Draws, seed: int) -> Float[np.ndarray, "chain
         effects += rng.normal(
             part.means[..., None], part.variances[..., None] ** 0.5, effects.shape
         )
+        given = _given(panel, part, effects, part.varying_effects, part.own)
+        drawn = elementwise.sample(part.family, rng, *given)
         rows = panel.rows(part.position)
-        predictor = _predictor(panel, part, effects, part.varying_effects)
-        values[:, rows] = elementwise.sample(
-            part.family, rng, predictor, panel.size[rows], part.own[..., None]
-        )
+        values[:, rows] = _as_recorded(panel, part, drawn) if part.family.continuous else drawn
     return values.reshape(draws.posterior.sizes["chain"], -1, len(panel.value))
 
 
@@ -99,11 +125,12 @@ def log_likelihood(panel: Panel, draws: Draws) -> Float[np.ndarray, "chain draw 
     values = np.empty((n_chains * n_draws, len(panel.value)))
     for part in by_feature(draws.snapshots, panel.schema):
         standard = kept[..., part.effect_rows].reshape(len(values), n, *part.means.shape[1:])
-        effects = part.feature.scale * np.moveaxis(standard, 1, -1).astype(float)
+        effects, b = np.moveaxis(standard, 1, -1).astype(float), part.feature.trend.size
+        effects[:, :, :b] *= part.feature.scale
         effects[:, :, 0] += part.feature.center
-        predictor = _predictor(panel, part, effects, _varying_effects(panel, draws, part))
-        rows, own = panel.rows(part.position), _own_parameters(draws, part)[..., None]
-        values[:, rows] = elementwise.log_density(
-            part.family, panel.value[rows], predictor, panel.size[rows], own
-        )
+        effects[:, :, b:] += np.log(part.feature.scale)
+        fixed = _varying_effects(panel, draws, part), _own_parameters(draws, part)
+        value = standardised(panel, part.position)[0]
+        density = elementwise.log_density(part.family, value, *_given(panel, part, effects, *fixed))
+        values[:, panel.rows(part.position)] = density + log_jacobian(panel, part.position)
     return values.reshape(n_chains, n_draws, -1)

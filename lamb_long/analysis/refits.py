@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 from sklearn.metrics import adjusted_rand_score
 
+from ..clustering import Clustering
 from ..data.messages import suggestion
 from ..engine.runner import count_cores, find_devices, is_batched
 from ..engine.runs import LEAST_SUBJECTS, progress_bar
@@ -97,15 +98,16 @@ def _failures(table: pd.DataFrame) -> list[str]:
     return [f"Refit {name} failed: {error}" for name, error in table["error"].items() if error]
 
 
-def _options(fit: "Fit", changes: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _options(fit: Clustering, changes: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The options of each refit, and those of ``fit_many`` itself."""
     for name in changes:
         if name not in (allowed := _SAMPLING + _RUNNING):
             raise InputError(f"Refits have no option {name!r}. {suggestion(name, allowed)}")
     # With the parent's number of factors, refits share one model and one compilation.
-    shared = fit._settings.to_dict() | {"n_factors": fit.n_factors}
+    shared = fit.posterior.settings.to_options() | {"n_factors": fit.posterior.n_factors}
     shared |= {name: changes[name] for name in _SAMPLING if name in changes}
-    shared = Settings.parse(shared).to_dict() | {"id": None, "time": None}
+    shared = Settings.parse(shared).to_options() | {"id": None, "time": None}
+    shared["n_clusters"] = None if fit.cut is None else fit.n_clusters
     return shared, {name: changes[name] for name in _RUNNING if name in changes}
 
 
@@ -124,7 +126,7 @@ def _tabulate(rows: Mapping[Hashable, dict[str, Any] | Exception], name: str) ->
 
 
 def _compare(labels: Int[np.ndarray, " n"], refit: "Fit") -> dict[str, Any]:
-    return {"n_clusters": refit.n_clusters, "ari": adjusted_rand_score(labels, refit._clusters)}
+    return {"n_clusters": refit.n_clusters, "ari": adjusted_rand_score(labels, refit.labels)}
 
 
 def _jaccard(labels: Int[np.ndarray, " n"], other: Int[np.ndarray, " n"]) -> pd.Series:
@@ -153,14 +155,14 @@ def held_out(n: int, leave_out: float, n_refits: int | None, seed: int) -> list[
 
 
 def stability(
-    fit: "Fit", leave_out: float, n_refits: int | None, changes: Mapping[str, Any]
+    fit: Clustering, leave_out: float, n_refits: int | None, changes: Mapping[str, Any]
 ) -> Stability:
     """Refit on subsets, a few at a time, keeping only how each compares."""
     from .. import batch
 
     shared, running = _options(fit, changes)
     shared["keep_random_effects"] = False
-    panel, shown = fit._panel, running.pop("progress", True)
+    panel, shown = fit.posterior.panel, running.pop("progress", True)
     sets = held_out(len(panel.ids), leave_out, n_refits, shared["seed"])
     at_once = MOST_SUBMITTED
     if running.get("executor") is None:
@@ -176,8 +178,8 @@ def stability(
             if isinstance(refit, Exception):
                 rows[k] = refit.with_traceback(None)
             else:
-                rows[k] = _compare(fit._clusters[kept[k]], refit)
-                overlaps[k] = _jaccard(fit._clusters[kept[k]], refit._clusters)
+                rows[k] = _compare(fit.labels[kept[k]], refit)
+                overlaps[k] = _jaccard(fit.labels[kept[k]], refit.labels.to_numpy())
 
     with progress_bar(shown) as bar:
         task = bar.add_task("Refits", total=len(sets))
@@ -186,12 +188,13 @@ def stability(
             bar.update(task, completed=len(rows))
     table = _tabulate(rows, "refit")
     table.insert(2, "left_out", [panel.ids[chosen].tolist() for chosen in sets])
-    jaccard = pd.DataFrame(overlaps).T.reindex(index=table.index, columns=fit.membership.columns)
+    clusters = pd.RangeIndex(1, fit.n_clusters + 1, name="cluster")
+    jaccard = pd.DataFrame(overlaps).T.reindex(index=table.index, columns=clusters)
     return Stability(table, jaccard)
 
 
 def sensitivity(
-    fit: "Fit", priors: Mapping[Hashable, Any] | None, changes: Mapping[str, Any]
+    fit: Clustering, priors: Mapping[Hashable, Any] | None, changes: Mapping[str, Any]
 ) -> Sensitivity:
     """Refit all subjects under each prior."""
     from .. import batch
@@ -212,12 +215,12 @@ def sensitivity(
     for name, prior in priors.items():
         fields = shared["priors"] | dict(asdict(prior) if isinstance(prior, Priors) else prior)
         jobs[name] = {"priors": Settings.parse(shared | {"priors": fields}).priors}
-    results = batch.fit_many(jobs, data=fit._panel, **running, **shared)
+    results = batch.fit_many(jobs, data=fit.posterior.panel, **running, **shared)
     fits = {name: refit for name, refit in results.items() if not isinstance(refit, Exception)}
     rows: dict[Hashable, Any] = dict(results)
     for name, refit in fits.items():
-        rows[name] = _compare(fit._clusters, refit) | {
-            "sizes": np.bincount(refit._clusters).tolist(),
+        rows[name] = _compare(fit.labels, refit) | {
+            "sizes": np.bincount(refit.labels - 1).tolist(),
             "converged": not refit.diagnostics.problems,
         }
     return Sensitivity(_tabulate(rows, "prior"), fits)

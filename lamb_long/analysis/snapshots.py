@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
 
+from ..clustering import Clustering
 from ..data import Feature, Schema
-from ..engine.layout import family_of
+from ..engine.layout import effect_terms, family_of
 from ..errors import InputError
 from ..kernels.families import Family
 from ..partition import match_slots
@@ -26,7 +27,8 @@ class Clusters(NamedTuple):
 class FeatureDraws(NamedTuple):
     """One feature's parameters by snapshot, scaled so that predictors are in the user's units.
 
-    It has M predictors, each with b trend columns. ``own`` is as the family's methods take it.
+    That is after any transform. It has M predictors, each with b trend columns; if it is
+    volatile, a last column is the log residual sd. ``own`` is as the family's methods take it.
     """
 
     position: int
@@ -41,7 +43,25 @@ class FeatureDraws(NamedTuple):
     own: Float[np.ndarray, "P S"]
 
 
-def match_clusters(snapshots: xr.Dataset, labels: Int[np.ndarray, " N"]) -> Clusters:
+def describe_clusters(clustering: Clustering) -> Clusters:
+    """The reported clusters or groups, in each snapshot."""
+    snapshots, count = clustering.posterior.draws.snapshots, clustering.n_clusters
+    if clustering.rule is None:
+        return _match_components(snapshots, clustering.labels)
+    # A cut's groups have no parameters of their own. The Bayesian bootstrap of their members
+    # carries the doubt about their means, and the reported members keep any from being empty.
+    rng, parts, identity = np.random.default_rng(0), [], np.eye(count)
+    for factors, placed in zip(snapshots["factors"].to_numpy(), clustering.placed, strict=True):
+        members = identity[placed] + 1e-9 * identity[clustering.labels]
+        weights = members.T * rng.exponential(size=len(placed))
+        weights /= weights.sum(1, keepdims=True)
+        means = weights @ factors
+        offsets = factors - means[:, None]
+        parts.append((members.mean(0), means, (weights[..., None] * offsets).mT @ offsets))
+    return Clusters(*map(np.array, zip(*parts, strict=True)))
+
+
+def _match_components(snapshots: xr.Dataset, labels: Int[np.ndarray, " N"]) -> Clusters:
     """Pool each snapshot's mixture components into the clusters of ``labels``.
 
     Clusters that a snapshot does not tell apart get the same distribution in it, so doubt about
@@ -73,14 +93,17 @@ def by_feature(snapshots: xr.Dataset, schema: Schema) -> Iterator[FeatureDraws]:
     effects = predictors = own_rows = slice(0, 0)
     for position, feature in enumerate(schema.features):
         family = family_of(feature)
-        shape = (len(coefficients), family.n_predictors, feature.trend.size)
+        shape = (len(coefficients), family.n_predictors, len(effect_terms(feature)))
         effects = slice(effects.stop, effects.stop + shape[1] * shape[2])
         predictors = slice(predictors.stop, predictors.stop + shape[1])
         own_rows = slice(own_rows.stop, own_rows.stop + family.n_parameters)
-        scaled = feature.scale * coefficients[:, effects].reshape(*shape, -1)
+        unit = np.r_[np.full(feature.trend.size, feature.scale), np.ones(int(feature.volatile))]
+        scaled = unit[:, None] * coefficients[:, effects].reshape(*shape, -1)
         scaled[:, :, 0, 0] += feature.center
         own = parameters[:, own_rows].T.copy()
-        if family.continuous:
+        if feature.volatile:
+            scaled[:, :, -1, 0] += np.log(feature.scale)
+        elif family.continuous:
             own[0] += np.log(feature.scale)
         yield FeatureDraws(
             position,
@@ -90,7 +113,7 @@ def by_feature(snapshots: xr.Dataset, schema: Schema) -> Iterator[FeatureDraws]:
             scaled[..., 0],
             scaled[..., 1:first_factor],
             scaled[..., first_factor:],
-            feature.scale**2 * variances[:, effects].reshape(shape),
+            unit**2 * variances[:, effects].reshape(shape),
             feature.scale * varying[:, predictors],
             own,
         )

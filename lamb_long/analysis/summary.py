@@ -2,21 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from ..data.messages import listing
+from ..data.far_values import describe_far_values, far_values
+from ..data.messages import listing, quoted
 from ..diagnostics import Diagnostics
 from .display import Block, Bullets, Displayed, Heading, counted, percent
-
-if TYPE_CHECKING:
-    from ..result import Fit
+from .findings import Findings
 
 #: A cluster is tiny below this many subjects, or below this share of them.
 TINY_SIZE, TINY_SHARE = 5, 0.01
 LEAST_CERTAINTY = 0.5
+#: Groups are called separate, or probably so, from these probabilities of a gap.
+SURE_GAP, LIKELY_GAP = 0.9, 0.5
 LEAST_SNAPSHOTS = 20
 N_FEATURES_SHOWN = 10
 N_NAMES_SHOWN = 12
@@ -42,7 +43,10 @@ class Summary(Displayed):
         By cluster: ``size``, ``share``, ``certainty`` (its members' mean probability of being
         in it) and ``tiny`` (fewer than 5 subjects, or than 1% of them).
     features
-        Each feature's family, trend, count, mean, standard deviation and levels.
+        How each feature is modelled, with its count, mean and standard deviation.
+    far_values
+        The measurements furthest from their subject's trend, worst first: ``feature``,
+        ``subject``, ``time``, ``value``, and the ``distance`` in robust standard deviations.
     notes
         The choices that were made in reading the data.
     problems
@@ -53,23 +57,35 @@ class Summary(Displayed):
     features: pd.DataFrame
     notes: tuple[str, ...]
     problems: tuple[str, ...]
-    _fit: "Fit"
+    _fit: Findings
+
+    @cached_property
+    def far_values(self) -> pd.DataFrame:
+        return far_values(self._fit.panel)
 
     def _blocks(self) -> Iterator[Block]:
         fit = self._fit
         yield headline(fit)
         yield cluster_table(self.clusters)
+        yield describe_separation(fit)
         yield describe_cluster_count(fit)
-        if fit.n_clusters > 1:
+        yield from describe_outliers(fit, N_NAMES_SHOWN)
+        if fit.clustering.n_clusters > 1:
             yield Heading("Features that separate the clusters (share of variance explained)")
             yield importance_table(fit, N_FEATURES_SHOWN)
         yield Heading("Model")
-        yield Bullets((*describe_model(fit, N_NAMES_SHOWN), *self.notes))
-        if left_out := describe_left_out(fit.excluded, N_NAMES_SHOWN):
+        yield Bullets(
+            (
+                *describe_model(fit, N_NAMES_SHOWN),
+                *self.notes,
+                *describe_far_values(self.far_values),
+            )
+        )
+        if left_out := describe_left_out(fit.panel.excluded, N_NAMES_SHOWN):
             yield Heading("Left out")
             yield left_out
         yield Heading("Convergence")
-        yield Bullets((describe_run(fit), *describe_mixing(fit.diagnostics)))
+        yield Bullets((describe_run(fit), *describe_mixing(fit.posterior.diagnostics)))
         yield Heading("Problems")
         yield Bullets(self.problems or ["None found."])
 
@@ -78,20 +94,20 @@ def _flags(clusters: pd.DataFrame) -> pd.DataFrame:
     return clusters[["tiny"]].assign(doubtful=clusters["certainty"] < LEAST_CERTAINTY)
 
 
-def summarise_fit(fit: "Fit") -> Summary:
+def summarise_fit(fit: Findings) -> Summary:
     """Gather the summary."""
-    labels, panel = fit._clusters, fit._panel
+    labels, panel = fit.clustering.labels, fit.panel
     size = np.bincount(labels)
-    own = fit.membership.to_numpy()[np.arange(len(labels)), labels]
+    own = fit.clustering.membership[np.arange(len(labels)), labels]
     columns = {
         "size": size,
         "share": size / len(labels),
         "certainty": np.bincount(labels, own) / size,
         "tiny": size < max(TINY_SIZE, TINY_SHARE * len(labels)),
     }
-    clusters = pd.DataFrame(columns, fit.membership.columns)
-    problems = list(fit.diagnostics.problems)
-    if (states := fit._draws.snapshots.sizes["snapshot"]) < LEAST_SNAPSHOTS:
+    clusters = pd.DataFrame(columns, fit.cluster_index)
+    problems = list(fit.posterior.diagnostics.problems)
+    if (states := fit.posterior.draws.snapshots.sizes["snapshot"]) < LEAST_SNAPSHOTS:
         problems.append(
             f"The intervals of importance and trajectories rest on {counted(states, 'state')} of "
             "the chains, and are too narrow. Raise num_samples."
@@ -103,16 +119,20 @@ def summarise_fit(fit: "Fit") -> Summary:
     return Summary(clusters, panel.describe(), panel.notes, (*problems, *panel.cautions), fit)
 
 
-def headline(fit: "Fit") -> str:
+def headline(fit: Findings) -> str:
     """The finding in a sentence."""
-    panel = fit._panel
+    panel = fit.panel
     data = (
         f"{counted(len(panel.ids), 'subject')} ({counted(len(panel.schema.features), 'feature')}, "
         f"{counted(len(panel.value), 'measurement')})"
     )
-    if fit.n_clusters == 1:
+    if fit.clustering.cut is not None:
+        found = counted(int(fit.clustering.found.max()) + 1, "cluster")
+        asked = counted(fit.clustering.n_clusters, "cluster")
+        return f"{asked}, as asked, among {data}. The model found {found}."
+    if fit.clustering.n_clusters == 1:
         return f"1 cluster: no subgroups were found among {data}."
-    return f"{fit.n_clusters} clusters among {data}."
+    return f"{fit.clustering.n_clusters} clusters among {data}."
 
 
 def cluster_table(clusters: pd.DataFrame) -> pd.DataFrame:
@@ -124,23 +144,56 @@ def cluster_table(clusters: pd.DataFrame) -> pd.DataFrame:
     return shown.reset_index()
 
 
-def describe_cluster_count(fit: "Fit") -> str:
+def describe_separation(fit: Findings) -> str:
+    """Whether these are separate groups or slices of a continuum."""
+    count, tree = fit.clustering.n_clusters, fit.tree
+    if count == 1:
+        if fit.clustering.found.any():
+            return "This one group holds all the clusters that were found."
+        return (
+            "No gap divides the subjects: they form one continuum, which can still be cut into "
+            "strata with fit.cut(k) or --n-clusters."
+        )
+    gap = tree.gap_probability(fit.clustering.labels)
+    chance = f"the probability that real gaps separate them{' all' * (count > 2)} is {percent(gap)}"
+    if gap >= SURE_GAP:
+        return f"These are separate groups: {chance}."
+    if gap >= LIKELY_GAP:
+        return f"These are probably separate groups, but may be slices of a continuum: {chance}."
+    real = [k for k in range(2, count) if tree.gap_probability(tree.labels(k)) >= LIKELY_GAP]
+    if not real:
+        return f"These are slices of a continuum, not separate groups: {chance}."
+    return (
+        f"Some of these are slices of a continuum: {chance}. They are parts of {real[-1]} groups "
+        "that are probably separate."
+    )
+
+
+def describe_outliers(fit: Findings, most_names: int) -> list[str]:
+    """A sentence on the subjects who resemble no cluster, if there are any."""
+    if not len(ids := fit.panel.ids[fit.clustering.outliers]):
+        return []
+    names = quoted(ids, most_names)
+    return [f"Outliers, who resemble no cluster and are counted with the nearest: {names}."]
+
+
+def describe_cluster_count(fit: Findings) -> str:
     """The posterior of K."""
     parts = [f"{k} ({percent(p)})" for k, p in fit.n_clusters_posterior.items()]
     return f"Posterior probability of the number of clusters: {', '.join(parts)}."
 
 
-def importance_table(fit: "Fit", most: int) -> pd.DataFrame:
+def importance_table(fit: Findings, most: int) -> pd.DataFrame:
     """The strongest features, formatted."""
-    top = fit.feature_importance.head(most).map("{:.2f}".format)
+    top = fit.importance.head(most).map("{:.2f}".format)
     top["95% interval"] = top["lower"] + " to " + top["upper"]
-    parts = ["level", "trend"] if fit.feature_importance["trend"].any() else []
-    return top[["importance", "95% interval", *parts]].reset_index()
+    parts = [p for p in ("level", "trend", "volatility") if p in top and fit.importance[p].any()]
+    return top[["importance", "95% interval", *parts * (len(parts) > 1)]].reset_index()
 
 
-def describe_model(fit: "Fit", most_names: int) -> list[str]:
+def describe_model(fit: Findings, most_names: int) -> list[str]:
     """The family and trend of every feature, the covariates and the factors."""
-    schema = fit._panel.schema
+    schema = fit.panel.schema
     groups: dict[str, list[str]] = {}
     for feature in schema.features:
         trend = "" if schema.time is None else f", {feature.trend} trend"
@@ -148,7 +201,7 @@ def describe_model(fit: "Fit", most_names: int) -> list[str]:
     lines = [f"{kind}: {listing(names, most_names)}" for kind, names in groups.items()]
     if schema.covariates:
         lines.append(f"Adjusted for {listing([c.name for c in schema.covariates], most_names)}.")
-    return [*lines, f"{counted(fit.n_factors, 'latent factor')}."]
+    return [*lines, f"{counted(fit.posterior.n_factors, 'latent factor')}."]
 
 
 def describe_left_out(excluded: pd.DataFrame, most_names: int) -> Bullets:
@@ -159,10 +212,11 @@ def describe_left_out(excluded: pd.DataFrame, most_names: int) -> Bullets:
     )
 
 
-def describe_run(fit: "Fit") -> str:
+def describe_run(fit: Findings) -> str:
     """The length of the chains."""
-    run = fit._settings
+    run = fit.posterior.settings
     thinned = f", keeping one sweep in {run.thin:,}" if run.thin > 1 else ""
+    thinned += " (lengthened for the sake of the diagnostics)" * (run.run_on and run.thin > 1)
     return (
         f"{counted(run.num_chains, 'chain')} of {counted(run.num_samples, 'draw')} after "
         f"{counted(run.num_warmup, 'warm-up sweep')}{thinned}; seed {run.seed}."

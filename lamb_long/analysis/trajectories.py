@@ -53,13 +53,16 @@ def _normal_nodes(m: int) -> tuple[Float[np.ndarray, "m nodes"], Float[np.ndarra
 def _expected(
     draws: FeatureDraws, clusters: Clusters, cluster: int, times: Float[np.ndarray, " T"]
 ) -> Float[np.ndarray, "S levels T"]:
-    """The mean over a cluster's subjects, which for a curved link is not its centre's mean."""
-    basis = draws.feature.trend.basis(times)
+    """The mean over a cluster's subjects, which for a curved link is not its centre's mean.
+
+    A transformed feature is averaged on its own scale, so a logged one gives a geometric mean.
+    """
+    basis = np.pad(draws.feature.trend.basis(times), ((0, 0), (0, int(draws.feature.volatile))))
     loadings = np.einsum("tb,smbd->stmd", basis, draws.loadings)
     centre = np.einsum("tb,smb->smt", basis, draws.means)
     centre += np.einsum("stmd,sd->smt", loadings, clusters.means[:, cluster])
     if draws.family.continuous:
-        return centre
+        return draws.feature.transform.inverse(centre)
     m = centre.shape[1]
     covariance = loadings @ clusters.covariances[:, cluster, None] @ loadings.swapaxes(-1, -2)
     covariance += np.einsum("tb,smb->stm", basis**2, draws.variances)[..., None] * np.eye(m)

@@ -10,7 +10,7 @@ import typer
 
 from .. import __version__
 from ..errors import InputError, LambLongWarning, SamplingError
-from .commands import fit, inspect, predict
+from .commands import cut, fit, inspect, predict
 from .demo import demo
 
 app = typer.Typer(
@@ -20,7 +20,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, inspect, fit, predict):
+for command in (demo, inspect, fit, cut, predict):
     app.command()(command)
 
 
@@ -43,6 +43,7 @@ def _root(
       lamb-long demo
       lamb-long inspect visits.csv --id id --time day --covariates age,sex
       lamb-long fit visits.csv --id id --time day --covariates age,sex --out results
+      lamb-long cut results --n-clusters 3 --out three
       lamb-long predict results new_visits.csv
     """
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Argument, Context, Option
+from typer import Context, Option
 
 import lamb_long as ll
 
@@ -28,6 +28,9 @@ def inspect(
     trend: opt.Trend = None,
     trials: opt.Trials = None,
     exposure: opt.Exposure = None,
+    transform: opt.Transform = None,
+    limits: opt.Limits = None,
+    volatility: opt.Volatility = None,
     subjects: opt.Subjects = None,
     time_origin: opt.TimeOrigin = None,
     date_format: opt.DateFormat = None,
@@ -60,7 +63,7 @@ def fit(
     file: opt.File,
     id: opt.Id,
     time: opt.Time,
-    out: Annotated[Path, Option(metavar="DIR", help="The folder for the results.")],
+    out: opt.Out,
     overwrite: opt.Overwrite = False,
     features: opt.Features = None,
     names_from: opt.NamesFrom = None,
@@ -70,6 +73,9 @@ def fit(
     trend: opt.Trend = None,
     trials: opt.Trials = None,
     exposure: opt.Exposure = None,
+    transform: opt.Transform = None,
+    limits: opt.Limits = None,
+    volatility: opt.Volatility = None,
     subjects: opt.Subjects = None,
     time_origin: opt.TimeOrigin = None,
     date_format: opt.DateFormat = None,
@@ -90,7 +96,16 @@ def fit(
         str | None, Option(metavar="VALUE", help="auto, a count, or a share such as 0.95.")
     ] = None,
     max_clusters: Annotated[
-        int | None, Option(metavar="COUNT", help="The cap on the number of clusters.")
+        int | None, Option(metavar="COUNT", help="The cap on the number of mixture components.")
+    ] = None,
+    n_clusters: opt.NClusters = None,
+    fuse: Annotated[
+        bool | None,
+        Option(
+            "--fuse/--no-fuse",
+            help="Join components that no valley separates (the default).",
+            show_default=False,
+        ),
     ] = None,
     prior: Annotated[
         list[str] | None,
@@ -104,7 +119,7 @@ def fit(
 ) -> None:
     """Find the clusters in a file.
 
-    Writes fit.nc, clusters.csv (id, cluster, probability) and report.html to the --out folder.
+    Writes fit.nc, clusters.csv (id, cluster, probability, outlier) and report.html to --out.
 
     \b
     Examples:
@@ -120,11 +135,36 @@ def fit(
     typer.echo(f"\nWrote {', '.join(output.RESULTS)} to {out}")
 
 
+def _saved(results: Path) -> Path:
+    saved = results / output.FIT if results.is_dir() else results
+    if not saved.is_file():
+        raise ll.InputError(f"There is no fit at {saved}. Give the --out folder of lamb-long fit.")
+    return saved
+
+
+def cut(
+    results: opt.Results,
+    n_clusters: Annotated[int, Option(metavar="COUNT", help="The number of clusters wanted.")],
+    out: opt.Out,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Cut an earlier fit into another number of clusters, without sampling again.
+
+    \b
+    Example:
+      lamb-long cut results --n-clusters 3 --out three
+    """
+    saved = _saved(results)
+    with output.results_folder(out, overwrite):
+        result = ll.load(saved).cut(n_clusters)
+        output.write_results(result, out, overwrite)
+    typer.echo(str(result.summary()))
+    typer.echo(f"\nWrote {', '.join(output.RESULTS)} to {out}")
+
+
 def predict(
     context: Context,
-    results: Annotated[
-        Path, Argument(metavar="DIR", help="The folder that fit wrote, or its fit.nc.")
-    ],
+    results: opt.Results,
     file: opt.File,
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Write the CSV here, not to the screen.")
@@ -150,9 +190,7 @@ def predict(
       lamb-long predict results new_visits.csv
       lamb-long predict results new_visits.xlsx --out assigned.csv
     """
-    saved = results / output.FIT if results.is_dir() else results
-    if not saved.is_file():
-        raise ll.InputError(f"There is no fit at {saved}. Give the --out folder of lamb-long fit.")
+    saved = _saved(results)
     if out is not None:
         output.check_file(out, overwrite, inputs=(saved, file, subjects))
     read_options = opt.read_keywords(context.params)

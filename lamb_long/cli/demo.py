@@ -20,6 +20,7 @@ def demo(
         Path | None, typer.Option(metavar="DIR", help="Also write the results, as fit does.")
     ] = None,
     overwrite: opt.Overwrite = False,
+    n_clusters: opt.NClusters = None,
     seed: opt.Seed = None,
     num_chains: opt.NumChains = None,
     num_warmup: opt.NumWarmup = None,

@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
@@ -45,6 +46,24 @@ Trend = Annotated[
 ]
 Trials = Annotated[list[str] | None, _text("The trials of binomial features.", "[A,B=]COLUMN")]
 Exposure = Annotated[list[str] | None, _text("The exposure of count features.", "[A,B=]COLUMN")]
+Transform = Annotated[
+    list[str] | None,
+    _text(
+        "auto (the default), none, log, sqrt or clr; for all features, or repeated for some.",
+        "[A,B=]NAME",
+    ),
+]
+Limits = Annotated[
+    list[str] | None,
+    _text(
+        "Censor values at these limits, such as crp=0.5: or score=0:30; or just: none.",
+        "A,B=LOW:HIGH",
+    ),
+]
+Volatility = Annotated[
+    list[str] | None,
+    _text("Give subjects their own residual sd: auto (the default), all, none or features.", "A,B"),
+]
 Subjects = Annotated[Path | None, _text("A file of covariates, one row per subject.", "FILE")]
 TimeOrigin = Annotated[
     str | None, _text("first_visit (the default for dates), a date, a number or a column.", "START")
@@ -64,6 +83,9 @@ Seed = Annotated[int | None, _text("The same seed gives the same result.", "NUMB
 NumChains = Annotated[int | None, _text("The number of chains.", "COUNT")]
 NumWarmup = Annotated[int | None, _text("Sweeps to discard, per chain.", "COUNT")]
 NumSamples = Annotated[int | None, _text("Draws to keep, per chain.", "COUNT")]
+NClusters = Annotated[int | None, _text("Report exactly this many clusters.", "COUNT")]
+Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
+Results = Annotated[Path, Argument(metavar="DIR", help="The folder that fit wrote, or its fit.nc.")]
 Progress = Annotated[bool, Option(help="Show a progress bar.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.")]
 
@@ -74,6 +96,8 @@ _SAMPLING = (
     "num_samples",
     "thin",
     "max_clusters",
+    "n_clusters",
+    "fuse",
     "device",
     "checkpoint",
     "progress",
@@ -90,6 +114,9 @@ def data_keywords(given: Mapping[str, Any]) -> dict[str, Any]:
         "trend": _for_features(given["trend"], "--trend") or "linear",
         "trials": _for_features(given["trials"], "--trials"),
         "exposure": _for_features(given["exposure"], "--exposure"),
+        "transform": _for_features(given["transform"], "--transform") or "auto",
+        "limits": _limits(given["limits"]),
+        "volatility": _volatility(given["volatility"]),
         "read_options": read_keywords(given),
     }
 
@@ -137,6 +164,32 @@ def _for_features(items: Sequence[str] | None, flag: str) -> str | dict[str, str
             )
         chosen |= dict.fromkeys(names, value.strip())
     return chosen
+
+
+def _limits(items: Sequence[str] | None) -> Any:
+    chosen = _for_features(items, "--limits") or "auto"
+    if chosen in ("auto", "none"):
+        return chosen
+
+    def pair(text: str) -> Any:
+        if text in ("auto", "none"):
+            return text
+        low, high = (float(end) if end.strip() else None for end in text.split(":"))
+        return low, high
+
+    if isinstance(chosen, dict):
+        with suppress(ValueError):
+            return {name: pair(text) for name, text in chosen.items()}
+    raise InputError(
+        f"--limits {' '.join(items or ())} cannot be used. Write FEATURE=LOW:HIGH, and leave out "
+        "an end that has no limit, as in --limits crp=0.5: --limits score=0:30."
+    )
+
+
+def _volatility(items: Sequence[str] | None) -> Any:
+    names = _names(items) or ["auto"]
+    words = {"auto": "auto", "all": True, "true": True, "none": False, "false": False}
+    return words.get(names[0].lower(), names) if len(names) == 1 else names
 
 
 def _value(text: str) -> int | float | str:

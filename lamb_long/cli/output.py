@@ -63,7 +63,9 @@ def write_results(fit: "Fit", folder: Path, overwrite: bool, include: Sequence[A
     try:
         for name in (CLUSTERS, REPORT):  # They must not outlive the fit that they describe.
             (folder / name).unlink(missing_ok=True)
-        write_text(folder / CLUSTERS, to_csv(_assignments(fit.labels, fit.membership)))
+        table = _assignments(fit.labels, fit.membership)
+        table["outlier"] = fit.labels.index.isin(fit.outliers)
+        write_text(folder / CLUSTERS, to_csv(table))
         fit.report(folder / REPORT, include=include)
     except Exception as error:
         error.add_note(f"The fit is saved in {folder / FIT}; lamb_long.load reads it.")

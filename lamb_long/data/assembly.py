@@ -22,10 +22,11 @@ class Series(NamedTuple):
     rows: Int[np.ndarray, " n"]
     value: Float[np.ndarray, " n"]
     size: Float[np.ndarray, " n"]
+    side: Int[np.ndarray, " n"]
     covariates: Sequence[str]
 
 
-EMPTY = Series(np.zeros(0, int), np.zeros(0), np.zeros(0), ())
+EMPTY = Series(np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0, np.int8), ())
 
 
 class Assembly:
@@ -98,6 +99,7 @@ class Assembly:
             time=self.time[rows],
             value=np.concatenate([item.value for item in series]),
             size=np.concatenate([item.size for item in series]),
+            side=np.concatenate([item.side for item in series]),
             baseline=baseline,
             varying=varying,
             excluded=self._exclusions(measured),
@@ -128,13 +130,19 @@ class Assembly:
         rows = series.rows
         # Size and covariates break the remaining ties, so that row order leaves no trace.
         keys = [c.by_row[rows] for c in changing if c.covariate.name in series.covariates]
-        keys += [series.size, series.value, self.time[rows], self.sources.subject[rows]]
+        keys += [
+            series.side,
+            series.size,
+            series.value,
+            self.time[rows],
+            self.sources.subject[rows],
+        ]
         order = np.lexsort(keys)
-        return Series(rows[order], series.value[order], series.size[order], series.covariates)
+        return Series._make([*(array[order] for array in series[:4]), series.covariates])
 
     def _note_duplicates(self, series: Sequence[Series]) -> None:
         suspect = np.zeros(len(self.time), bool)
-        for rows, value, _, _ in series:
+        for rows, value, *_ in series:
             same = np.diff(value) == 0
             same &= (np.diff(self.time[rows]) == 0) & (np.diff(self.sources.subject[rows]) == 0)
             suspect[rows[1:][same]] = suspect[rows[:-1][same]] = True

@@ -4,13 +4,15 @@ Clusters make a feature's values skewed or heavy-tailed too, so the family check
 within subjects: how far each measurement lies from the line through its two neighbours.
 """
 
-from collections.abc import Collection
+from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Float
 
+from .families import CONTINUOUS
 from .ids import id_key
 from .messages import listing, quoted
+from .options import Request
 from .panel import Panel
 from .schema import Clock
 
@@ -20,7 +22,7 @@ _SERIAL_DATES = (29221, 54789)  # 1980 to 2050, in a spreadsheet's count of days
 _ADVICE = {
     "rare": "a level that occurs once in {} (correct it, or merge it with another)",
     "counts": "counts in {} (use the family 'poisson' or 'negative_binomial')",
-    "skew": "strong skew in {} (take logarithms)",
+    "skew": "strong skew in {} (use the transform 'log')",
     "tails": "heavy tails in {} (use the family 'student_t')",
     "overdispersion": "overdispersion in {} (use the family 'negative_binomial')",
     "fixed": "no change within any subject in {} (leave out, or use as a covariate)",
@@ -28,9 +30,9 @@ _ADVICE = {
 }
 
 
-def cautions(panel: Panel, chosen: Collection[str]) -> tuple[str, ...]:
-    """Doubts about ids, times and families. The `chosen` features had their family named."""
-    return _similar_ids(panel) + _doubtful_times(panel) + _unsuitable_families(panel, chosen)
+def cautions(panel: Panel, asked: Mapping[str, Request]) -> tuple[str, ...]:
+    """Doubts about ids, times and families."""
+    return _similar_ids(panel) + _doubtful_times(panel) + _unsuitable_families(panel, asked)
 
 
 def _similar_ids(panel: Panel) -> tuple[str, ...]:
@@ -65,11 +67,11 @@ def _doubtful_times(panel: Panel) -> tuple[str, ...]:
     return ()
 
 
-def _unsuitable_families(panel: Panel, chosen: Collection[str]) -> tuple[str, ...]:
+def _unsuitable_families(panel: Panel, asked: Mapping[str, Request]) -> tuple[str, ...]:
     """One note on all doubtful features, or none."""
     found: dict[str, list[str]] = {}
     for index, feature in enumerate(panel.schema.features):
-        if problem := _problem(panel, panel.rows(index), feature.family, feature.name in chosen):
+        if problem := _problem(panel, index, asked[feature.name]):
             found.setdefault(problem, []).append(feature.name)
     if not found:
         return ()
@@ -77,16 +79,29 @@ def _unsuitable_families(panel: Panel, chosen: Collection[str]) -> tuple[str, ..
     return (f"These can create false clusters: {'; '.join(parts)}.",)
 
 
-def _problem(panel: Panel, rows: slice, family: str, chosen: bool) -> str | None:
-    value, size = panel.value[rows], panel.size[rows]
+def _problem(panel: Panel, index: int, request: Request) -> str | None:
+    feature, rows = panel.schema.features[index], panel.rows(index)
+    family, value, size = feature.family, panel.value[rows], panel.size[rows]
     repeat = np.diff(panel.subject[rows]) == 0
     if repeat.sum() >= 10 and not np.diff(value)[repeat].any():
         return "fixed"
     if family == "categorical":
         return "rare" if np.bincount(value.astype(int)).min() == 1 else None
-    if _has_missing_code(value):
+    if missing_codes(value):
         return "code"
-    if family not in ("gaussian", "poisson") or len(value) < _MIN_VALUES:
+    if len(value) < _MIN_VALUES or feature.transform.kind == "clr":
+        return None
+    skew = _moment(value, 3)
+    whole = value.min() >= 0 and (value == np.round(value)).all()
+    if family in CONTINUOUS and whole and not request.family and value.min() <= 1 and skew > 0.5:
+        return "counts"
+    # Skew and tails are left for the user only if the data were not allowed to decide.
+    treated = feature.transform.kind != "none" or feature.censored or feature.volatile
+    if (
+        family not in ("gaussian", "poisson")
+        or (family == "gaussian" and request.transform == "auto")
+        or treated
+    ):
         return None
     time = panel.time[rows]
     middle = np.flatnonzero(repeat[1:] & repeat[:-1]) + 1
@@ -109,10 +124,6 @@ def _problem(panel: Panel, rows: slice, family: str, chosen: bool) -> str | None
         limit = 0.455 * (2 + 10 / np.sqrt(len(ratio)))
         return "overdispersion" if np.median(ratio) > limit else None
 
-    skew = _moment(value, 3)
-    whole = value.min() >= 0 and (value == np.round(value)).all()
-    if whole and not chosen and value.min() <= 1 and skew > 0.5:
-        return "counts"
     noise = residual / np.sqrt((weights**2).sum(0))
     heavy = enough and _moment(noise, 4) > 6 + 10 * np.sqrt(24 / len(noise))
     if (
@@ -125,13 +136,14 @@ def _problem(panel: Panel, rows: slice, family: str, chosen: bool) -> str | None
     return "tails" if heavy else None
 
 
-def _has_missing_code(value: Float[np.ndarray, " n"]) -> bool:
-    """Whether an extreme is a customary code, and further from the others than their range."""
+def missing_codes(value: Float[np.ndarray, " n"]) -> list[float]:
+    """The extremes that are customary codes, and further from the others than their range."""
+    found = []
     for extreme in {value.min(), value.max()}.intersection(_MISSING_CODES):
         others = value[value != extreme]
         if len(others) >= 10 and np.abs(others - extreme).min() > np.ptp(others):
-            return True
-    return False
+            found.append(extreme)
+    return found
 
 
 def _moment(values: Float[np.ndarray, " n"], order: int) -> float:

@@ -142,12 +142,7 @@ def read_cells(table: Table, name: str, role: str, label: str | None = None) -> 
         tuple(words),
     )
     if table.decimal is None:
-        grouped = pc.match_substring_regex(strings, _POINT_OR_THOUSANDS)
-        cells.refuse(
-            np.append(grouped.to_numpy(zero_copy_only=False), False)[positions],
-            "has numbers whose point may mark decimals or thousands",
-            "Settle it with read_options={'decimal': '.'} (--decimal .) or {'thousands': '.'}.",
-        )
+        refuse_doubtful_points(cells, strings, positions)
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return cells
     declared = tuple(
@@ -155,6 +150,16 @@ def read_cells(table: Table, name: str, role: str, label: str | None = None) -> 
         for text, number in zip(texts, numbers, strict=True)
     )
     return replace(cells, declared=declared, ordered=bool(column.cat.ordered))
+
+
+def refuse_doubtful_points(cells: Cells, texts: pa.Array, positions: Int[np.ndarray, " n"]) -> None:
+    """Refuse texts such as 1.234, in a table whose decimal mark nothing settles."""
+    grouped = pc.match_substring_regex(texts, _POINT_OR_THOUSANDS)
+    cells.refuse(
+        np.append(grouped.to_numpy(zero_copy_only=False), False)[positions],
+        "has numbers whose point may mark decimals or thousands",
+        "Settle it with read_options={'decimal': '.'} (--decimal .) or {'thousands': '.'}.",
+    )
 
 
 def parse_numbers(texts: pa.Array, decimal: str, thousands: str | None) -> Float[np.ndarray, " n"]:

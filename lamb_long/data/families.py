@@ -9,7 +9,8 @@ from .levels import code_levels, find_levels, has_units, looks_numeric, stray_an
 from .messages import quoted, suggestion
 
 CONTINUOUS = ("gaussian", "student_t")
-COUNTS = ("poisson", "negative_binomial", "binomial")
+EXPOSED = ("poisson", "negative_binomial")
+COUNTS = (*EXPOSED, "binomial")
 DISCRETE = ("bernoulli", "ordinal", "categorical")
 # Beyond this many levels a column is more likely free text than a category.
 MAX_INFERRED_LEVELS = 20
@@ -68,6 +69,11 @@ def choose_family(cells: Cells, name: str, family: str | None) -> tuple[str, tup
     return family or ("ordinal" if cells.ordered else "categorical"), levels
 
 
+def are_counts(cells: Cells) -> bool:
+    """Whether every cell is a whole number from 0 up."""
+    return cells.declared is None and bool(((cells.numbers >= 0) & (cells.numbers % 1 == 0)).all())
+
+
 def code_values(cells: Cells, family: str, levels: tuple[str, ...]) -> Float[np.ndarray, " n"]:
     """Check that the cells suit the family, and return numbers or level codes."""
     if family in DISCRETE:
@@ -100,7 +106,7 @@ def location_and_spread(
     Mean and standard deviation; for Student's t, median and scaled median deviation; for
     counts, the log of the overall rate, so that the units of exposure do not matter.
     """
-    if family in ("poisson", "negative_binomial"):
+    if family in EXPOSED:
         return float(np.log((value.sum() + 0.5) / size.sum())), 1.0
     if family == "gaussian":
         return float(value.mean()), float(value.std())

@@ -1,22 +1,36 @@
 """Check the options that apply to all features or to each one."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from numbers import Real
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from ..errors import InputError
-from .families import check_family
+from .families import CONTINUOUS, EXPOSED, check_family
 from .messages import quoted, suggestion
+from .scales import TRANSFORMS
+from .schema import Limits
 from .table import tidy
 from .trends import parse_trend
 
 
 class Request(NamedTuple):
-    """What the user asked for one feature."""
+    """What the user asked for one feature. "auto" and ``robust`` leave a choice to the data.
+
+    ``insists`` is the option, if any, that was given for this feature by name and so needs it to
+    be continuous.
+    """
 
     family: str | None
     trend: str
     covariates: list[str]
     size_column: str | None
+    transform: str = "none"
+    limits: Limits | Literal["auto"] = (None, None)
+    volatility: bool | Literal["auto"] = False
+    robust: bool = False
+    insists: str | None = None
 
 
 def name_list(names: Any, option: str) -> list[str]:
@@ -64,10 +78,14 @@ def requests(
     timed: bool,
 ) -> dict[str, Request]:
     """Resolve the options for each feature."""
-    found = {}
+    found, named = {}, _for_each(families, names, "families")
+    # An exposure for all features makes counts of them, unless the user has said which are.
+    counted = isinstance(exposure, Mapping) or not any(
+        check_family(family) in EXPOSED for family in named if family is not None
+    )
     for name, family, spec, adjusted, n_trials, exposed in zip(
         names,
-        _for_each(families, names, "families"),
+        named,
         _for_each(trend, names, "trend"),
         _for_each(covariates, names, "covariates"),
         _for_each(trials, names, "trials"),
@@ -86,14 +104,15 @@ def requests(
         size = None
         for label, option, column, suited in (
             ("trials", trials, n_trials, ("binomial",)),
-            ("exposure", exposure, exposed, ("poisson", "negative_binomial")),
+            ("exposure", exposure, exposed, EXPOSED + (None,) * counted),
         ):
             if column is not None and family in suited:
                 size = str(column)
             elif column is not None and isinstance(option, Mapping):
                 raise InputError(
-                    f"{label} is given for {name!r}, whose family is not {' or '.join(suited)}. "
-                    f"Set families={{{name!r}: {suited[0]!r}}} (--family {name}={suited[0]})."
+                    f"{label} is given for {name!r}, whose family is not "
+                    f"{' or '.join(suited[:2])}. Set families={{{name!r}: {suited[0]!r}}} "
+                    f"(--family {name}={suited[0]})."
                 )
         adjusted = name_list(adjusted, "covariates")
         found[name] = Request(family, spec if timed else "constant", adjusted, size)
@@ -106,6 +125,92 @@ def requests(
                 "families= (--family)."
             )
     return found
+
+
+def add_treatments(
+    asked: Mapping[str, Request],
+    transform: Any,
+    limits: Any,
+    volatility: Any,
+    automatic: bool,
+    timed: bool,
+) -> dict[str, Request]:
+    """Resolve the options for continuous features.
+
+    A feature whose family is named, or any without ``automatic``, gets only what is asked for.
+    """
+    names = list(asked)
+    if not isinstance(limits, Mapping) and not (
+        isinstance(limits, str) and limits in ("auto", "none")
+    ):
+        raise InputError(
+            f"limits must be 'auto', 'none' or a dict such as {{'crp': (0.5, None)}}, "
+            f"not {limits!r}."
+        )
+    if isinstance(volatility, bool | np.bool_):
+        volatility = bool(volatility)
+    elif not (isinstance(volatility, str) and volatility == "auto"):
+        if not isinstance(volatility, Iterable) or isinstance(volatility, Mapping):
+            raise InputError(
+                f"volatility must be 'auto', True, False or a list of features, not {volatility!r}."
+            )
+        volatility = dict.fromkeys(name_list(volatility, "volatility"), True)
+    if not timed and volatility and volatility != "auto":
+        raise InputError("volatility needs repeated measurements. Name the time column in time=.")
+    options = {"transform": transform, "limits": limits, "volatility": volatility}
+    each = [_for_each(option, names, label) for label, option in options.items()]
+    found = {}
+    for name, scale, bounds, varies in zip(names, *each, strict=True):
+        request = asked[name]
+        free = automatic and request.family is None
+        by_name = scale is not None and isinstance(transform, Mapping)
+        scale = "auto" if scale is None else str(scale).strip().lower()
+        if scale not in TRANSFORMS:
+            raise InputError(f"There is no transform {scale!r}. {suggestion(scale, TRANSFORMS)}")
+        bounds = _check_limits("auto" if bounds is None else bounds, name)
+        insists = {
+            "transform": by_name and scale not in ("auto", "none"),
+            "limits": bounds not in ("auto", (None, None)),
+            "volatility": isinstance(volatility, Mapping) and varies,
+        }
+        if scale == "clr" and insists["limits"]:
+            raise InputError(f"Feature {name!r} cannot have both limits and the transform 'clr'.")
+        found[name] = request._replace(
+            transform="none" if scale == "auto" and not (free or by_name) else scale,
+            limits=(None, None) if bounds == "auto" and (scale == "clr" or not free) else bounds,
+            volatility=(free and timed and "auto") if varies == "auto" else bool(varies),
+            robust=free and timed,
+            insists=next((label for label, given in insists.items() if given), None),
+        )
+        if request.family is not None:
+            check_continuous(name, request.family, found[name])
+    return found
+
+
+def check_continuous(name: str, family: str, request: Request) -> None:
+    """Refuse an option for continuous features that names another kind."""
+    if request.insists and family not in CONTINUOUS:
+        raise InputError(
+            f"{request.insists} names {name!r}, which is {family}, not continuous. Leave it out "
+            f"there, or set families={{{name!r}: 'gaussian'}} (--family {name}=gaussian)."
+        )
+
+
+def _check_limits(value: Any, name: str) -> Limits | Literal["auto"]:
+    if isinstance(value, str) and value in ("auto", "none"):
+        return "auto" if value == "auto" else (None, None)
+    ends = list(value) if isinstance(value, tuple | list | np.ndarray) else []
+    if len(ends) == 2 and all(end is None or isinstance(end, Real) for end in ends):
+        low, high = (
+            float(end if end is not None else far)
+            for end, far in zip(ends, (-np.inf, np.inf), strict=True)
+        )
+        if low < high:
+            return (low if low > -np.inf else None), (high if high < np.inf else None)
+    raise InputError(
+        f"The limits of {name!r} must be a pair (lower, upper) in that order, with None for no "
+        f"limit, such as (0.5, None); not {value!r}."
+    )
 
 
 def _for_each(option: Any, names: Sequence[str], label: str) -> list[Any]:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from .far_values import describe_far_values, far_values
 from .messages import listing, quoted
 from .panel import Panel
 
@@ -31,7 +32,8 @@ def overview(panel: Panel) -> str:
         + (listing(group["name"].tolist(), 20) if kind == "row" else quoted(group["name"], 20))
         for (kind, reason), group in panel.excluded.groupby(["kind", "reason"])
     ]
-    sections = {"Left out": left_out or ["nothing"], "Notes": panel.notes, "Check": panel.cautions}
+    notes = (*panel.notes, *describe_far_values(far_values(panel), 10))
+    sections = {"Left out": left_out or ["nothing"], "Notes": notes, "Check": panel.cautions}
     for title, items in sections.items():
         if items:
             lines += ["", title, *(f"  {item}" for item in items)]

@@ -40,7 +40,9 @@ class Panel:
     time, value
         In the user's units, with days for dates and durations and codes for levels.
     size
-        The trials or the exposure, and otherwise 1.
+        The trials, the exposure or the geometric mean of a composition, and otherwise 1.
+    side
+        -1 where a value is censored from below, 1 where from above, and otherwise 0.
     baseline
         The scaled design columns that are constant within each subject.
     varying
@@ -58,6 +60,7 @@ class Panel:
     time: Float[np.ndarray, " measurements"]
     value: Float[np.ndarray, " measurements"]
     size: Float[np.ndarray, " measurements"]
+    side: Int[np.ndarray, " measurements"]
     baseline: Float[np.ndarray, "subjects baseline"]
     varying: Float[np.ndarray, "measurements varying"]
     excluded: pd.DataFrame
@@ -75,18 +78,40 @@ class Panel:
         bounds = np.array([feature_index, feature_index + 1], self.feature.dtype)
         return slice(*np.searchsorted(self.feature, bounds).tolist())
 
+    def recorded(self, feature_index: int) -> Float[np.ndarray, " n"]:
+        """One feature's values, with those beyond a limit moved to it."""
+        value = self.value[self.rows(feature_index)]
+        low, high = self.schema.features[feature_index].limits
+        return value if low is None and high is None else value.clip(low, high)
+
+    def modelled(self, feature_index: int) -> Float[np.ndarray, " n"]:
+        """One feature's values on the scale of its likelihood, before they are standardised."""
+        transform = self.schema.features[feature_index].transform
+        value = transform(self.recorded(feature_index))
+        if transform.kind == "clr":
+            return value - np.log(self.size[self.rows(feature_index)])
+        return value
+
+    def bounds(self, feature_index: int) -> str:
+        """Where one feature is censored, such as "≤ 0.5 or ≥ 1000"; empty if it is not."""
+        if not self.schema.features[feature_index].censored:
+            return ""
+        value, side = self.recorded(feature_index), self.side[self.rows(feature_index)]
+        ends = (("≤", value[side < 0], np.max), ("≥", value[side > 0], np.min))
+        return " or ".join(f"{sign} {end(own):.4g}" for sign, own, end in ends if len(own))
+
     def take(self, subject_positions: ArrayLike) -> "Panel":
         """Keep some subjects, each once and in the order of `ids`, under the same schema."""
         keep = np.zeros(len(self.ids), bool)
         positions = np.asarray(subject_positions)
         keep[positions if positions.size else []] = True
         rows = keep[self.subject]
-        arrays = {name: getattr(self, name)[rows] for name in (*_MEASURED, "varying")}
+        arrays = {name: getattr(self, name)[rows] for name in (*_MEASURED, "side", "varying")}
         arrays["subject"] = (np.cumsum(keep, dtype=np.int32) - 1)[arrays["subject"]]
         return replace(self, ids=self.ids[keep], baseline=self.baseline[keep], **arrays)
 
     def describe(self) -> pd.DataFrame:
-        """Each feature's family, trend, count, mean, standard deviation ("spread") and levels.
+        """How each feature is modelled, and its count, mean and standard deviation ("spread").
 
         For a Bernoulli or ordinal feature the mean and spread are those of the level codes, and
         an unordered one has none.
@@ -95,20 +120,27 @@ class Panel:
         for index, feature in enumerate(self.schema.features):
             value = self.value[self.rows(index)]
             numeric = len(value) > 0 and feature.family != "categorical"
-            mean, spread = (value.mean(), value.std()) if numeric else (np.nan, np.nan)
-            levels = ", ".join(feature.levels)
-            records.append((feature.family, str(feature.trend), len(value), mean, spread, levels))
-        return pd.DataFrame(
-            records,
-            index=pd.Index([feature.name for feature in self.schema.features], name="feature"),
-            columns=["family", "trend", "count", "mean", "spread", "levels"],
-        )
+            records.append(
+                {
+                    "family": feature.family,
+                    "trend": str(feature.trend),
+                    "count": len(value),
+                    "mean": value.mean() if numeric else np.nan,
+                    "spread": value.std() if numeric else np.nan,
+                    "levels": ", ".join(feature.levels),
+                    "transform": "" if feature.transform.kind == "none" else str(feature.transform),
+                    "censored": self.bounds(index),
+                    "volatility": "by subject" if feature.volatile else "",
+                }
+            )
+        names = pd.Index([feature.name for feature in self.schema.features], name="feature")
+        return pd.DataFrame(records, names)
 
     def fingerprint(self) -> str:
         """A SHA-256 hash of the schema, the ids and the arrays."""
         digest = hashlib.sha256(self.schema.to_json().encode())
         digest.update(json.dumps([write_id(value) for value in self.ids]).encode())
-        for name in (*_MEASURED, "baseline", "varying"):
+        for name in (*_MEASURED, "baseline", "varying", *["side"] * bool(self.side.any())):
             digest.update(np.ascontiguousarray(getattr(self, name)).ravel().data)
         return digest.hexdigest()
 
@@ -125,6 +157,8 @@ class Panel:
             name: ("measurement", getattr(self, name)) for name in _MEASURED
         }
         variables |= {"id_type": ("ids", written[:, 0]), "id_text": ("ids", written[:, 1])}
+        if self.side.any():
+            variables["side"] = ("measurement", self.side)
         if self.schema.baseline:
             variables["baseline"] = (("ids", "baseline_term"), self.baseline)
         if self.schema.varying:
@@ -147,6 +181,7 @@ class Panel:
         arrays = {name: np.asarray(dataset[name], kind) for name, kind in _MEASURED.items()}
         for name, length in (("baseline", len(values)), ("varying", len(arrays["value"]))):
             arrays[name] = dataset[name].to_numpy() if name in dataset else np.zeros((length, 0))
+        arrays["side"] = np.asarray(dataset.get("side", np.zeros(len(arrays["value"]))), np.int8)
         return cls(
             schema=Schema.from_json(dataset.attrs["schema"]),
             ids=pd.Index(values, dtype=dtype, name=index["name"], tupleize_cols=False),

@@ -5,19 +5,31 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..errors import InputError
 from .assembly import EMPTY, Assembly, Series
+from .bounds import read_bounds
 from .cautions import cautions
-from .cells import NO_SPREAD
+from .cells import NO_SPREAD, Cells
+from .choices import censor, choose
+from .compositions import centre_parts
 from .covariates import check_rank
-from .families import choose_family, code_values, location_and_spread
+from .families import CONTINUOUS, are_counts, choose_family, code_values
 from .layouts import Measurements, visit_cells, visit_features
 from .messages import listing, quoted
-from .options import Request, check_roles, columns_named, name_list, requests
+from .options import (
+    Request,
+    add_treatments,
+    check_continuous,
+    check_roles,
+    columns_named,
+    name_list,
+    requests,
+)
 from .panel import Panel
 from .reading import read_tables
+from .scales import Transform
 from .schema import Clock, Feature, Schema
 from .shapes import refuse_one_row_per_measurement, refuse_one_row_per_subject
 from .sources import Sources, link
@@ -43,6 +55,10 @@ def prepare(
     time_origin: Any = None,
     date_format: str | None = None,
     read_options: Mapping[str, Any] | None = None,
+    transform: str | Mapping[str, str] = "auto",
+    limits: str | Mapping[str, Any] = "auto",
+    volatility: bool | str | Sequence[str] = "auto",
+    automatic: bool = True,
 ) -> Panel:
     """Read, check and code longitudinal data.
 
@@ -80,6 +96,10 @@ def prepare(
     read_options
         How to read a file: `sep`, `decimal`, `thousands`, `encoding`, `sheet`,
         `subjects_sheet`, `skip_rows` and `na_values`.
+    transform, limits, volatility
+        As in `lamb_long.fit`.
+    automatic
+        Whether the data may decide scales, tails, limits and volatility that were left open.
 
     Returns
     -------
@@ -146,23 +166,21 @@ def prepare(
         exposure=exposure,
         timed=time is not None,
     )
+    asked = add_treatments(asked, transform, limits, volatility, automatic, time is not None)
 
     kept: dict[str, tuple[str, tuple[str, ...]]] = {}
-    series = []
+    series = {}
     for name, cells in columns:
-        cells, request = assembly.usable(cells), asked[name]
+        cells = assembly.usable(cells)
         assert cells.rows is not None
         if not len(cells.rows):
             assembly.excluded.append(("feature", name, "no measurement"))
             continue
-        family, levels = choose_family(cells, name, request.family)
-        value = code_values(cells, family, levels)
-        size = assembly.sizes(request.size_column, cells, family)
-        if np.ptp(value / size) < NO_SPREAD:
+        family, levels, asked[name], coded = _code(assembly, name, cells, asked[name], exposure)
+        if np.ptp(coded.value / coded.size) < NO_SPREAD:
             assembly.excluded.append(("feature", name, "constant"))
             continue
-        kept[name] = family, levels
-        series.append(Series(cells.rows, value, size, request.covariates))
+        kept[name], series[name] = (family, levels), coded
     if not series:
         reasons = listing([f"{name!r}: {reason}" for _, name, reason in assembly.excluded])
         raise InputError(
@@ -170,7 +188,16 @@ def prepare(
             "one must have values that differ, on rows with a time."
         )
 
-    panel = assembly.panel(series)
+    if isinstance(exposure, str) and not any(r.size_column == exposure for r in asked.values()):
+        raise InputError(
+            f"exposure names {exposure!r}, but no feature uses it: none holds counts, which are "
+            "whole numbers from 0 up, and has no transform. Leave exposure out."
+        )
+    scales = dict.fromkeys(kept, Transform())
+    if parts := [n for n in kept if asked[n].transform == "clr" and kept[n][0] in CONTINUOUS]:
+        centred, scale = centre_parts(assembly, {n: series[n] for n in parts}, None, not names_from)
+        series, scales = series | centred, scales | dict.fromkeys(parts, scale)
+    panel = assembly.panel(list(series.values()))
     schema = replace(
         panel.schema,
         id=id,
@@ -179,12 +206,53 @@ def prepare(
         values_from=values_from,
         clock=clock,
         features=tuple(
-            _feature(panel, k, name, *kept[name], asked[name]) for k, name in enumerate(kept)
+            _feature(panel, k, name, *kept[name], asked[name], scales[name])
+            for k, name in enumerate(kept)
         ),
     )
-    panel = replace(panel, schema=schema, notes=panel.notes + _notes(schema))
-    chosen = {name for name, request in asked.items() if request.family}
-    return replace(panel, cautions=panel.cautions + cautions(panel, chosen))
+    panel = choose(replace(panel, schema=schema, notes=panel.notes + _notes(schema)), asked)
+    return replace(panel, cautions=panel.cautions + cautions(panel, asked))
+
+
+def _read(cells: Cells, family: str | None) -> tuple[Cells, Int[np.ndarray, " n"]]:
+    """The cells, with any bounds read if the family can be continuous, and the side of each."""
+    side = None
+    if family in CONTINUOUS or (family is None and cells.declared is None):
+        cells, side = read_bounds(cells)
+    return cells, np.zeros(len(cells.codes), np.int8) if side is None else side
+
+
+def _code(
+    assembly: Assembly, name: str, cells: Cells, request: Request, exposure: Any
+) -> tuple[str, tuple[str, ...], Request, Series]:
+    """One feature's family, levels and measurements, and its request as it applies to them."""
+    family, changed = request.family, request.transform in ("log", "sqrt", "clr")
+    cells, side = _read(cells, family)
+    assert cells.rows is not None
+    if family is None and request.size_column is not None:
+        counts = are_counts(cells) and not (changed or request.insists or side.any())
+        if counts or isinstance(exposure, Mapping):
+            family = "negative_binomial"
+        else:
+            request = request._replace(size_column=None)
+    # A rare part of a composition may have two values, and is no less a part for that.
+    is_part = request.transform == "clr" and not np.isnan(cells.numbers).all()
+    if family is None and (
+        side.any() or (is_part and (request.insists or cells.numbers.max() > 1))
+    ):
+        family = "gaussian"
+    family, levels = choose_family(cells, name, family)
+    check_continuous(name, family, request)
+    value = code_values(cells, family, levels)
+    if changed and family in CONTINUOUS:
+        floor = None if request.limits == "auto" else request.limits[0]
+        cells.refuse(
+            value.clip(floor, None) < 0 if floor is not None else value < 0,
+            f"has a negative value, which the transform {request.transform!r} cannot take,",
+            "Correct it, or give this feature the transform 'auto' or 'none'.",
+        )
+    size = assembly.sizes(request.size_column, cells, family)
+    return family, levels, request, Series(cells.rows, value, size, side, request.covariates)
 
 
 def prepare_new(
@@ -208,7 +276,8 @@ def prepare_new(
     Returns
     -------
     Panel
-        With the whole of `schema`, even where a feature has no measurement.
+        With the whole of `schema`, even where a feature has no measurement. A feature becomes
+        censored if only the new data have bounds.
     """
     keys = schema.time, schema.names_from
     table, subject_table = read_tables(data, subjects, read_options, schema.id, keys)
@@ -239,13 +308,20 @@ def prepare_new(
         cells, feature = assembly.usable(cells), features[name]
         assert cells.rows is not None
         if len(cells.rows):
+            cells, side = _read(cells, feature.family)
+            assert cells.rows is not None
             series[name] = Series(
                 cells.rows,
                 code_values(cells, feature.family, feature.levels),
                 assembly.sizes(feature.size_column, cells, feature.family),
+                side,
                 [item.name for item in schema.covariates if item.terms[0] in feature.terms],
             )
-    panel = assembly.panel(list(series.values()), schema)
+    parts = {n: series[n] for n, feature in features.items() if feature.transform.kind == "clr"}
+    if any(len(part.rows) for part in parts.values()):
+        scale = features[next(iter(parts))].transform
+        series |= centre_parts(assembly, parts, scale, not schema.names_from)[0]
+    panel = censor(assembly.panel(list(series.values()), schema), schema.features)
     notes = describe_clock(schema.time, schema.clock) if schema.time else []
     if absent := [name for name, item in series.items() if item is EMPTY]:
         notes.append(f"The new data have no measurement of {quoted(absent)}.")
@@ -265,8 +341,15 @@ def _no_times(sources: Sources, names_from: str | None) -> Float[np.ndarray, " r
 
 
 def _feature(
-    panel: Panel, index: int, name: str, family: str, levels: tuple[str, ...], request: Request
+    panel: Panel,
+    index: int,
+    name: str,
+    family: str,
+    levels: tuple[str, ...],
+    request: Request,
+    transform: Transform,
 ) -> Feature:
+    """A feature whose centre and scale are yet to be chosen."""
     rows, schema = panel.rows(index), panel.schema
     trend = build_trend(request.trend, panel.time[rows], name)
     terms = tuple(t for c in schema.covariates if c.name in request.covariates for t in c.terms)
@@ -275,8 +358,7 @@ def _feature(
         design = np.hstack([panel.baseline[panel.subject[rows]], panel.varying[rows]])
         used = design[:, [order.index(term) for term in terms]]
         check_rank(name, trend.basis(panel.time[rows]), used, terms)
-    center, scale = location_and_spread(panel.value[rows], panel.size[rows], family)
-    return Feature(name, family, levels, center, scale, trend, terms, request.size_column)
+    return Feature(name, family, levels, 0.0, 1.0, trend, terms, request.size_column, transform)
 
 
 def _notes(schema: Schema) -> tuple[str, ...]:

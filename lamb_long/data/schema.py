@@ -4,7 +4,10 @@ import json
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from .scales import Transform
 from .trends import Trend
+
+Limits = tuple[float | None, float | None]
 
 
 @dataclass(frozen=True)
@@ -41,11 +44,16 @@ class Feature:
     levels
         The label of each code, for the Bernoulli, ordinal and categorical families.
     center, scale
-        The linear predictor in the user's units is center + scale * the sampler's.
+        The linear predictor, in the user's units after ``transform``, is center + scale * the
+        sampler's.
     terms
         The design columns that it is adjusted for.
     size_column
         The column of trials or exposure, if there is one.
+    transform, limits
+        The scale of a continuous feature, and the values at or beyond which it is censored.
+    censored, volatile
+        Whether its likelihood allows for bounds, and gives each subject a residual sd.
     """
 
     name: str
@@ -56,6 +64,14 @@ class Feature:
     trend: Trend
     terms: tuple[str, ...]
     size_column: str | None = None
+    transform: Transform = Transform()  # noqa: RUF009 (it is frozen)
+    limits: Limits = (None, None)
+    censored: bool = False
+    volatile: bool = False
+
+
+#: Written only where they differ from these, so that older checkpoints keep their fingerprints.
+_PLAIN = {"transform": asdict(Transform()), "limits": (None, None), "censored": 0, "volatile": 0}
 
 
 @dataclass(frozen=True)
@@ -96,17 +112,22 @@ class Schema:
 
     def to_json(self) -> str:
         """Write the schema as JSON, which `from_json` restores exactly."""
-        return json.dumps(asdict(self), allow_nan=False)
+        fields = asdict(self)
+        fields["features"] = [
+            {name: value for name, value in feature.items() if (name, value) not in _PLAIN.items()}
+            for feature in fields["features"]
+        ]
+        return json.dumps(fields, allow_nan=False)
 
     @classmethod
     def from_json(cls, text: str) -> "Schema":
         """Restore a schema that `to_json` wrote."""
         fields = json.loads(text, object_hook=lambda d: {k: _frozen(v) for k, v in d.items()})
         fields["clock"] = Clock(**fields["clock"])
-        fields["features"] = tuple(
-            Feature(**{**feature, "trend": Trend(**feature["trend"])})
-            for feature in fields["features"]
-        )
+        for feature in fields["features"]:
+            feature["trend"] = Trend(**feature["trend"])
+            feature["transform"] = Transform(**feature.get("transform", {}))
+        fields["features"] = tuple(Feature(**feature) for feature in fields["features"])
         fields["covariates"] = tuple(Covariate(**item) for item in fields["covariates"])
         for key in ("baseline", "varying"):
             fields[key] = tuple(Term(**item) for item in fields[key])

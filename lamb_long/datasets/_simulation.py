@@ -14,6 +14,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError
+from ._cohorts import COHORTS, Cohort
 
 WINDOWS = np.array([(0, 2), (3, 5), (6, 8), (12, 14), (18, 20), (24, 26)], float)
 # The offset of each cluster (rows) in each signal feature (columns), by number of clusters.
@@ -51,7 +52,7 @@ class Study(NamedTuple):
 
 
 def simulate(design: str = "paper", seed: int = 0, **options: Any) -> Study:
-    """Simulate subjects with six visits, a few signal features and many noise features.
+    """Simulate subjects with several visits, a few signal features and many noise features.
 
     Parameters
     ----------
@@ -60,6 +61,12 @@ def simulate(design: str = "paper", seed: int = 0, **options: Any) -> Study:
         "null_correlated", "unequal", "nuisance_factors", "uncorrelated_signal",
         "diffuse_signal", "half_missing", "mixed_types", "thousand_features",
         "heavy_tailed_null", "heavy_tailed_three_clusters", "curvature" and "discrete_signal".
+
+        The cohorts have a gradient besides, and a flaw that real data have: "clean",
+        "skewed_gradient", "flat_gradient", "heavy_effects", "volatile_subjects", "lognormal",
+        "ceiling", "detection_limit", "entry_errors" and "large_skewed", each followed by "_one"
+        or "_three" for its clusters; "unequal_spread_three", "small_one", "small_two" and
+        "rare_two".
     seed
         The same seed gives the same data.
     **options
@@ -192,6 +199,11 @@ def _table(
     )
 
 
+def _cohort(rng: np.random.Generator, cohort: Cohort) -> Study:
+    data, cluster = cohort.draw(rng)
+    return Study(data, pd.Series(cluster, name="cluster").rename_axis("id"), {})
+
+
 _MIXED = ["gaussian", "bernoulli", "poisson"]
 _DESIGNS: dict[str, Callable[..., Study]] = {
     "paper": _paper,
@@ -210,4 +222,5 @@ _DESIGNS: dict[str, Callable[..., Study]] = {
     "discrete_signal": partial(
         _study, n_noise=30, offsets=DISCRETE / LEVEL_STEP, families=DISCRETE_FAMILIES + _MIXED * 10
     ),
+    **{name: partial(_cohort, cohort=cohort) for name, cohort in COHORTS.items()},
 }

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..data import Panel
 from ..data.schema import Schema
-from ..kernels.chain import MOVES, Record
+from ..kernels.chain import MOVES
 from ..kernels.state import Effects
-from .lanes import MOST_SNAPSHOTS, Lane, Progress, concatenate, stack, to_arrays
+from .lanes import MOST_SNAPSHOTS, Kept, Lane, Progress, concatenate, stack, to_arrays
 from .layout import GroupLayout, effect_table, flatten, lay_out, predictor_names
+from .packing import log_jacobian
 
 SAMPLE = ("chain", "draw")
 
@@ -28,8 +29,10 @@ class Draws(NamedTuple):
     sample_stats
         Acceptance rates.
     subject_draws
-        ``labels`` (chain, draw, subject): slot numbers, which mean nothing across draws. On
-        request also ``random_effects`` (chain, draw, subject, effect), on the kernels' scale.
+        ``labels`` (chain, draw, subject): the slots of the subjects' components, whose numbers
+        mean nothing across draws. If components are joined, ``cluster`` and ``stray`` (chain,
+        draw, slot) are ``modes.Modes``. On request also ``random_effects`` (chain, draw,
+        subject, effect), on the kernels' scale.
     snapshots
         All parameters but the random effects, on the kernels' scale, at evenly spaced sweeps.
         A subject's random effects have mean ``coefficients @ (1, baseline, factors)``.
@@ -43,6 +46,27 @@ class Draws(NamedTuple):
     snapshots: xr.Dataset
     chains: tuple[dict[str, np.ndarray], ...]
 
+    @property
+    def fused(self) -> bool:
+        """Whether components are joined into clusters."""
+        return "cluster" in self.subject_draws
+
+    def partitions(self) -> Int[np.ndarray, "chain draw N"]:
+        """Every draw's clusters, under numbers that mean nothing across draws."""
+        return by_subject(self.subject_draws, "cluster" if self.fused else None)
+
+
+def by_subject(subject_draws: xr.Dataset, name: str | None) -> np.ndarray:
+    """What a variable holds for each subject's slot, or the slots themselves."""
+    labels = subject_draws["labels"].to_numpy()
+    return labels if name is None else np.take_along_axis(subject_draws[name].values, labels, -1)
+
+
+def _sizes(
+    labels: Int[np.ndarray, "chain draw N"], n_slots: int
+) -> Int[np.ndarray, "chain draw H"]:
+    return np.apply_along_axis(np.bincount, -1, labels, minlength=n_slots)
+
 
 def _by_predictor(
     varying: Float[np.ndarray, "*s g R"], group: GroupLayout
@@ -52,7 +76,7 @@ def _by_predictor(
     return varying.reshape(shape).swapaxes(-1, -2)
 
 
-def _linear_model(record: Record, schema: Schema, layout: Sequence[GroupLayout]) -> dict[str, Any]:
+def _linear_model(record: Kept, schema: Schema, layout: Sequence[GroupLayout]) -> dict[str, Any]:
     """Means, spreads and fixed effects in the user's units."""
     rows = [group.effects for group in layout]
     groups: Any = record.groups
@@ -75,6 +99,9 @@ def _linear_model(record: Record, schema: Schema, layout: Sequence[GroupLayout])
                     effects[..., k].astype(float) * feature.scale / term.scale
                 )
         row = span.stop
+        if feature.volatile:
+            mean[..., row] = population[..., row, 0] + np.log(feature.scale)
+            row += 1
     names = {"effect": effect_table(schema).index.to_numpy(object)}
     variables = {
         "effect_mean": xr.DataArray(mean, names, (*SAMPLE, "effect")),
@@ -91,7 +118,7 @@ def _labelled(columns: dict[str, np.ndarray], dimension: str) -> xr.DataArray:
 
 
 def _family_parameters(
-    record: Record, schema: Schema, layout: Sequence[GroupLayout]
+    record: Kept, schema: Schema, layout: Sequence[GroupLayout]
 ) -> dict[str, Any]:
     found: dict[str, dict[str, np.ndarray]] = {}
     for group, draws in zip(layout, record.groups, strict=True):
@@ -107,6 +134,10 @@ def _family_parameters(
                 elif name == "cut_point":
                     label += f": {feature.levels[k]} | {feature.levels[k + 1]}"
                 found.setdefault(name, {})[label] = value
+        for position, index in enumerate(group.features if group.family.volatile else ()):
+            feature, log_sd = schema.features[index], np.asarray(draws.population, float)
+            typical = feature.scale * np.exp(log_sd[:, :, -1, position, 0])
+            found.setdefault("residual_sd", {})[feature.name] = typical
     return {name: _labelled(columns, f"{name}_of") for name, columns in found.items()}
 
 
@@ -158,14 +189,19 @@ def collect(lanes: Sequence[Lane], panel: Panel) -> Draws:
     """Gather finished chains."""
     schema, layout = panel.schema, lay_out(panel.schema)
     record = stack([concatenate(lane.progress.records) for lane in lanes])
-    measured = np.bincount(panel.feature, minlength=len(schema.features))
-    jacobian = measured @ np.log([feature.scale for feature in schema.features])
-    largest = np.apply_along_axis(lambda labels: np.bincount(labels).max(), -1, record.labels)
+    jacobian = sum(log_jacobian(panel, k).sum() for k in range(len(schema.features)))
+    subjects = xr.Dataset({"labels": ((*SAMPLE, "subject"), record.labels)})
+    components = clusters = _sizes(record.labels, lanes[0].settings.max_clusters)
+    if record.cluster is not None:
+        subjects["cluster"] = ((*SAMPLE, "slot"), record.cluster)
+        subjects["stray"] = ((*SAMPLE, "slot"), record.stray)
+        clusters = _sizes(by_subject(subjects, "cluster"), lanes[0].settings.max_clusters)
     posterior = {
-        "n_clusters": (SAMPLE, record.n_clusters),
-        "largest_cluster_share": (SAMPLE, largest / len(panel.ids)),
+        "n_clusters": (SAMPLE, (clusters > 0).sum(-1, np.int32)),
+        "n_components": (SAMPLE, (components > 0).sum(-1, np.int32)),
+        "largest_cluster_share": (SAMPLE, clusters.max(-1) / len(panel.ids)),
         "concentration": (SAMPLE, record.concentration),
-        "total_log_likelihood": (SAMPLE, record.log_likelihood - jacobian),
+        "total_log_likelihood": (SAMPLE, record.log_likelihood + jacobian),
         **_family_parameters(record, schema, layout),
         **_linear_model(record, schema, layout),
     }
@@ -173,14 +209,13 @@ def collect(lanes: Sequence[Lane], panel: Panel) -> Draws:
     stats = {
         f"acceptance_{move}": (SAMPLE, rate) for move, rate in rates if not np.isnan(rate).all()
     }
-    subjects: dict[str, Any] = {"labels": ((*SAMPLE, "subject"), record.labels)}
     if lanes[0].settings.keep_random_effects:
         kept = flatten([g.random_effects for g in record.groups], [g.effects for g in layout], 2)
         subjects["random_effects"] = ((*SAMPLE, "subject", "effect"), kept.swapaxes(2, 3))
     return Draws(
         _numbered(xr.Dataset(posterior)),
         _numbered(xr.Dataset(stats)),
-        _numbered(xr.Dataset(subjects)),
+        _numbered(subjects),
         _snapshots(lanes, layout),
         tuple(to_arrays(Progress(*lane.progress[:2])) for lane in lanes),
     )

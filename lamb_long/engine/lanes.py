@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from ..kernels.chain import BLOCK_LENGTH, SETTLING_SWEEPS, Chain, GroupRecord, HostMove, Record
 from ..kernels.model import Model
 from ..kernels.priors import anneal
 from ..kernels.state import Curvature, Effects, Mixture, State, Tuning
+from ..modes import Mixtures, find_modes
 from ..settings import Settings
 from .split_merge import split_merge
 
@@ -22,29 +23,43 @@ MOST_SNAPSHOTS = 50
 assert SETTLING_SWEEPS < BLOCK_LENGTH, "split-merge must not see a held partition"
 
 
+class Kept(NamedTuple):
+    """Kept draws of one chain. Checkpoints hold these under the fields' names.
+
+    The last two are ``modes.Modes``, and None if each component is a cluster.
+    """
+
+    labels: Int[np.ndarray, "draws N"]
+    concentration: Float[np.ndarray, " draws"]
+    log_likelihood: Float[np.ndarray, " draws"]
+    acceptance: Float[np.ndarray, "draws moves"]
+    groups: tuple[GroupRecord, ...]
+    cluster: Int[np.ndarray, "draws H"] | None = None
+    stray: Bool[np.ndarray, "draws H"] | None = None
+
+
 class Progress(NamedTuple):
     """A chain between two blocks. It is replaced whole, so a checkpoint never sees half of one."""
 
     chain: Chain
     move: HostMove
-    records: tuple[Record, ...] = ()
+    records: tuple[Kept, ...] = ()
     snapshots: tuple[State, ...] = ()
 
 
 @dataclass(eq=False)
 class Lane:
-    """A chain that keeps ``settings.num_samples`` draws from sweep ``first_kept`` on."""
+    """A chain that keeps ``settings.num_samples`` draws after ``settings.num_warmup`` sweeps.
+
+    It adapts in its first ``adapting`` sweeps, which are fewer once the chain has been lengthened.
+    """
 
     model: Model
     settings: Settings
     index: int
-    first_kept: int
+    adapting: int
     progress: Progress
     error: Exception | None = None
-
-    @property
-    def end(self) -> int:
-        return self.first_kept + self.settings.num_samples * self.settings.thin
 
     @property
     def sweeps_done(self) -> int:
@@ -52,12 +67,26 @@ class Lane:
 
     @property
     def blocks_left(self) -> int:
-        return max(-(-(self.end - self.sweeps_done) // BLOCK_LENGTH), 0)
+        return max(-(-(self.settings.sweeps - self.sweeps_done) // BLOCK_LENGTH), 0)
 
-    def _wants_snapshot(self, done: int) -> bool:
-        last, first = -(-self.end // BLOCK_LENGTH), self.first_kept // BLOCK_LENGTH
-        stride = -(-(last - first) // MOST_SNAPSHOTS)
-        return done > self.first_kept and (last - done // BLOCK_LENGTH) % stride == 0
+    def lengthen(self, settings: Settings) -> None:
+        """Take on longer settings, keeping the draws and snapshots that they would have kept."""
+        draws = np.isin(_kept_sweeps(self.settings), _kept_sweeps(settings))
+        record = jax.tree.map(lambda array: array[draws], concatenate(self.progress.records))
+        pairs = zip(_snapshot_sweeps(self.settings), self.progress.snapshots, strict=True)
+        snapshots = tuple(state for done, state in pairs if done in _snapshot_sweeps(settings))
+        self.settings = settings
+        self.progress = self.progress._replace(records=(record,), snapshots=snapshots)
+
+    def _keep(self, record: Any, split_merge_rate: float) -> Kept:
+        rates = np.c_[record.acceptance, np.full(len(record.labels), split_merge_rate)]
+        kept = Kept(
+            record.labels, record.concentration, record.log_likelihood, rates, record.groups
+        )
+        if not self.settings.fuse:
+            return kept
+        modes = find_modes(Mixtures.seen(record.labels, *record.components))
+        return kept._replace(cluster=modes.cluster.astype(np.uint8), stray=modes.stray)
 
     def finish_block(self, chain: Chain, record: Record) -> None:
         """Propose split-merge moves, and keep the block's draws."""
@@ -68,23 +97,32 @@ class Lane:
             np.asarray(state.labels),
             float(state.concentration),
             np.asarray(state.shrinkage_rate),
-            anneal(self.model.hyper, done, self.settings.num_warmup),
+            anneal(self.model.hyper, done, self.adapting),
             self.settings.max_clusters,
             PROPOSALS_PER_BLOCK,
         )
         records, snapshots = self.progress.records, self.progress.snapshots
-        count = np.arange(done - BLOCK_LENGTH, done) - self.first_kept + 1
-        kept = (
-            (count > 0) & (count <= self.end - self.first_kept) & (count % self.settings.thin == 0)
-        )
+        wanted = _kept_sweeps(self.settings)
+        kept = np.array([sweep + 1 in wanted for sweep in range(done - BLOCK_LENGTH, done)])
         if kept.any():
             record = jax.tree.map(lambda array: np.asarray(array)[kept], record)
-            rates: Any = np.c_[record.acceptance, np.full(kept.sum(), outcome.accepted)]
-            records += (record._replace(acceptance=rates),)
-        if self._wants_snapshot(done):
+            records += (self._keep(record, outcome.accepted),)
+        if done in _snapshot_sweeps(self.settings):
             snapshots += (jax.tree.map(np.array, _without_random_effects(state)),)
         move: Any = (outcome.labels, outcome.scale)
         self.progress = Progress(chain, HostMove(*move), records, snapshots)
+
+
+def _kept_sweeps(settings: Settings) -> range:
+    """How many sweeps are done at each kept draw."""
+    return range(settings.num_warmup + settings.thin, settings.sweeps + 1, settings.thin)
+
+
+def _snapshot_sweeps(settings: Settings) -> range:
+    """The same for snapshots, which fall between blocks. A longer try's are among the last's."""
+    last, first = -(-settings.sweeps // BLOCK_LENGTH), settings.num_warmup // BLOCK_LENGTH
+    stride = settings.thin if settings.run_on else -(-(last - first) // MOST_SNAPSHOTS)
+    return range(last * BLOCK_LENGTH, settings.num_warmup, -stride * BLOCK_LENGTH)[::-1]
 
 
 def _without_random_effects(state: State) -> State:
@@ -115,7 +153,7 @@ def stack(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def concatenate(records: Sequence[Record]) -> Record:
+def concatenate(records: Sequence[Kept]) -> Kept:
     """Blocks of draws as one."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *records)
 
@@ -146,7 +184,7 @@ def from_arrays(arrays: Mapping[str, Float[np.ndarray, "..."]], model: Model) ->
     skeleton = Progress(
         blank(Chain, state=state, tunings=tunings),
         blank(HostMove),
-        (blank(Record, groups=(blank(GroupRecord),) * n_groups),) * ("records.0.labels" in arrays),
+        (blank(Kept, groups=(blank(GroupRecord),) * n_groups),) * ("records.0.labels" in arrays),
         (state,) * ("snapshots.0.labels" in arrays),
     )
     progress = jax.tree.map_with_path(lambda path, _: arrays.get(_name(path)), skeleton)

@@ -24,9 +24,10 @@ class GroupLayout(NamedTuple):
     parameters: Int[np.ndarray, "P R"]
 
 
-def family_of(feature: Feature) -> Family:
-    """The likelihood of a feature."""
-    return FAMILIES[feature.family](len(feature.levels))
+def family_of(feature: Feature, cross_sectional: bool = False) -> Family:
+    """The likelihood of a feature. Being cross-sectional changes only its prior."""
+    variant = (feature.censored, feature.volatile, feature.censored and cross_sectional)
+    return FAMILIES[feature.family](len(feature.levels), *variant)
 
 
 def predictor_names(feature: Feature) -> list[str]:
@@ -36,13 +37,18 @@ def predictor_names(feature: Feature) -> list[str]:
     return [feature.name]
 
 
+def effect_terms(feature: Feature) -> tuple[str, ...]:
+    """The random effects of one of a feature's predictors."""
+    return feature.trend.names + ("volatility",) * feature.volatile
+
+
 def effect_table(schema: Schema) -> pd.DataFrame:
-    """The feature, predictor and trend term of every flat random-effect row."""
+    """The feature, predictor and term of every flat random-effect row."""
     rows = [
         (feature.name, predictor, term)
         for feature in schema.features
         for predictor in predictor_names(feature)
-        for term in feature.trend.names
+        for term in effect_terms(feature)
     ]
     index = pd.Index([f"{predictor}: {term}" for _, predictor, term in rows], name="effect")
     return pd.DataFrame(rows, index=index, columns=["feature", "predictor", "term"])
@@ -50,17 +56,17 @@ def effect_table(schema: Schema) -> pd.DataFrame:
 
 def lay_out(schema: Schema) -> tuple[GroupLayout, ...]:
     """Group the features by family and number of random effects."""
-    members: dict[tuple[str, int, int], list[int]] = {}
+    members: dict[tuple[str, int, int, bool, bool], list[int]] = {}
     sizes = []
     for index, feature in enumerate(schema.features):
-        key = (feature.family, len(feature.levels), feature.trend.size)
+        family, width = family_of(feature), len(effect_terms(feature))
+        key = (feature.family, len(feature.levels), width, feature.censored, feature.volatile)
         members.setdefault(key, []).append(index)
-        family = family_of(feature)
-        sizes.append((family.n_predictors * key[2], family.n_predictors, family.n_parameters))
+        sizes.append((family.n_predictors * width, family.n_predictors, family.n_parameters))
     starts = np.cumsum(sizes, axis=0) - sizes
     return tuple(
         GroupLayout(
-            family_of(schema.features[chosen[0]]),
+            family_of(schema.features[chosen[0]], schema.time is None),
             np.array(chosen),
             *(starts[chosen, k] + np.arange(n)[:, None] for k, n in enumerate(sizes[chosen[0]])),
         )

@@ -35,14 +35,22 @@ def standardised(
 ) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"], Float[np.ndarray, "n b"]]:
     """One feature's values, sizes and trend basis as the kernels see them."""
     feature, rows = panel.schema.features[index], panel.rows(index)
-    value, size = panel.value[rows], panel.size[rows]
+    value, size = panel.modelled(index), panel.size[rows]
     if family_of(feature).has_exposure:
         size = size * np.exp(feature.center)
     else:
         value = (value - feature.center) / feature.scale
+    if feature.censored:
+        size = panel.side[rows].astype(float)
     if len(value) == 0:
         return value, size, np.empty((0, feature.trend.size))
     return value, size, feature.trend.basis(panel.time[rows])
+
+
+def log_jacobian(panel: Panel, index: int) -> Float[np.ndarray, " n"]:
+    """What turns the log density of one feature's standardised values into that of the user's."""
+    feature, exact = panel.schema.features[index], panel.side[panel.rows(index)] == 0
+    return exact * (feature.transform.log_slope(panel.recorded(index)) - np.log(feature.scale))
 
 
 def _moments(panel: Panel, group: GroupLayout) -> Moments:
@@ -87,7 +95,7 @@ def _chunks(panel: Panel, group: GroupLayout) -> Chunks:
     first_chunk = (np.cumsum(per_cell) - per_cell).reshape(-1, n)
 
     value, size, observed = np.zeros(shape), np.ones(shape), np.zeros(shape, bool)
-    basis = np.zeros((len(group.effects) // group.family.n_predictors, *shape))
+    basis = np.zeros((panel.schema.features[group.features[0]].trend.size, *shape))
     varying = np.zeros((panel.varying.shape[1], *shape))
     for position, (index, rows) in enumerate(zip(group.features, slices, strict=True)):
         subject = panel.subject[rows]

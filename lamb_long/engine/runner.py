@@ -50,7 +50,7 @@ def is_batched(devices: Sequence[Any]) -> bool:
 
 def block_arguments(lane: Lane) -> tuple[Any, ...]:
     """What ``advance`` takes for the lane's next block."""
-    return lane.model, lane.progress.chain, lane.progress.move, np.array(lane.settings.num_warmup)
+    return lane.model, lane.progress.chain, lane.progress.move, np.array(lane.adapting)
 
 
 def _settle(lane: Lane, chain: Any, record: Record) -> None:

@@ -7,15 +7,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from rich import progress as bars
 from rich.console import Console
 
 from ..data import Panel
+from ..diagnostics import Diagnostics, diagnose, unsettled
 from ..errors import InputError, LambLongWarning
 from ..files import StrPath, check_writable
 from ..kernels.chain import BLOCK_LENGTH
-from ..settings import Settings
+from ..posterior import Posterior
+from ..settings import MOST_THIN, Settings
 from . import checkpoint, failure, memory
 from .draws import Draws, collect
 from .lanes import Lane, Progress, first_progress, from_arrays
@@ -49,20 +50,25 @@ class Run:
         self.header = checkpoint.describe(panel, settings) if self.path else {}
         self.next_checkpoint = time.monotonic() + CHECKPOINT_SECONDS
 
-        model, first_kept = pack(panel, settings.priors), settings.num_warmup
+        self._checked: tuple[Draws, Diagnostics] | None = None
+
+        model, adapting = pack(panel, settings.priors), settings.num_warmup
         chains: list[Progress]
         if earlier is not None:
             chains = [from_arrays(arrays, model) for arrays in earlier.chains]
-            first_kept = int(chains[0].chain.sweeps_done)
+            self.settings = replace(settings, num_warmup=int(chains[0].chain.sweeps_done))
         elif self.path and self.path.exists():
-            chains = checkpoint.read(self.path, self.header, model)
+            chains, saved = checkpoint.read(self.path, self.header, model)
+            self.header["first_defaults"] = saved.get("first_defaults", False)
+            if saved["thin"] != settings.thin:
+                self.settings = settings.at_thin(saved["thin"])
         else:
             # The start reads no cluster prior, so all priors share its compilation.
             starter = model._replace(hyper=replace(model.hyper, shrinkage=0.5))
             states = initial_states(starter, lay_out(panel.schema), settings, devices[0])
             chains = [first_progress(model, s, settings.seed, k) for k, s in enumerate(states)]
         model = model._replace(hyper=pack_priors(settings.priors, len(chains[0].move.scale)))
-        self.lanes = [Lane(model, settings, k, first_kept, c) for k, c in enumerate(chains)]
+        self.lanes = [Lane(model, self.settings, k, adapting, c) for k, c in enumerate(chains)]
 
     def write_checkpoint(self, *, force: bool) -> None:
         """Save the chains if there is a path, and it is time."""
@@ -70,11 +76,33 @@ class Run:
         if not self.path or not (force or began >= self.next_checkpoint):
             return
         try:
-            checkpoint.write(self.path, self.header, [lane.progress for lane in self.lanes])
+            chains = [lane.progress for lane in self.lanes]
+            checkpoint.write(self.path, self.header, chains, self.settings.thin)
         except (OSError, InputError) as error:  # A full disk must not cost the draws in memory.
             message = f"The checkpoint {self.path} was not updated, but the fit goes on. {error}"
             warnings.warn(message, LambLongWarning, stacklevel=1)
         self.next_checkpoint = began + max(CHECKPOINT_SECONDS, 10 * (time.monotonic() - began))
+
+    def go_on(self) -> str | None:
+        """Lengthen finished chains that have not settled, if they may go on, and say why."""
+        if not self.settings.run_on or self.settings.thin >= MOST_THIN or self._checked:
+            return None
+        if any(lane.error for lane in self.lanes):
+            return None
+        draws = self.draws()
+        diagnostics = diagnose(draws, self.settings)
+        if not (reasons := unsettled(diagnostics, draws)):
+            self._checked = draws, diagnostics
+            return None
+        self.settings = self.settings.at_thin(2 * self.settings.thin)
+        for lane in self.lanes:
+            lane.lengthen(self.settings)
+        return reasons[0]
+
+    def posterior(self) -> Posterior:
+        """All that the finished chains produced."""
+        draws, diagnostics = self._checked or (self.draws(), None)
+        return Posterior(self.panel, self.settings, draws, known_diagnostics=diagnostics)
 
     def draws(self) -> Draws:
         """The finished chains' draws, or the error that stopped one of them."""
@@ -101,7 +129,7 @@ def _check_size(panel: Panel, settings: Settings) -> None:
 def progress_bar(shown: bool) -> bars.Progress:
     """A bar with the time left, on standard error."""
     return bars.Progress(
-        bars.TextColumn("{task.description}"),
+        bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(),
         bars.MofNCompleteColumn(),
         bars.TimeElapsedColumn(),
@@ -115,18 +143,25 @@ def progress_bar(shown: bool) -> bars.Progress:
 def sample(runs: Sequence[Run], progress: bool = False) -> None:
     """Run the chains to their ends. However this returns, the checkpoints are up to date."""
     lanes = [lane for run in runs for lane in run.lanes]
-    blocks = np.sum([lane.blocks_left for lane in lanes])
+    first, doing = sum(lane.sweeps_done for lane in lanes), "Sampling"
     with progress_bar(progress) as bar:
-        task = bar.add_task("Compiling", total=int(blocks) * BLOCK_LENGTH)
+        task = bar.add_task("Compiling", total=None)
 
         def poll() -> None:
-            if done := int(blocks - sum(lane.blocks_left for lane in lanes)):
-                bar.update(task, description="Sampling", completed=done * BLOCK_LENGTH)
+            done = sum(lane.sweeps_done for lane in lanes) - first
+            left = BLOCK_LENGTH * sum(lane.blocks_left for lane in lanes)
+            bar.update(task, description=doing if done else None, completed=done, total=done + left)
             for run in runs:
                 run.write_checkpoint(force=False)
 
         try:
-            run_lanes(lanes, runs[0].devices, poll)
+            while doing:
+                poll()
+                run_lanes(lanes, runs[0].devices, poll)
+                reasons = [reason for run in runs if (reason := run.go_on())]
+                doing = f"Going on, as {reasons[0]}" if reasons else ""
+            if bar.tasks[0].description != "Compiling":
+                bar.update(task, description="Sampled")
         finally:
             for run in runs:
                 run.write_checkpoint(force=True)

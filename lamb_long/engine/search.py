@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..tied_mixture import fit_tied, seed_labels
 from .directions import (
     MOST_COMPONENTS,
     Scores,
@@ -21,7 +22,6 @@ from .directions import (
     standardise,
     whiten,
 )
-from .tied_mixture import fit_tied, seed_labels
 
 MOST_SUBJECTS = 3000  # mixtures are searched on a subsample, then fitted to everyone
 N_SEEDS = 8

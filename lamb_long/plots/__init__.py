@@ -1,22 +1,19 @@
 """``fit.plot``: figures of a fit, in which a cluster always has the same colour."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..analysis.estimates import check_count
+from ..analysis.findings import Findings
 from ..analysis.refits import Stability
 from ..analysis.survival import Survival
-from ..analysis.trajectories import choose_features, reported_levels
+from ..analysis.trajectories import choose_features, reported_levels, trajectories
 from ..errors import InputError
 from . import checks, clusters
 from . import features as feature_plots
 from .style import NewFigure, cluster_legend, panels
-
-if TYPE_CHECKING:
-    from ..result import Fit
 
 _N_FEATURES, _MOST_PANELS = 6, 60
 _TRACED = ("n_clusters", "largest_cluster_share", "concentration", "total_log_likelihood")
@@ -25,11 +22,11 @@ _TRACED = ("n_clusters", "largest_cluster_share", "concentration", "total_log_li
 class Plots:
     """The plots of one fit. Each method returns a new ``matplotlib.figure.Figure``."""
 
-    def __init__(self, fit: "Fit", new_figure: NewFigure) -> None:
+    def __init__(self, fit: Findings, new_figure: NewFigure) -> None:
         self._fit, self._new = fit, new_figure
 
     def _with_legend(self, figure: Figure) -> Figure:
-        cluster_legend(figure, enumerate(np.bincount(self._fit._clusters).tolist(), 1))
+        cluster_legend(figure, enumerate(np.bincount(self._fit.clustering.labels).tolist(), 1))
         return figure
 
     def trajectories(
@@ -46,8 +43,8 @@ class Plots:
         interval
             The probability within each band.
         """
-        fit, schema = self._fit, self._fit._panel.schema
-        names = fit.feature_importance.index[:_N_FEATURES] if features is None else features
+        fit, schema = self._fit, self._fit.panel.schema
+        names = fit.importance.index[:_N_FEATURES] if features is None else features
         chosen = choose_features(schema, names)
         cells = [(k, level) for k in chosen for level in reported_levels(schema.features[k])]
         if features is not None and len(chosen) > 1 and len(cells) > _MOST_PANELS:
@@ -55,7 +52,10 @@ class Plots:
                 f"These features need {len(cells):,} panels, and {_MOST_PANELS} is the most that "
                 "can be read. Plot a few at a time."
             )
-        table = fit.trajectories([schema.features[k].name for k in chosen], interval=interval)
+        names = [schema.features[k].name for k in chosen]
+        table = trajectories(
+            fit.panel, fit.posterior.draws.snapshots, fit.matched, names, None, interval
+        )
         curves = table.groupby(["feature", "level"])
         size = (3.1, 2.6) if len(cells) > 2 else (4.6, 3.4)
         figure, axes = panels(self._new, len(cells), size, 2 if len(cells) == 4 else 3)
@@ -66,7 +66,7 @@ class Plots:
 
     def importance(self, top: int = 20) -> Figure:
         """The ``top`` rows of ``fit.feature_importance``, with 95% intervals."""
-        table = self._fit.feature_importance
+        table = self._fit.importance
         shown = table.head(check_count("top", top))
         figure, (ax,) = panels(self._new, 1, (7, 0.9 + 0.24 * len(shown)))
         feature_plots.importance(ax, shown, len(table))
@@ -74,7 +74,7 @@ class Plots:
 
     def loadings(self, top: int = 30) -> Figure:
         """The ``top`` random effects with the largest loadings, as a heat map."""
-        table, most = self._fit.loadings, check_count("top", top)
+        table, most = self._fit.factors[1], check_count("top", top)
         figure, (ax,) = panels(self._new, 1, (6.5, 1.2 + 0.21 * min(most, len(table))))
         feature_plots.loadings(ax, table, most)
         return figure
@@ -91,9 +91,17 @@ class Plots:
         clusters.n_clusters(ax, self._fit)
         return figure
 
+    def hierarchy(self) -> Figure:
+        """How the groups divide as their number grows, beside the columns of ``fit.hierarchy``."""
+        rows = len(self._fit.hierarchy)
+        figure, axes = panels(self._new, 2, (4.6, 0.9 + 0.3 * min(rows, 30)), 2)
+        clusters.nesting(axes[0], self._fit)
+        clusters.merits(axes[1], self._fit)
+        return figure
+
     def visits(self) -> Figure:
         """When each subject was measured, for about 300 subjects at most."""
-        if self._fit._panel.schema.time is None:
+        if self._fit.panel.schema.time is None:
             raise InputError(
                 "This fit is cross-sectional, so it has no visit times. "
                 "fit.plot.trajectories() shows its data."
@@ -106,7 +114,7 @@ class Plots:
         """Each chain's number of clusters, largest share, concentration and log likelihood."""
         figure, axes = panels(self._new, len(_TRACED), (4.5, 1.9), 2)
         for ax, name in zip(axes, _TRACED, strict=True):
-            clusters.trace(ax, name, self._fit._draws.posterior[name].to_numpy())
+            clusters.trace(ax, name, self._fit.posterior.draws.posterior[name].to_numpy())
         return figure
 
     def survival(self, result: Survival) -> Figure:

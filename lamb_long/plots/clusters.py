@@ -1,7 +1,5 @@
 """Plots of the partition and of the chains, each drawn on axes that it is given."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
@@ -9,10 +7,8 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
 from .. import partition
+from ..analysis.findings import Findings
 from .style import DARK, LIGHT, colour, plain, some_subjects, subjects_label, time_label
-
-if TYPE_CHECKING:
-    from ..result import Fit
 
 MOST_IN_MATRIX = 500
 MOST_IN_VISITS = 300
@@ -21,10 +17,13 @@ MOST_TRACE_POINTS = 1000
 CHAIN_COLOURS = ("#22303F", "#A6761D", "#8D9BAA", "#6B3E26")
 
 
-def similarity(ax: Axes, fit: "Fit") -> None:
+def similarity(ax: Axes, fit: Findings) -> None:
     """The similarity matrix, by cluster and within each by average linkage."""
-    chosen = some_subjects(fit._clusters, MOST_IN_MATRIX)
-    matrix, labels = partition.similarity(fit._label_draws[:, chosen]), fit._clusters[chosen]
+    chosen = some_subjects(fit.clustering.labels, MOST_IN_MATRIX)
+    matrix, labels = (
+        partition.similarity(fit.clustering.partitions[:, chosen]),
+        fit.clustering.labels[chosen],
+    )
     tree = hierarchy.linkage(squareform(1 - matrix, checks=False), "average")
     order = np.lexsort((hierarchy.leaves_list(tree).argsort(), labels))
     n = len(order)
@@ -36,36 +35,88 @@ def similarity(ax: Axes, fit: "Fit") -> None:
         ax.barh(first, width, size, -1.3 * width, align="edge", color=colour(k))
         ax.bar(first, width, size, -1.3 * width, align="edge", color=colour(k))
     ax.set(xlim=(-1.3 * width, n), ylim=(n, -1.3 * width), xticks=[], yticks=[])
-    ax.set_xlabel(subjects_label(n, len(fit._clusters)))
+    ax.set_xlabel(subjects_label(n, len(fit.clustering.labels)))
     ax.spines[:].set_visible(False)
     ax.figure.colorbar(image, ax=ax, shrink=0.7, label="Probability of the same cluster")
 
 
-def n_clusters(ax: Axes, fit: "Fit") -> None:
+def n_clusters(ax: Axes, fit: Findings) -> None:
     """The posterior of K, with the reported number in a darker bar."""
     posterior = fit.n_clusters_posterior
-    counts = np.arange(1, max(posterior.index.max(), fit.n_clusters) + 2)
-    colours = np.where(counts == fit.n_clusters, DARK, LIGHT)
+    counts = np.arange(1, max(posterior.index.max(), fit.clustering.n_clusters) + 2)
+    colours = np.where(counts == fit.clustering.n_clusters, DARK, LIGHT)
     ax.bar(counts, posterior.reindex(counts, fill_value=0), color=colours)
     ax.xaxis.set_major_locator(MaxNLocator(20, integer=True))
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    ax.set(xlabel=f"Number of clusters ({fit.n_clusters} reported)", ylabel="Posterior probability")
+    ax.set(
+        xlabel=f"Number of clusters ({fit.clustering.n_clusters} reported)",
+        ylabel="Posterior probability",
+    )
     ax.set_xlim(0.4, counts[-1] + 0.6)
 
 
-def visits(ax: Axes, fit: "Fit") -> None:
+def _count_axis(ax: Axes, fit: Findings) -> None:
+    counts, reported = fit.hierarchy.index, fit.clustering.n_clusters
+    ax.set(ylim=(len(counts) + 0.6, 0.4), yticks=counts[:: -(-len(counts) // 30)])
+    ax.axhspan(reported - 0.5, reported + 0.5, color=LIGHT, alpha=0.35, linewidth=0, zorder=0)
+
+
+def nesting(ax: Axes, fit: Findings) -> None:
+    """A row of bars for each number of groups, each under the group that it is part of."""
+    levels = np.stack([fit.tree.labels(count) for count in fit.hierarchy.index])
+    order, n = np.lexsort(levels[::-1]), levels.shape[1]
+    for count, labels in enumerate(levels[:, order], 1):
+        starts = np.flatnonzero(np.diff(labels, prepend=-1))
+        sizes = np.diff(starts, append=n)
+        within = fit.clustering.labels[order][starts] + 1
+        shades = [colour(k) if count >= fit.clustering.n_clusters else "#66778A" for k in within]
+        ax.barh(count, sizes, 0.72, starts, color=shades, edgecolor="white", linewidth=1.5)
+        for start, size in zip(starts, sizes, strict=True):
+            if size > 0.025 * n * len(f"{size:,}"):
+                ax.text(
+                    start + size / 2,
+                    count,
+                    f"{size:,}",
+                    c="white",
+                    ha="center",
+                    va="center",
+                    size=8,
+                )
+    ax.set(xlim=(0, n), xticks=[], xlabel="Subjects", ylabel="Number of clusters")
+    ax.spines["bottom"].set_visible(False)
+    _count_axis(ax, fit)
+
+
+def merits(ax: Axes, fit: Findings) -> None:
+    """Certainty, variance explained and the probability of real gaps, by number of groups."""
+    table = fit.hierarchy
+    for column, label, shade, marks in (
+        ("gap_probability", "Real gaps", DARK, "o-"),
+        ("certainty", "Certainty", "#A6761D", "s--"),
+        ("variance_explained", "Variance explained", "#8D9BAA", "^:"),
+    ):
+        ax.plot(table[column], table.index, marks, color=shade, ms=5, label=label, clip_on=False)
+    ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.set(xlim=(0, 1), xlabel="Probability, or share")
+    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), fontsize=9)
+    _count_axis(ax, fit)
+
+
+def visits(ax: Axes, fit: Findings) -> None:
     """A row of marks for each subject, by cluster and then by last visit."""
-    panel = fit._panel
-    chosen = some_subjects(fit._clusters, MOST_IN_VISITS)
+    panel = fit.panel
+    chosen = some_subjects(fit.clustering.labels, MOST_IN_VISITS)
     rows = np.isin(panel.subject, chosen)
     subject, time = np.unique(np.stack([panel.subject[rows], panel.time[rows]]), axis=1)
     subject = subject.astype(int)
     last, height = np.full(len(panel.ids), -np.inf), np.zeros(len(panel.ids))
     np.maximum.at(last, subject, time)
-    height[chosen[np.lexsort((last[chosen], fit._clusters[chosen]))]] = np.arange(len(chosen))
+    height[chosen[np.lexsort((last[chosen], fit.clustering.labels[chosen]))]] = np.arange(
+        len(chosen)
+    )
     size = np.clip(250 / len(chosen), 1.5, 4)
-    for k in range(fit.n_clusters):
-        own = fit._clusters[subject] == k
+    for k in range(fit.clustering.n_clusters):
+        own = fit.clustering.labels[subject] == k
         ax.plot(
             time[own],
             height[subject[own]],

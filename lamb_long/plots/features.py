@@ -1,18 +1,15 @@
 """Plots of the features, each drawn on axes that it is given."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.ticker import LogLocator, NullFormatter
 
+from ..analysis.findings import Findings
 from ..data import Feature, Panel
 from .style import DARK, LIGHT, colour, plain, some_subjects, time_label
-
-if TYPE_CHECKING:
-    from ..result import Fit
 
 MOST_LINES = 150
 N_TIME_BINS = 6
@@ -23,12 +20,15 @@ def _observed(panel: Panel, position: int, level: str) -> Float[np.ndarray, " n"
     feature, rows = panel.schema.features[position], panel.rows(position)
     if feature.levels:
         return (panel.value[rows] == feature.levels.index(level)).astype(float)
-    return panel.value[rows] / panel.size[rows]
+    shift = feature.transform.shift if feature.transform.kind == "clr" else 0
+    return (panel.value[rows] + shift) / panel.size[rows]
 
 
 def _quantity(feature: Feature, level: str) -> str:
     if feature.levels:
         return f"Probability of {plain(level)}"
+    if feature.transform.kind == "clr":
+        return "Times the geometric mean"
     return f"Per unit of {plain(feature.size_column)}" if feature.size_column else ""
 
 
@@ -58,15 +58,18 @@ def _shares(ax: Axes, data: pd.DataFrame) -> None:
     ax.scatter(means["time"], means["value"], sizes, shades, alpha=0.5, linewidths=0)
 
 
-def trajectory(ax: Axes, fit: "Fit", position: int, level: str, curves: pd.DataFrame) -> None:
+def trajectory(ax: Axes, fit: Findings, position: int, level: str, curves: pd.DataFrame) -> None:
     """The clusters' means of one feature, or probabilities of one level, over the data."""
-    panel = fit._panel
+    panel = fit.panel
     feature, rows = panel.schema.features[position], panel.rows(position)
     data = pd.DataFrame({"subject": panel.subject[rows], "time": panel.time[rows]}).assign(
-        value=_observed(panel, position, level), cluster=fit._clusters[panel.subject[rows]] + 1
+        value=_observed(panel, position, level),
+        cluster=fit.clustering.labels[panel.subject[rows]] + 1,
     )
-    sample = data[data["subject"].isin(some_subjects(fit._clusters, MOST_LINES))]
-    if len(curves) == fit.n_clusters:  # There is one time, so the clusters go side by side.
+    sample = data[data["subject"].isin(some_subjects(fit.clustering.labels, MOST_LINES))]
+    if (
+        len(curves) == fit.clustering.n_clusters
+    ):  # There is one time, so the clusters go side by side.
         if not feature.levels and len(sample):
             across = sample["cluster"] + np.random.default_rng(0).uniform(-0.25, 0.25, len(sample))
             shades = [colour(k) for k in sample["cluster"]]
@@ -74,7 +77,9 @@ def trajectory(ax: Axes, fit: "Fit", position: int, level: str, curves: pd.DataF
         for row in curves.itertuples():
             ax.vlines(row.cluster, row.lower, row.upper, colour(row.cluster), linewidth=2)
             ax.plot(row.cluster, row.mean, "o", color=colour(row.cluster), mec="white", ms=8)
-        ax.set(xticks=curves["cluster"], xlim=(0.4, fit.n_clusters + 0.6), xlabel="Cluster")
+        ax.set(
+            xticks=curves["cluster"], xlim=(0.4, fit.clustering.n_clusters + 0.6), xlabel="Cluster"
+        )
     else:
         if feature.levels:
             _shares(ax, data)
@@ -93,17 +98,30 @@ def trajectory(ax: Axes, fit: "Fit", position: int, level: str, curves: pd.DataF
         ax.set_xlabel(time_label(panel.schema))
     if feature.levels:
         ax.set_ylim(-0.03, 1.03)
+    elif (
+        feature.transform.kind in ("log", "clr")
+        and min(data["value"].min(), curves["lower"].min()) > 0
+    ):
+        ax.set_yscale("log")
+        ax.yaxis.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if np.ptp(np.log10(data["value"])) < 2.5 else (1,))
+        )
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(NullFormatter())
     ax.set_title(plain(feature.name), loc="left", fontsize=11)
     ax.set_ylabel(_quantity(feature, level))
 
 
 def importance(ax: Axes, table: pd.DataFrame, n_features: int) -> None:
-    """Level and trend as stacked bars, with the interval of their sum."""
+    """Level, trend and volatility as stacked bars, with the interval of their sum."""
     rows = np.arange(len(table))
     ax.barh(rows, table["level"], 0.7, color=LIGHT, label="Level")
-    if table["trend"].any():
-        ax.barh(rows, table["trend"], 0.7, table["level"], color="#66778A", label="Trend")
-        ax.legend(frameon=False, loc="lower right")
+    left = table["level"]
+    for part, shade in (("trend", "#66778A"), ("volatility", "#C9A96A")):
+        if part in table and table[part].any():
+            ax.barh(rows, table[part], 0.7, left, color=shade, label=part.capitalize())
+            ax.legend(frameon=False, loc="lower right")
+            left = left + table[part]
     ax.hlines(rows, table["lower"], table["upper"], DARK, linewidth=1.4)
     ax.set_yticks(rows, [plain(name) for name in table.index])
     ax.set(ylim=(len(table) - 0.4, -0.6), xlim=(0, max(1.05 * table["upper"].max(), 0.1)))

@@ -2,21 +2,62 @@
 
 from collections import Counter
 from dataclasses import asdict
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from ..analysis.display import counted
-from ..analysis.summary import describe_run
+from ..analysis.findings import Findings
+from ..analysis.summary import N_NAMES_SHOWN, describe_run
 from ..data.messages import listing
 
-if TYPE_CHECKING:
-    from ..result import Fit
+
+def _treatments(fit: Findings) -> str:
+    """A sentence for each way in which features were transformed or their noise modelled."""
+    features = fit.panel.schema.features
+    scales = {"log": "log", "sqrt": "square-root", "clr": "centred log-ratio"}
+    kinds = {
+        f"We analysed {{}} on the {scale} scale. ": [
+            f for f in features if f.transform.kind == kind
+        ]
+        for kind, scale in scales.items()
+    } | {
+        "The residuals of {} had a Student-t distribution. ": [
+            f for f in features if f.family == "student_t"
+        ],
+        "Values of {} at or beyond a limit were treated as censored. ": [
+            f for f in features if f.censored
+        ],
+        "For {}, a subject's log residual sd was a further random effect. ": [
+            f for f in features if f.volatile
+        ],
+    }
+    return "".join(
+        sentence.format(listing([f.name for f in chosen], N_NAMES_SHOWN))
+        for sentence, chosen in kinds.items()
+        if chosen
+    )
 
 
-def methods_paragraph(fit: "Fit") -> str:
+def _partition(fit: Findings) -> str:
+    """How the draws became the reported clusters."""
+    clustering, rule = fit.clustering, "most probable"
+    text = ""
+    if fit.posterior.draws.fused:
+        rule = "posterior median"
+        text = "In each draw, components were joined unless a valley in density separated them. "
+    text += (
+        "The partition was chosen to minimise the posterior expected Binder loss among those with "
+        f"no more than the {rule} number of clusters."
+    )
+    if clustering.rule is not None:
+        how = "merged" if clustering.n_clusters <= clustering.found.max() else "split"
+        text += f" Its clusters were then {how} to give {clustering.n_clusters}."
+    return text
+
+
+def methods_paragraph(fit: Findings) -> str:
     """The model, the sampler and the estimate, with this fit's settings."""
-    schema, settings = fit._panel.schema, fit._settings
+    schema, settings = fit.panel.schema, fit.posterior.settings
     counts = Counter(feature.family.replace("_", " ") for feature in schema.features)
     families = ", ".join(f"{count:,} {family}" for family, count in counts.items())
     covariates = [covariate.name for covariate in schema.covariates]
@@ -27,27 +68,26 @@ def methods_paragraph(fit: "Fit") -> str:
         trends = " or ".join(dict.fromkeys(str(feature.trend) for feature in schema.features))
         source = "for longitudinal data of Lu and Chandra"
         effects = f"a {trends} trend in {schema.time} for each subject"
-    shape, rate = settings.priors.concentration
+    (shape, rate), version = settings.priors.concentration, fit.posterior.versions["lamb_long"]
     return (
-        f"We clustered {counted(len(fit._panel.ids), 'subject')} on "
+        f"We clustered {counted(len(fit.panel.ids), 'subject')} on "
         f"{counted(len(schema.features), 'feature')} ({families}) with the Bayesian latent factor "
-        f"mixture model {source}, as implemented in lamb_long {fit._versions['lamb_long']}. Each "
-        f"feature followed a generalised linear mixed model with {effects}{adjusted}. The random "
-        f"effects were reduced to {counted(fit.n_factors, 'latent factor')}, with a "
+        f"mixture model {source}, as implemented in lamb_long {version}. Each feature followed a "
+        f"generalised linear mixed model with {effects}{adjusted}. {_treatments(fit)}The random "
+        f"effects were reduced to {counted(fit.posterior.n_factors, 'latent factor')}, with a "
         "Dirichlet-Laplace prior on the loadings. The factors followed a Dirichlet process "
         f"mixture of at most {settings.max_clusters} normal distributions, with a "
         f"Gamma({shape:g}, {rate:g}) prior on its concentration. We sampled the posterior by "
-        f"Markov chain Monte Carlo: {describe_run(fit)} The reported partition minimises the "
-        "posterior expected Binder loss among those with no more than the most probable number "
-        "of clusters. Convergence was judged by R-hat, the effective sample size, Geweke's test "
-        "and the agreement between the chains' partitions."
+        f"Markov chain Monte Carlo: {describe_run(fit)} {_partition(fit)} "
+        "Convergence was judged by R-hat, the effective sample size, Geweke's test and the "
+        "agreement between the chains' partitions."
     )
 
 
-def settings_table(fit: "Fit") -> pd.DataFrame:
+def settings_table(fit: Findings) -> pd.DataFrame:
     """Every setting, prior and library version."""
-    settings = asdict(fit._settings)
+    settings = asdict(fit.posterior.settings)
     priors = {f"priors.{name}": value for name, value in settings.pop("priors").items()}
-    versions = {f"{name} version": value for name, value in fit._versions.items()}
+    versions = {f"{name} version": value for name, value in fit.posterior.versions.items()}
     rows = [(name, str(value)) for name, value in (settings | priors | versions).items()]
     return pd.DataFrame(rows, columns=["setting", "value"])

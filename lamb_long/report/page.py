@@ -5,7 +5,7 @@ import io
 import warnings
 from collections.abc import Iterable
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import matplotlib.style
@@ -16,15 +16,14 @@ from matplotlib.figure import Figure
 from ..analysis import summary as words
 from ..analysis.association import Association
 from ..analysis.display import Block, Bullets, as_html, percent, significant
+from ..analysis.estimates import fixed_effects
+from ..analysis.findings import Findings
 from ..analysis.refits import Sensitivity, Stability
 from ..analysis.survival import Survival
 from ..errors import InputError
 from ..files import StrPath, check_writable, replacing
 from ..plots import Plots
 from .methods import methods_paragraph, settings_table
-
-if TYPE_CHECKING:
-    from ..result import Fit
 
 CONFIDENT = 0.9
 MOST_ROWS = 200
@@ -47,10 +46,10 @@ def _html(block: Block) -> Markup:
     return Markup(as_html(block))
 
 
-def _figures(fit: "Fit", plots: Plots) -> dict[str, str]:
-    names = ["trajectories", "n_clusters", "traces"]
-    names += ["importance", "similarity"] if fit.n_clusters > 1 else []
-    names += ["visits"] if fit._panel.schema.time is not None else []
+def _figures(fit: Findings, plots: Plots) -> dict[str, str]:
+    names = ["trajectories", "n_clusters", "hierarchy", "traces"]
+    names += ["importance", "similarity"] if fit.clustering.n_clusters > 1 else []
+    names += ["visits"] if fit.panel.schema.time is not None else []
     return {name: _image(getattr(plots, name)()) for name in names}
 
 
@@ -64,42 +63,69 @@ def _section(result: Any, plots: Plots) -> dict[str, Any]:
     return {"title": _TITLES[type(result)], "body": body, "image": image}
 
 
-def _effects_table(fit: "Fit") -> pd.DataFrame:
-    table = fit.fixed_effects().map(significant)
+def _effects_table(fit: Findings) -> pd.DataFrame:
+    effects = fixed_effects(fit.panel.schema, fit.posterior.draws.posterior, 0.95)
+    table = effects.drop(columns="scale").map(significant)
     interval = [
         f"{low} to {high}" for low, high in zip(table["lower"], table["upper"], strict=True)
     ]
-    return pd.DataFrame({"effect": table["mean"], "95% interval": interval}).reset_index()
+    columns = {"effect": table["mean"], "95% interval": interval, "scale": effects["scale"]}
+    return pd.DataFrame(columns).reset_index()
 
 
-def _context(fit: "Fit") -> dict[str, Any]:
-    summary, schema = fit.summary(), fit._panel.schema
-    features = summary.features.reset_index()[["feature", "family", "trend", "count", "levels"]]
-    own = fit.membership.to_numpy()[range(len(fit._clusters)), fit._clusters]
+def _hierarchy_table(fit: Findings) -> pd.DataFrame:
+    table = fit.hierarchy
+    columns = {
+        "sizes": [", ".join(f"{size:,}" for size in sizes) for sizes in table["sizes"]],
+        "certainty": table["certainty"].map(percent),
+        "variance explained": table["variance_explained"].map(percent),
+        "probability of real gaps": table["gap_probability"].map(percent, "ignore").fillna(""),
+    }
+    return pd.DataFrame(columns).rename_axis("clusters").reset_index()
+
+
+def _far_table(table: pd.DataFrame) -> pd.DataFrame:
+    shown = table.head(MOST_ROWS)
+    numbers = {name: shown[name].map("{:.6g}".format) for name in ("time", "value")}
+    return shown.assign(**numbers, distance=shown["distance"].map("{:.0f}".format))
+
+
+def _context(fit: Findings) -> dict[str, Any]:
+    summary, schema = words.summarise_fit(fit), fit.panel.schema
+    features = summary.features.drop(columns=["mean", "spread"]).reset_index()
+    features = features.loc[:, (features != "").any()]
+    own = fit.clustering.membership[range(len(fit.clustering.labels)), fit.clustering.labels]
     return {
         "headline": words.headline(fit),
-        "several": fit.n_clusters > 1,
+        "several": fit.clustering.n_clusters > 1,
         "longitudinal": schema.time is not None,
         "adjusted": bool(schema.covariates),
         "problems": Bullets(summary.problems),
-        "converged": not fit.diagnostics.problems,
+        "converged": not fit.posterior.diagnostics.problems,
         "clusters": words.cluster_table(summary.clusters),
         "importance": words.importance_table(fit, MOST_ROWS),
         "n_features": len(features),
+        "asked": fit.clustering.cut is not None,
+        "separation": words.describe_separation(fit),
+        "outliers": words.describe_outliers(fit, MOST_ROWS),
+        "hierarchy": _hierarchy_table(fit),
+        "far_values": _far_table(summary.far_values),
         "cluster_count": words.describe_cluster_count(fit),
         "confident_share": percent((own >= CONFIDENT).mean()),
         "confident": percent(CONFIDENT),
-        "mixing": Bullets((words.describe_run(fit), *words.describe_mixing(fit.diagnostics))),
+        "mixing": Bullets(
+            (words.describe_run(fit), *words.describe_mixing(fit.posterior.diagnostics))
+        ),
         "model": Bullets((*words.describe_model(fit, words.N_NAMES_SHOWN), *summary.notes)),
         "features": features.drop(columns="trend") if schema.time is None else features,
-        "left_out": words.describe_left_out(fit.excluded, MOST_ROWS),
+        "left_out": words.describe_left_out(fit.panel.excluded, MOST_ROWS),
         "effects": _effects_table(fit),
         "methods": methods_paragraph(fit),
         "settings": settings_table(fit),
     }
 
 
-def write_report(fit: "Fit", path: StrPath, include: Iterable[Any]) -> None:
+def write_report(fit: Findings, path: StrPath, include: Iterable[Any]) -> None:
     """Write the page atomically."""
     check_writable(path)
     results = list(include) if isinstance(include, list | tuple) else [include]

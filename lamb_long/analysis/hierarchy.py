@@ -1,0 +1,167 @@
+"""Nested partitions into any number of groups, and whether real gaps separate them.
+
+Below the number that was found, the clusters that overlap most are merged. Above it, a cluster is
+split where some draws have a valley in it, and otherwise where that explains the most variance.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+from sklearn.cluster import KMeans
+
+from .. import partition
+from ..clustering import Clustering, Labels
+from ..errors import InputError
+from ..modes import Mixtures, find_modes
+from ..posterior import Posterior
+from ..strata import moments
+from .estimates import aligned_factors, check_count
+
+MOST_GROUPS = 255
+#: The table goes to this many groups, or to one more than were found or asked for.
+LEAST_ROWS = 8
+MOST_DRAWS = 1000
+#: A valley decides where a cluster is split if this share of the draws have one in it.
+LEAST_SUPPORT = 0.2
+
+
+class _Split(NamedTuple):
+    """A way to split one group. The greatest comes first."""
+
+    support: float
+    gain: float
+    leaving: Int[np.ndarray, " n"]
+
+
+def check_n_clusters(count: object, n_subjects: int) -> int:
+    """Insist on a number of groups that the subjects can fill."""
+    count = check_count("n_clusters", count)
+    if count > (most := min(n_subjects, MOST_GROUPS)):
+        raise InputError(
+            f"{n_subjects:,} subjects cannot be cut into {count:,} clusters. "
+            f"Ask for at most {most}."
+        )
+    return count
+
+
+def _gap(draws: Int[np.ndarray, "S N"], labels: Labels) -> float:
+    """The share of draws in which every group has most of its members in clusters that it leads."""
+    k, width, found = labels.max() + 1, int(draws.max()) + 1, 0
+    for draw in draws:
+        overlap = np.bincount(draw.astype(int) * k + labels, minlength=width * k).reshape(-1, k)
+        led = np.bincount(overlap.argmax(1), overlap.max(1), k)
+        found += bool((2 * led > overlap.sum(0)).all())
+    return found / len(draws)
+
+
+class Tree:
+    """The partitions above and below a posterior's own clusters, made as they are asked for."""
+
+    def __init__(self, posterior: Posterior, found: Labels) -> None:
+        self._posterior, self._found = posterior, found
+        self._levels = {int(found.max()) + 1: found}
+        self._splits: dict[bytes, _Split] = {}
+
+    @cached_property
+    def _modes(self) -> Int[np.ndarray, "S N"]:
+        """Sampled partitions into groups that valleys separate."""
+        draws = self._posterior.draws
+        if draws.fused:
+            return partition.evenly(draws.partitions().reshape(-1, len(self._found)), MOST_DRAWS)
+        labels, means, precisions, coefficients, variances = (
+            draws.snapshots[name].to_numpy()
+            for name in ("labels", "means", "precisions", "coefficients", "effect_variance")
+        )
+        loadings = coefficients[..., -means.shape[-1] :]
+        information = (loadings / variances[..., None]).mT @ loadings
+        modes = find_modes(Mixtures.seen(labels, means, precisions, information))
+        return np.take_along_axis(modes.cluster, labels, 1)
+
+    @cached_property
+    def _space(self) -> Float[np.ndarray, "N d"]:
+        """Where distances are those between the shared parts of standardised random effects."""
+        snapshots = self._posterior.draws.snapshots
+        scores, loadings = aligned_factors(snapshots)
+        own = snapshots["effect_variance"].to_numpy().mean(0)
+        loadings = loadings / np.sqrt((loadings**2).sum(1) + own)[:, None]
+        return scores @ np.linalg.qr(loadings, mode="r").T
+
+    def _merged(self, labels: Labels) -> Labels:
+        means, covariances = moments(self._posterior.draws.snapshots["factors"].to_numpy(), labels)
+        first, second = np.triu_indices(labels.max() + 1, 1)
+        gap = (means[:, first] - means[:, second])[..., None]
+        spread = covariances[:, first] + covariances[:, second]
+        nearest = np.log((gap * np.linalg.solve(spread, gap)).sum((2, 3)) + 1e-12).mean(0).argmin()
+        return np.where(labels == second[nearest], first[nearest], labels)
+
+    def _split(self, members: Int[np.ndarray, " n"]) -> _Split:
+        points = self._space[members]
+        if len(members) == 1:
+            return _Split(-1.0, 0.0, members)
+        if not np.ptp(points, axis=0).any():
+            return _Split(0.0, 0.0, members[len(members) // 2 :])
+        draws = self._modes[:, members]
+        divided = draws[partition.count_clusters(draws) > 1]
+        sides, support = np.zeros(len(members), int), 0.0
+        if len(divided) >= LEAST_SUPPORT * len(draws):
+            sides = partition.binder_partition(divided, 2)
+            # Members who only wander into other groups' clusters are no valley within this one.
+            everyone = np.full(len(self._found), 2)
+            everyone[members] = sides
+            support = _gap(self._modes, partition.by_size(everyone)) if sides.any() else 0.0
+        if support < LEAST_SUPPORT:
+            sides, support = KMeans(2, n_init=10, random_state=0).fit_predict(points), 0.0
+        gap = points[sides == 0].mean(0) - points[sides == 1].mean(0)
+        return _Split(support, len(sides) * sides.var() * gap @ gap, members[sides == 1])
+
+    def _splits_of(self, labels: Labels) -> Iterator[_Split]:
+        for k in range(labels.max() + 1):
+            members = np.flatnonzero(labels == k)
+            if (key := members.tobytes()) not in self._splits:
+                self._splits[key] = self._split(members)
+            yield self._splits[key]
+
+    def labels(self, count: int) -> Labels:
+        """The partition into exactly so many groups, largest first."""
+        while (least := min(self._levels)) > count:
+            self._levels[least - 1] = partition.by_size(self._merged(self._levels[least]))
+        while (most := max(self._levels)) < count:
+            labels = self._levels[most].copy()
+            labels[max(self._splits_of(labels), key=lambda split: split[:2]).leaving] = most
+            self._levels[most + 1] = partition.by_size(labels)
+        return self._levels[count]
+
+    def gap_probability(self, labels: Labels) -> float:
+        """The posterior probability that valleys separate all these groups. NaN for one."""
+        return _gap(self._modes, labels) if labels.any() else np.nan
+
+    def variance_explained(self, labels: Labels) -> float:
+        """The share of the variation that features have in common which lies between groups."""
+        points = self._space - self._space.mean(0)
+        sums = np.stack([np.bincount(labels, column) for column in points.T])
+        return float((sums**2 / np.bincount(labels)).sum() / max((points**2).sum(), 1e-300))
+
+
+def hierarchy(clustering: Clustering, tree: Tree) -> pd.DataFrame:
+    """One row for each number of groups."""
+    found, n = int(clustering.found.max()) + 1, len(clustering.found)
+    most = min(max(LEAST_ROWS, found + 1, clustering.n_clusters + 1), n, MOST_GROUPS)
+    rows = []
+    for count in range(1, most + 1):
+        labels = tree.labels(count)
+        cut = clustering if count == clustering.n_clusters else replace(clustering, cut=labels)
+        rows.append(
+            {
+                "sizes": np.bincount(labels).tolist(),
+                "certainty": cut.membership[np.arange(n), labels].mean(),
+                "variance_explained": tree.variance_explained(labels),
+                "gap_probability": tree.gap_probability(labels),
+                "found": count == found,
+            }
+        )
+    return pd.DataFrame(rows, pd.RangeIndex(1, most + 1, name="n_clusters"))

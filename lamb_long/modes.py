@@ -1,0 +1,141 @@
+"""From a draw's mixture components to its clusters: the groups that a valley separates.
+
+A mixture tiles any skewed or flat density with components, and uses more for more subjects. So
+components are joined, the least separated first, until a valley lies between every two groups.
+
+Two groups are compared along their linear discriminant. Their density there falls by a and b, in
+log units, from the peak on each side to the lowest point between them. Along one line, the tiles
+of a sparse cloud overlap, although in all dimensions at once each would be a mode.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+#: The least (a + b)/2. Two equal normals reach it when they are 3.1 sds apart.
+LEAST_DEPTH = 0.5
+#: The least √(ab) times the smaller group's size, and one more for each factor. A shoulder has
+#: a = 0. Chance alone makes valleys beside small groups, the more so with more directions to try.
+LEAST_WEIGHT = 15.0
+#: Fewer subjects than this, or than a quarter of them all, are strays and not a cluster.
+LEAST_SIZE = 5
+#: Along the discriminant, the groups' means are at 0 and 1.
+GRID = np.linspace(-0.5, 1.5, 33)
+BETWEEN = (GRID >= 0) & (GRID <= 1)
+#: Keeps the covariance finite for a factor that no feature loads on.
+RIDGE = 1e-6
+
+
+class Mixtures(NamedTuple):
+    """The components of several draws. Slots with no subject are ignored."""
+
+    counts: Float[np.ndarray, "S H"]
+    means: Float[np.ndarray, "S H d"]
+    covariances: Float[np.ndarray, "S H d d"]
+
+    @classmethod
+    def seen(
+        cls,
+        labels: Int[np.ndarray, "S N"],
+        means: Float[np.ndarray, "S H d"],
+        precisions: Float[np.ndarray, "S H d d"],
+        information: Float[np.ndarray, "S d d"],
+    ) -> "Mixtures":
+        """The components as the random effects see them, with covariance Δ + (Λ'Ω⁻¹Λ)⁻¹.
+
+        Among the factors alone a component can shrink to a point, and then always looks apart.
+        """
+        counts = np.stack([np.bincount(draw, minlength=means.shape[1]) for draw in labels])
+        blur = np.linalg.inv(information + RIDGE * np.eye(means.shape[-1]))
+        covariances, used = np.zeros(precisions.shape), counts > 0
+        covariances[used] = np.linalg.inv(precisions[used]) + blur[np.nonzero(used)[0]]
+        return cls(counts.astype(float), means, covariances)
+
+
+class Modes(NamedTuple):
+    """For each slot: the slot that names its cluster, and whether it holds strays."""
+
+    cluster: Int[np.ndarray, "S H"]
+    stray: Bool[np.ndarray, "S H"]
+
+
+def least_size(n_subjects: int) -> int:
+    """The fewest subjects that make a cluster."""
+    return max(min(LEAST_SIZE, n_subjects // 4), 1)
+
+
+def _valleys(
+    parts: Mixtures,
+    groups: Mixtures,
+    owner: Int[np.ndarray, "S H"],
+    pairs: tuple[Int[np.ndarray, " P"], ...],
+) -> tuple[Float[np.ndarray, " P"], ...]:
+    """The falls a and b, and the squared distance, for each (draw, group, other group).
+
+    ``owner`` is the group of each of the ``parts``, and ``groups`` holds their moments.
+    """
+    draw, first, second = pairs
+    origin = groups.means[draw, first]
+    gap = groups.means[draw, second] - origin
+    spread = groups.covariances[draw, first] + groups.covariances[draw, second]
+    axis = np.linalg.solve(spread, gap[..., None])[..., 0]
+    distance = np.maximum((axis * gap).sum(1), 1e-12)
+    involved = (owner[draw] == first[:, None]) | (owner[draw] == second[:, None])
+    pair, slot = np.nonzero(involved & (parts.counts[draw] > 0))
+    axis, at = (axis / distance[:, None])[pair], (draw[pair], slot)
+    centre = ((parts.means[at] - origin[pair]) * axis).sum(1)
+    sd = np.sqrt(np.einsum("pde,pd,pe->p", parts.covariances[at], axis, axis) + 1e-12)
+    heights = np.exp(np.maximum(-(((GRID[:, None] - centre) / sd) ** 2) / 2, -600))
+    starts = np.searchsorted(pair, np.arange(len(draw)))
+    density = np.log(np.add.reduceat(heights * (parts.counts[at] / sd), starts, axis=1))
+    left = np.maximum.accumulate(density) - density
+    right = np.maximum.accumulate(density[::-1])[::-1] - density
+    lowest = (left * right * BETWEEN[:, None]).argmax(0), np.arange(len(draw))
+    return left[lowest], right[lowest], distance
+
+
+def _pool(groups: Mixtures, draw: np.ndarray, kept: np.ndarray, gone: np.ndarray) -> None:
+    """Move one group of each of these draws into another."""
+    counts, means, covariances = groups
+    share = (counts[draw, gone] / (counts[draw, gone] + counts[draw, kept]))[:, None]
+    gap = means[draw, gone] - means[draw, kept]
+    between = (1 - share[..., None]) * gap[:, None] * gap[..., None]
+    change = covariances[draw, gone] - covariances[draw, kept] + between
+    covariances[draw, kept] += share[..., None] * change
+    means[draw, kept] += share * gap
+    counts[draw, kept] += counts[draw, gone]
+    counts[draw, gone] = 0
+
+
+def find_modes(parts: Mixtures) -> Modes:
+    """Join each draw's components into clusters, and give strays to the nearest."""
+    (count, width), n = parts.counts.shape, int(parts.counts[0].sum())
+    groups = Mixtures(*(array.copy() for array in parts))
+    owner = np.tile(np.arange(width), (count, 1))
+    #: How soon each pair is to be joined, and how far apart it is. Infinite for never.
+    rank, distances = np.full((2, count, width, width), np.inf)
+    used = groups.counts > 0
+    pairs: tuple[np.ndarray, ...] = np.nonzero(np.triu(used[:, None] & used[..., None], 1))
+    while len(pairs[0]):
+        draw, first, second = pairs
+        a, b, distance = _valleys(parts, groups, owner, pairs)
+        smaller = np.minimum(groups.counts[draw, first], groups.counts[draw, second])
+        weight = np.sqrt(a * b) * np.maximum(smaller, LEAST_SIZE)
+        apart = ((a + b) / 2 >= LEAST_DEPTH) & (weight >= LEAST_WEIGHT + parts.means.shape[-1])
+        order = np.where(apart, np.inf, np.sqrt(a * b) + 1e-6 * distance)
+        rank[pairs] = rank[draw, second, first] = order
+        distances[pairs] = distances[draw, second, first] = distance
+
+        draw = np.flatnonzero(np.isfinite(rank).any((1, 2)))
+        kept, gone = np.divmod(rank[draw].reshape(len(draw), width**2).argmin(1), width)
+        _pool(groups, draw, kept, gone)
+        owner[draw] = np.where(owner[draw] == gone[:, None], kept[:, None], owner[draw])
+        rank[draw, gone] = rank[draw, :, gone] = np.inf
+        row, other = np.nonzero((groups.counts[draw] > 0) & (np.arange(width) != kept[:, None]))
+        pairs = (draw[row], kept[row], other)
+
+    real = groups.counts >= np.minimum(least_size(n), groups.counts.max(1, keepdims=True))
+    nearest = np.where(real[:, None], distances, np.inf).argmin(-1)
+    cluster = np.take_along_axis(np.where(real, np.arange(width), nearest), owner, 1)
+    return Modes(cluster, used & ~np.take_along_axis(real, owner, 1))
