@@ -116,6 +116,7 @@ def log_normaliser(group: Group, effects: Effects) -> Float[Array, "R N"]:
             count = _to_cells(data, exact.astype(float), effects)
         zero = jnp.zeros(len(count))
         return count * store(group.family.log_normaliser(zero, zero, effects.parameters))[:, None]
+    assert isinstance(data, Chunks)
     own = _spread(data, effects.parameters, effects)
     return _to_cells(data, group.family.log_normaliser(data.value, data.size, own), effects)
 

@@ -69,13 +69,8 @@ def _evidence(
 
     factors = jnp.broadcast_to(mean, (n, d))
     modes = [e.coefficients @ regressors(model.baseline, factors).T for e in effects]
-    first = (
-        0,
-        jnp.inf,
-        factors,
-        modes,
-        Evidence(*jnp.zeros((2, n)), factors, jnp.zeros((n, d, d))),
-    )
+    nothing = Evidence(jnp.zeros(n), jnp.zeros(n), factors, jnp.zeros((n, d, d)))
+    first = (0, jnp.inf, factors, modes, nothing)
     return jax.lax.while_loop(
         lambda c: (c[0] < MOST_NEWTON_STEPS) & (c[1] > TOLERANCE), newton, first
     )[-1]

@@ -1,10 +1,10 @@
 """Special functions that the likelihoods call for every measurement, in forms that vectorise."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 from scipy import special
@@ -19,7 +19,7 @@ _MILLS_SCALE, _MILLS_DEGREE = 4.0, 20
 def _fit_mills() -> list[float]:
     """Mills' ratio over t = 4/(4 + x) is smooth up to x = ∞, so a polynomial in t fits it."""
 
-    def smooth(u: np.ndarray) -> np.ndarray:
+    def smooth(u: Any) -> Any:
         t = (u + 1) / 2
         return math.sqrt(math.pi / 2) * special.erfcx(_MILLS_SCALE * (1 / t - 1) / math.sqrt(2)) / t
 

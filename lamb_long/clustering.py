@@ -5,13 +5,18 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy import special
 
 from . import partition
-from .engine.draws import by_subject
+from .engine.draws import by_subject, mean_squared_deviations
+from .modes import REMOTE_TAIL
 from .posterior import Posterior
 from .strata import Rule
 
 Labels = Int[np.ndarray, " N"]
+
+#: With many features a slight misfit is significant, so it must also be this many times the median.
+MISFIT_RATIO = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +86,11 @@ class Clustering:
 
     @cached_property
     def outliers(self) -> Bool[np.ndarray, " N"]:
-        """Who is, more probably than not, among a few strays that lie apart from every cluster."""
+        """Who resembles no cluster: strays among the factors, and those whom no factor reaches."""
         draws = self.posterior.draws
         if not draws.fused:
             return np.zeros(len(self.found), bool)
-        return by_subject(draws.subject_draws, "stray").mean((0, 1)) > 0.5
+        misfit = mean_squared_deviations(draws, self.posterior.panel)
+        count = draws.snapshots.sizes["effect"]
+        usual = max(special.chdtri(count, REMOTE_TAIL) / count, MISFIT_RATIO * np.median(misfit))
+        return (by_subject(draws.subject_draws, "stray").mean((0, 1)) > 0.5) | (misfit > usual)

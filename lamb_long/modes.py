@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy import special
 
 #: The least (a + b)/2. Two equal normals reach it when they are 3.1 sds apart.
 LEAST_DEPTH = 0.5
@@ -20,6 +21,8 @@ LEAST_DEPTH = 0.5
 LEAST_WEIGHT = 15.0
 #: Fewer subjects than this, or than a quarter of them all, are strays and not a cluster.
 LEAST_SIZE = 5
+#: A few subjects are remote if no larger component would put one so far out this often.
+REMOTE_TAIL = 1e-6
 #: Along the discriminant, the groups' means are at 0 and 1.
 GRID = np.linspace(-0.5, 1.5, 33)
 BETWEEN = (GRID >= 0) & (GRID <= 1)
@@ -95,6 +98,22 @@ def _valleys(
     return left[lowest], right[lowest], distance
 
 
+def _remote(parts: Mixtures, least: int) -> Bool[np.ndarray, "S H"]:
+    """The small components that lie outside every larger one.
+
+    They are judged by their place alone. The prior stretches a far component of a few subjects
+    towards the centre, which fills in the valley beside it.
+    """
+    large = parts.counts >= least
+    small = (parts.counts > 0) & ~large & large.any(1, keepdims=True)
+    draw, slot, other = np.nonzero(small[..., None] & large[:, None])
+    gap = (parts.means[draw, slot] - parts.means[draw, other])[..., None]
+    distance = (gap * np.linalg.solve(parts.covariances[draw, other], gap)).sum((1, 2))
+    near = distance < special.chdtri(gap.shape[1], REMOTE_TAIL)
+    small[draw[near], slot[near]] = False
+    return small
+
+
 def _pool(groups: Mixtures, draw: np.ndarray, kept: np.ndarray, gone: np.ndarray) -> None:
     """Move one group of each of these draws into another."""
     counts, means, covariances = groups
@@ -115,7 +134,7 @@ def find_modes(parts: Mixtures) -> Modes:
     owner = np.tile(np.arange(width), (count, 1))
     #: How soon each pair is to be joined, and how far apart it is. Infinite for never.
     rank, distances = np.full((2, count, width, width), np.inf)
-    used = groups.counts > 0
+    used, remote = groups.counts > 0, _remote(parts, least_size(n))
     pairs: tuple[np.ndarray, ...] = np.nonzero(np.triu(used[:, None] & used[..., None], 1))
     while len(pairs[0]):
         draw, first, second = pairs
@@ -123,6 +142,7 @@ def find_modes(parts: Mixtures) -> Modes:
         smaller = np.minimum(groups.counts[draw, first], groups.counts[draw, second])
         weight = np.sqrt(a * b) * np.maximum(smaller, LEAST_SIZE)
         apart = ((a + b) / 2 >= LEAST_DEPTH) & (weight >= LEAST_WEIGHT + parts.means.shape[-1])
+        apart |= remote[draw, first] != remote[draw, second]
         order = np.where(apart, np.inf, np.sqrt(a * b) + 1e-6 * distance)
         rank[pairs] = rank[draw, second, first] = order
         distances[pairs] = distances[draw, second, first] = distance

@@ -191,8 +191,14 @@ class Fit:
         return trajectories.trajectories(*parts, features, times, interval)
 
     def fixed_effects(self, *, interval: float = 0.95) -> pd.DataFrame:
-        """The effect of one unit of each covariate on each feature, on the ``scale`` named."""
-        return estimates.fixed_effects(self._panel.schema, self._draws.posterior, interval)
+        """The effect of one unit of each covariate on each feature, on the scale of its link.
+
+        If any feature is transformed, the column ``scale`` names what each effect changes.
+        """
+        schema = self._panel.schema
+        table = estimates.fixed_effects(schema, self._draws.posterior, interval)
+        plain = all(feature.transform.kind == "none" for feature in schema.features)
+        return table.drop(columns="scale") if plain else table
 
     @property
     def factor_scores(self) -> pd.DataFrame:

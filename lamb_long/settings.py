@@ -45,7 +45,7 @@ class Settings:
     @classmethod
     def parse(cls, options: Mapping[str, Any]) -> "Settings":
         """Pick the settings out of a user's options, or out of what ``to_dict`` made."""
-        values = {field.name: options.get(field.name) for field in fields(cls)}
+        values: dict[str, Any] = {field.name: options.get(field.name) for field in fields(cls)}
         if values["run_on"] is None:
             values["run_on"] = all(values[name] is None for name in LENGTHS)
         values |= {name: length for name, length in LENGTHS.items() if values[name] is None}

@@ -71,6 +71,20 @@ def test_inspect_shows_what_was_understood(run, tmp_path):
         assert expected in text
 
 
+def test_inspect_shows_each_choice_and_takes_each_override(run, tmp_path):
+    rows = ll.datasets.simulate("detection_limit_one").data
+    rows.loc[0, "value"] = 1e9
+    rows.to_csv(tmp_path / "a.csv", index=False)
+    arguments = "inspect", tmp_path / "a.csv", *COLUMNS, "--features", "signal0,signal1"
+    chosen = " ".join(run(*arguments)[1].split())
+    for expected in ("log ≤ 0.5", "On the log scale", "pile-up", "1e+09 for subject 0 at time"):
+        assert expected in chosen
+    told = "--transform", "sqrt", "--limits", "signal0=none", "--limits", "signal1=:9"
+    text = " ".join(run(*arguments, *told, "--volatility", "signal1")[1].split())
+    assert "sqrt ≥ 9 by subject" in text
+    assert "≤" not in text
+
+
 def test_inspect_does_not_import_jax(file):
     command = [sys.executable, "-X", "importtime", "-m", "lamb_long", "inspect", file, *COLUMNS]
     done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
@@ -80,7 +94,7 @@ def test_inspect_does_not_import_jax(file):
     assert not imported & {"jax", "jaxlib"}
 
 
-@pytest.mark.parametrize("command", [[], ["demo"], ["inspect"], ["fit"], ["predict"]])
+@pytest.mark.parametrize("command", [[], ["demo"], ["inspect"], ["fit"], ["cut"], ["predict"]])
 def test_help_has_examples(command, run):
     status, out, _ = run(*command, "--help")
     assert status == 0
@@ -94,6 +108,10 @@ def test_help_has_examples(command, run):
         (["--family", "signal0=poisson"], "negative count"),
         (["--family", "poisson", "--family", "signal0=gaussian"], "--family poisson cannot"),
         (["--subjects", "absent.csv"], "not an existing file"),
+        (["--limits", "signal0=5"], "FEATURE=LOW:HIGH"),
+        (["--limits", "signal0=5:1"], "in that order"),
+        (["--transform", "signal0=log"], "has a negative value"),
+        (["--volatility", "signal"], "Did you mean 'signal"),
         (["--encoding", "klingon"], "encoding"),
     ],
 )
@@ -126,10 +144,12 @@ def test_options_reach_fit_and_a_failure_leaves_no_folder(run, file, tmp_path, i
 
     instead_of_fit(fail)
     options = ["--n-factors", "0.95", "--seed", "0", "--prior", "concentration=10,2", "--sep", ","]
+    options += ["--no-fuse", "--n-clusters", "4"]
     status, _, err = run("fit", file, *COLUMNS, *options, "--out", tmp_path / "new")
     assert (status, err) == (1, "Error: not finite\n")
     assert (seen["n_factors"], seen["seed"], seen["read_options"]) == (0.95, 0, {"sep": ","})
     assert seen["priors"] == ll.Priors(concentration=(10, 2))
+    assert (seen["fuse"], seen["n_clusters"]) == (False, 4)
     assert "num_chains" not in seen
     assert not (tmp_path / "new").exists()
 
@@ -143,13 +163,24 @@ def test_predict_without_a_fit(run, file, tmp_path):
 def test_sampled_results_are_written(results):
     fit = ll.load(results / "fit.nc")
     table = pd.read_csv(results / "clusters.csv", dtype={"id": str})
-    assert table.columns.tolist() == ["id", "cluster", "probability"]
+    assert table.columns.tolist() == ["id", "cluster", "probability", "outlier"]
     assert {"007", *(f"'{text}" for text in FORMULAS.values())} < set(table["id"])
     assert table["id"].str.lstrip("'").tolist() == fit.labels.index.tolist()
     assert table["cluster"].tolist() == fit.labels.tolist()
     expected = [fit.membership.loc[pair] for pair in fit.labels.items()]
     assert table["probability"].tolist() == pytest.approx(expected, abs=1e-6)
     assert "<html" in (results / "report.html").read_text(encoding="utf-8")
+
+
+def test_sampled_fit_is_cut_without_sampling(run, results, tmp_path, instead_of_fit):
+    instead_of_fit(lambda *_, **__: pytest.fail("sampling began"))
+    status, out, _ = run("cut", results, "--n-clusters", 3, "--out", tmp_path / "three")
+    assert (status, "3 clusters, as asked" in out) == (0, True)
+    table = pd.read_csv(tmp_path / "three" / "clusters.csv")
+    assert table["cluster"].tolist() == ll.load(results / "fit.nc").cut(3).labels.tolist()
+    assert "--overwrite" in run("cut", results, "--n-clusters", 3, "--out", results)[2]
+    assert "at most 30" in run("cut", results, "--n-clusters", 31, "--out", tmp_path / "no")[2]
+    assert not (tmp_path / "no").exists()
 
 
 def test_sampled_fit_predicts_its_own_subjects(run, results, file, tmp_path):

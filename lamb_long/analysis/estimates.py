@@ -34,7 +34,7 @@ def effect_scale(feature: Feature) -> str:
 
 
 def fixed_effects(schema: Schema, posterior: xr.Dataset, interval: float) -> pd.DataFrame:
-    """The effect of one unit of each covariate on each linear predictor."""
+    """The effect of one unit of each covariate on each linear predictor, and that one's scale."""
     pairs = [
         (name, term.name)
         for feature in schema.features

@@ -66,6 +66,11 @@ def to_arviz(
         "posterior": (draws.posterior if full else _compact(draws.posterior)).copy(deep=True),
         "sample_stats": draws.sample_stats.copy(deep=True),
     }
+    features = [feature for feature in panel.schema.features if feature.transform.kind != "none"]
+    if features:  # Their effects and residual sds are on these scales.
+        groups["posterior"].attrs["scales"] = "; ".join(
+            f"{f.name}: {f.transform}" for f in features
+        )
     if log_likelihood:
         groups["log_likelihood"] = _log_likelihood(panel, draws)
     if predictive:

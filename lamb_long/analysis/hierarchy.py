@@ -17,7 +17,7 @@ from sklearn.cluster import KMeans
 from .. import partition
 from ..clustering import Clustering, Labels
 from ..errors import InputError
-from ..modes import Mixtures, find_modes
+from ..modes import Mixtures, find_modes, least_size
 from ..posterior import Posterior
 from ..strata import moments
 from .estimates import aligned_factors, check_count
@@ -28,6 +28,8 @@ LEAST_ROWS = 8
 MOST_DRAWS = 1000
 #: A valley decides where a cluster is split if this share of the draws have one in it.
 LEAST_SUPPORT = 0.2
+#: A slice holds this share of all subjects if it can, and not only the end of a long tail.
+LEAST_SHARE = 0.05
 
 
 class _Split(NamedTuple):
@@ -57,6 +59,15 @@ def _gap(draws: Int[np.ndarray, "S N"], labels: Labels) -> float:
         led = np.bincount(overlap.argmax(1), overlap.max(1), k)
         found += bool((2 * led > overlap.sum(0)).all())
     return found / len(draws)
+
+
+def _slice(points: Float[np.ndarray, "n d"], least: int) -> Int[np.ndarray, " n"]:
+    """Two-means, with the boundary moved if a side would have too few."""
+    means = KMeans(2, n_init=10, random_state=0).fit(points)
+    least = min(least, len(points) // 2)
+    first = np.clip((means.labels_ == 0).sum(), least, len(points) - least)
+    height = points @ (means.cluster_centers_[1] - means.cluster_centers_[0])
+    return (height.argsort(kind="stable").argsort() >= first).astype(int)
 
 
 class Tree:
@@ -89,7 +100,7 @@ class Tree:
         scores, loadings = aligned_factors(snapshots)
         own = snapshots["effect_variance"].to_numpy().mean(0)
         loadings = loadings / np.sqrt((loadings**2).sum(1) + own)[:, None]
-        return scores @ np.linalg.qr(loadings, mode="r").T
+        return scores @ np.linalg.qr(loadings).R.T
 
     def _merged(self, labels: Labels) -> Labels:
         means, covariances = moments(self._posterior.draws.snapshots["factors"].to_numpy(), labels)
@@ -104,7 +115,7 @@ class Tree:
         if len(members) == 1:
             return _Split(-1.0, 0.0, members)
         if not np.ptp(points, axis=0).any():
-            return _Split(0.0, 0.0, members[len(members) // 2 :])
+            return _Split(-0.5, 0.0, members[len(members) // 2 :])
         draws = self._modes[:, members]
         divided = draws[partition.count_clusters(draws) > 1]
         sides, support = np.zeros(len(members), int), 0.0
@@ -115,7 +126,10 @@ class Tree:
             everyone[members] = sides
             support = _gap(self._modes, partition.by_size(everyone)) if sides.any() else 0.0
         if support < LEAST_SUPPORT:
-            sides, support = KMeans(2, n_init=10, random_state=0).fit_predict(points), 0.0
+            n = len(self._found)
+            least = max(least_size(n), int(LEAST_SHARE * n))
+            # Groups too small to give two useful slices wait until no other is left.
+            sides, support = _slice(points, least), 0.0 if len(points) >= 2 * least else -0.5
         gap = points[sides == 0].mean(0) - points[sides == 1].mean(0)
         return _Split(support, len(sides) * sides.var() * gap @ gap, members[sides == 1])
 

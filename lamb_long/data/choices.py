@@ -80,8 +80,8 @@ def _transform(panel: Panel, index: int, request: Request) -> Transform:
     exact = _exact(panel, index)
     if len(np.unique(exact.value)) < 5:
         return Transform()
-    within = within_subjects(*exact.design)
-    return evidence.choose_transform(exact.value, exact.time, within, Transform.log_of(value))
+    basis, within, log = exact.design[1], within_subjects(*exact.design), Transform.log_of(value)
+    return evidence.choose_transform(exact.value, exact.time, basis, within, log)
 
 
 def _modelled(feature: Feature, exact: _Exact) -> Float[np.ndarray, " n"]:

@@ -18,7 +18,8 @@ Values = Float[np.ndarray, " n"]
 LEAST_GAIN, LEAST_GAIN_EACH = 4.0, 0.02
 #: Negative values have often been logged already, so a shifted logarithm must gain more.
 LEAST_SHIFTED_GAIN_EACH = 0.1
-#: Over values within this factor of each other, 2% aside, a logarithm is nearly a straight line.
+#: If 98% of the values at one time are within this factor of each other, a logarithm is nearly a
+#: straight line across them. It would only reweight the times.
 LEAST_RATIO = 2.0
 RESIDUALS_A_PERIOD, MOST_PERIODS = 50, 40
 TAIL_DF = np.array([[2.0], [4.0], [8.0]])
@@ -68,11 +69,15 @@ def _marginal_fits(value: Values, transforms: list[Transform]) -> Float[np.ndarr
 
 
 def choose_transform(
-    value: Values, time: Values, within: Within | None, log: Transform
+    value: Values,
+    time: Values,
+    basis: Float[np.ndarray, "n b"],
+    within: Within | None,
+    log: Transform,
 ) -> Transform:
     """The scale on which the noise is most even, if it is clearly better than the user's."""
-    low, high = np.quantile(value, [0.01, 0.99]) + log.shift
-    if high < LEAST_RATIO * low:
+    around_trend = log(value) - basis @ np.linalg.lstsq(basis, log(value))[0]
+    if np.ptp(np.quantile(around_trend, [0.01, 0.99])) < np.log(LEAST_RATIO):
         return Transform()
     negative = value.min() < 0 or log.shift > 2 * log.knee
     transforms = [Transform(), log] + [Transform("sqrt")] * (not negative)

@@ -109,10 +109,10 @@ def requests(
             if column is not None and family in suited:
                 size = str(column)
             elif column is not None and isinstance(option, Mapping):
+                choices = " or ".join(filter(None, suited))
                 raise InputError(
-                    f"{label} is given for {name!r}, whose family is not "
-                    f"{' or '.join(suited[:2])}. Set families={{{name!r}: {suited[0]!r}}} "
-                    f"(--family {name}={suited[0]})."
+                    f"{label} is given for {name!r}, whose family is not {choices}. "
+                    f"Set families={{{name!r}: {suited[0]!r}}} (--family {name}={suited[0]})."
                 )
         adjusted = name_list(adjusted, "covariates")
         found[name] = Request(family, spec if timed else "constant", adjusted, size)

@@ -82,7 +82,7 @@ class Panel:
         """One feature's values, with those beyond a limit moved to it."""
         value = self.value[self.rows(feature_index)]
         low, high = self.schema.features[feature_index].limits
-        return value if low is None and high is None else value.clip(low, high)
+        return value if low is None and high is None else np.clip(value, low, high)
 
     def modelled(self, feature_index: int) -> Float[np.ndarray, " n"]:
         """One feature's values on the scale of its likelihood, before they are standardised."""
@@ -136,12 +136,19 @@ class Panel:
         names = pd.Index([feature.name for feature in self.schema.features], name="feature")
         return pd.DataFrame(records, names)
 
-    def fingerprint(self) -> str:
-        """A SHA-256 hash of the schema, the ids and the arrays."""
-        digest = hashlib.sha256(self.schema.to_json().encode())
+    def fingerprint(self, exact: bool = False) -> str:
+        """A SHA-256 hash of the schema, the ids and the arrays.
+
+        It leaves out what libraries round differently. ``exact`` gives that of format 1.
+        """
+        schema = self.schema.to_json() if exact else self.schema.outline()
+        digest = hashlib.sha256(schema.encode())
         digest.update(json.dumps([write_id(value) for value in self.ids]).encode())
-        for name in (*_MEASURED, "baseline", "varying", *["side"] * bool(self.side.any())):
-            digest.update(np.ascontiguousarray(getattr(self, name)).ravel().data)
+        for name in (*_MEASURED, "baseline", "varying", *["side"] * (not exact)):
+            array = getattr(self, name)
+            if not exact and name in ("size", "baseline", "varying"):
+                array = array.round(6) + 0.0
+            digest.update(np.ascontiguousarray(array).ravel().data)
         return digest.hexdigest()
 
     def to_dataset(self) -> "xr.Dataset":

@@ -70,7 +70,7 @@ class Feature:
     volatile: bool = False
 
 
-#: Written only where they differ from these, so that older checkpoints keep their fingerprints.
+#: Written only where they differ from these, so that format 1 keeps its fingerprints.
 _PLAIN = {"transform": asdict(Transform()), "limits": (None, None), "censored": 0, "volatile": 0}
 
 
@@ -119,6 +119,10 @@ class Schema:
         ]
         return json.dumps(fields, allow_nan=False)
 
+    def outline(self) -> str:
+        """The JSON without the centres, scales and rotations, which follow from the data."""
+        return json.dumps(json.loads(self.to_json(), object_hook=_without_derived))
+
     @classmethod
     def from_json(cls, text: str) -> "Schema":
         """Restore a schema that `to_json` wrote."""
@@ -132,6 +136,10 @@ class Schema:
         for key in ("baseline", "varying"):
             fields[key] = tuple(Term(**item) for item in fields[key])
         return cls(**fields)
+
+
+def _without_derived(fields: dict[str, Any]) -> dict[str, Any]:
+    return {k: v for k, v in fields.items() if k not in ("center", "scale", "rotation")}
 
 
 def _frozen(value: Any) -> Any:

@@ -23,7 +23,11 @@ FORMAT = "lamb_long checkpoint"
 FORMAT_VERSION = 2
 REMEDY = "Give another checkpoint path, or delete this file to start again."
 #: The default priors of the release that wrote format 1, where they differ from today's.
-FORMAT_1_PRIORS = {"concentration": [1.0, 1.0], "cluster_mean_precision": 0.001, "cluster_df": 50.0}
+FORMAT_1_PRIORS: dict[str, Any] = {
+    "concentration": [1.0, 1.0],
+    "cluster_mean_precision": 0.001,
+    "cluster_df": 50.0,
+}
 
 
 def describe(panel: Panel, settings: Settings) -> dict[str, object]:
@@ -94,11 +98,15 @@ def with_first_defaults(path: Path, settings: Settings, fuse_given: bool) -> Set
     return replace(settings, priors=replace(settings.priors, **priors), fuse=fuse, run_on=False)
 
 
-def read(path: Path, header: dict, model: Model) -> tuple[list[Progress], dict[str, Any]]:
+def read(
+    path: Path, header: dict, panel: Panel, model: Model
+) -> tuple[list[Progress], dict[str, Any]]:
     """The chains in a checkpoint, which must come from the same data and settings; its header."""
     with _opened(path) as (saved, file):
         arrays = {name: file[name] for name in file if name != "header"}
-    if saved["data"] != header["data"]:
+    if saved["data"] != (
+        header["data"] if saved["format_version"] > 1 else panel.fingerprint(exact=True)
+    ):
         raise InputError(
             f"The checkpoint {path} is from other data: the values, features, families, scales, "
             f"trends or covariates differ. {REMEDY}"

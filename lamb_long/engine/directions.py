@@ -6,7 +6,7 @@ features, show the second kind.
 """
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import stats
 from sklearn.utils.extmath import randomized_svd
 
@@ -19,6 +19,8 @@ EDGE_MARGIN = 1.03  # the permutations give the edge only roughly
 FALSE_PAIR_RATE = 0.05
 FALSE_COLUMN_RATE = 0.001
 COLUMNS_AT_ONCE = 256
+#: Strays are at most this many, or this share. Their squared scores are this many times the next.
+MOST_STRAYS, STRAY_SHARE, STRAY_RATIO = 4, 0.02, 3.0
 
 Scores = Float[np.ndarray, "N Q"]
 
@@ -27,6 +29,20 @@ def standardise(scores: Scores) -> Scores:
     """Columns with mean 0 and variance 1; a constant column becomes 0."""
     centred = scores - scores.mean(0)
     return centred / np.maximum(centred.std(0), 1e-150)
+
+
+def find_strays(scores: Scores) -> Bool[np.ndarray, " N"]:
+    """The few subjects, if any, who lie far beyond all others. They would set every scale."""
+    size, n = (scores**2).sum(1), len(scores)
+    top = -np.sort(-size)[: min(max(MOST_STRAYS, int(STRAY_SHARE * n)), n // 10) + 1]
+    return size >= top[:-1][top[:-1] > STRAY_RATIO * top[1:]].min(initial=np.inf)
+
+
+def without(scores: Scores, strays: Bool[np.ndarray, " N"]) -> Scores:
+    """The scores, with the strays moved to the others' mean."""
+    if not strays.any():
+        return scores
+    return standardise(np.where(strays[:, None], scores[~strays].mean(0), scores))
 
 
 def whiten(scores: Scores) -> Float[np.ndarray, "N D"]:

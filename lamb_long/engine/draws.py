@@ -62,6 +62,18 @@ def by_subject(subject_draws: xr.Dataset, name: str | None) -> np.ndarray:
     return labels if name is None else np.take_along_axis(subject_draws[name].values, labels, -1)
 
 
+def mean_squared_deviations(draws: Draws, panel: Panel) -> Float[np.ndarray, " N"]:
+    """Each subject's mean of (ε/ω)² in the chains' last states. It is near 1 if the model fits."""
+    squares = []
+    for chain in draws.chains:
+        design = np.c_[np.ones(len(panel.ids)), panel.baseline, chain["chain.state.factors"]]
+        for k in range(len(lay_out(panel.schema))):
+            name = f"chain.state.effects.{k}."
+            deviation = chain[name + "random_effects"] - chain[name + "coefficients"] @ design.T
+            squares.append((deviation**2 / chain[name + "effect_variance"][..., None]).sum((0, 1)))
+    return np.sum(squares, 0) / (len(draws.chains) * draws.snapshots.sizes["effect"])
+
+
 def _sizes(
     labels: Int[np.ndarray, "chain draw N"], n_slots: int
 ) -> Int[np.ndarray, "chain draw H"]:

@@ -58,7 +58,7 @@ class Run:
             chains = [from_arrays(arrays, model) for arrays in earlier.chains]
             self.settings = replace(settings, num_warmup=int(chains[0].chain.sweeps_done))
         elif self.path and self.path.exists():
-            chains, saved = checkpoint.read(self.path, self.header, model)
+            chains, saved = checkpoint.read(self.path, self.header, panel, model)
             self.header["first_defaults"] = saved.get("first_defaults", False)
             if saved["thin"] != settings.thin:
                 self.settings = settings.at_thin(saved["thin"])

@@ -11,7 +11,7 @@ from ..kernels.model import Model
 from ..kernels.state import Mixture, State
 from ..settings import Settings
 from . import compiled
-from .directions import Scores, residuals, standardise
+from .directions import MOST_COMPONENTS, Scores, find_strays, residuals, standardise, without
 from .layout import GroupLayout, flatten
 from .packing import pack_priors
 from .search import count_factors, initial_factors, search
@@ -115,15 +115,25 @@ def initial_states(
         flatten([_blur(rng, *pair) for pair in zip(fits, layout, strict=True)], rows).T
     )
     feature = flatten([group.features + 0 * group.effects for group in layout], rows)
-    found = search(rng, scores, blurred, feature, settings.max_clusters * 3 // 4)
-    n_factors = count_factors(rng, scores, feature, found, settings.n_factors)
+    strays = find_strays(blurred)
+    usual, most = without(scores, strays), settings.max_clusters * 3 // 4
+    found = search(rng, usual, without(blurred, strays), feature, most)
+    n_factors = count_factors(rng, usual, feature, found, settings.n_factors)
+    if strays.any() and settings.n_factors == "auto":
+        # Strays take a factor for each direction that they lie in, and the clusters must not pay.
+        values = np.linalg.svd(scores[strays], compute_uv=False)
+        n_factors += int((values > values[0] / 3).sum())
+        n_factors = min(n_factors, MOST_COMPONENTS, scores.shape[1], len(scores) - 1)
 
     hyper = pack_priors(settings.priors, n_factors)
     spread = np.sqrt(hyper.cluster_scale / (settings.priors.cluster_df - 1))
     rng, states = np.random.default_rng(settings.seed), []
     for chain in range(settings.num_chains):
         labels = found.candidates[(chain + 1) // 4 % len(found.candidates)].labels
-        factors = _whiten_within(initial_factors(scores, found, labels, n_factors), labels)
+        factors = initial_factors(scores, found, labels, n_factors)
+        labels = np.where(strays, min(labels.max() + 1, settings.max_clusters - 1), labels)
+        labels = np.unique(labels, return_inverse=True)[1]
+        factors = _whiten_within(factors, labels)
         if chain % 4 == 2:
             labels = _merge_two(rng, factors, labels)
             factors = _whiten_within(factors, labels)

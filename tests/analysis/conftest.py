@@ -115,6 +115,7 @@ def _by_hand(data, labels, *, snapshots=None, posterior=None, effects=None, **op
     sizes = [np.bincount(row) for row in labels]
     scalars = {
         "n_clusters": [np.count_nonzero(size) for size in sizes],
+        "n_components": [np.count_nonzero(size) for size in sizes],
         "largest_cluster_share": [size.max() / n for size in sizes],
         "concentration": rng.gamma(2, size=count),
         "total_log_likelihood": rng.normal(size=count),

@@ -30,7 +30,7 @@ def test_a_constant_number_of_clusters(null_fit):
 
 
 def test_what_does_not_fit_in_a_plot_is_named_and_offered(by_hand):
-    fit = by_hand([[0] * 10] * 2, list("abcdefghij"))  # 4 scalars, 20 means and 20 spreads
+    fit = by_hand([[0] * 10] * 2, list("abcdefghij"))  # 5 scalars, 20 means and 20 spreads
     compact, full = (fit.to_arviz(full=full).posterior for full in (False, True))
     assert sum(variable[0, 0].size for variable in compact.data_vars.values()) <= 40
     assert set(full.data_vars) - set(compact.data_vars) == {"effect_sd"}

@@ -117,12 +117,13 @@ def test_report_tells_the_findings_and_stands_alone(study, tmp_path):
     for expected in (
         "2 clusters among 60 subjects",
         "Log-rank test of equal survival: p < 0.001",
+        "These are separate groups",
         "Fisher's exact test",
         "2 chains of 500 draws after 200 warm-up sweeps",
         "adjusted for age, dose",
     ):
         assert expected in page.text
-    assert [link[:11] for link in page.links] == ["data:image/"] * 7
+    assert [link[:11] for link in page.links] == ["data:image/"] * 8
     assert not pyplot.get_fignums()
 
 

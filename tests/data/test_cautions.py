@@ -39,12 +39,14 @@ def test_one_note_names_each_feature_and_its_remedy():
     }
     frame = pd.DataFrame({f"y{k}": column for k, column in enumerate(columns.values())})
     frame = frame.assign(id=np.arange(600) // 6, t=np.arange(600) % 6, fine=rng.normal(size=600))
-    (note,) = prepare(frame, id="id", time="t", families={"y3": "poisson"}).cautions
+    named = {"y1": "gaussian", "y2": "gaussian", "y3": "poisson"}
+    (note,) = prepare(frame, id="id", time="t", families=named).cautions
     for k, (word, part) in enumerate(zip(columns, note.split(";"), strict=True)):
         assert word in part
         assert f"'y{k}'" in part
     assert "fine" not in note
 
+    assert prepare(frame, id="id", time="t", features=["y1", "y2"]).cautions == ()
     families = {"y0": "poisson", "y2": "student_t", "y3": "negative_binomial"}
     assert prepare(frame, id="id", time="t", features=families, families=families).cautions == ()
 

@@ -97,7 +97,7 @@ REFUSED = {
     "two columns alike": (lambda f: csv(f).replace("cells", "bili"), "Columns 5, 6 .* 'bili'"),
     "unnamed column": (lambda f: csv(f).replace("cells", ""), "Column 6 .* no name"),
     "header case": (lambda f: csv(f.rename(columns=str.upper)), "Did you mean 'ID'"),
-    "limit": (lambda f: "Title\n\n" + with_cell(f, "<0.5"), r"'bili'.*'<0.5'.* line 6 of data.csv"),
+    "limit": (lambda f: "Title\n\n" + with_cell(f, "<LOD"), r"'bili'.*'<LOD'.* line 6 of data.csv"),
     "spreadsheet error": (lambda f: with_cell(f, "#DIV/0!"), "#DIV/0!.* line 4"),
     "brackets": (lambda f: with_cell(f, "(0.5)"), r"\(0.5\).* line 4"),
     "full-width digits": (lambda f: with_cell(f, "１.５"), "１.５.* line 4"),

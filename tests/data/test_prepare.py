@@ -156,7 +156,7 @@ def test_cross_sectional(visits):
 @pytest.mark.parametrize(
     ("column", "value", "options", "message"),
     [
-        ("bili", "<0.5", {}, "text where a number"),
+        ("bili", "<LOD", {}, "text where a number"),
         ("bili", np.inf, {}, "infinite"),
         ("bili", 1e300, {}, "too large"),
         ("cells", -1, {"families": {"cells": "poisson"}}, "negative count"),

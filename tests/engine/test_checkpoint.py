@@ -5,6 +5,8 @@ import shutil
 import signal
 import sys
 import time
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -101,6 +103,37 @@ def test_a_damaged_or_foreign_file_is_refused_and_kept(finished, damage):
     with pytest.raises(ll.InputError, match="not a lamb_long checkpoint, or is damaged"):
         studies.fit(studies.MIXED, checkpoint=finished)
     assert finished.read_bytes() == contents[damage]
+
+
+@pytest.mark.filterwarnings("ignore::lamb_long.LambLongWarning")
+def test_format_1_resumes_under_its_own_defaults(tmp_path, monkeypatch):
+    """The file is from this call, stopped at sweep 1,100. Today's defaults would log crp."""
+    saved = Path(__file__).parent / "saved"
+    path = shutil.copy(saved / "checkpoint_1.npz", tmp_path / "chains.npz")
+    options = dict(id="id", time="day", trend="constant", num_chains=1, max_clusters=5)
+    options |= dict(data=saved / "checkpoint_1.csv", checkpoint=path, progress=False)
+    with np.load(path) as file:
+        before = file["0/records.0.concentration"]
+    monkeypatch.delattr(runs, "initial_states")
+    with pytest.raises(ll.InputError, match="fuse was False and is now True"):
+        ll.fit(**options, fuse=True)
+    fit = ll.fit(**options)
+    first = ll.Priors(concentration=(1, 1), cluster_mean_precision=0.001, cluster_df=50)
+    assert (fit._settings.priors, fit._settings.sweeps) == (first, 2000)
+    posterior = fit._draws.posterior
+    np.testing.assert_array_equal(posterior["concentration"][0, :100], before)
+    np.testing.assert_allclose(posterior["residual_sd"].mean("draw")[0], [2.714, 1.008], rtol=0.03)
+    studies.assert_same_draws(ll.fit(**options), fit)  # from the checkpoint as it was rewritten
+
+
+def test_rounding_in_what_follows_from_the_data_is_not_other_data(mixed_fit):
+    panel = mixed_fit._panel
+    first, *rest = panel.schema.features
+    rotation = tuple(tuple(np.add(row, 1e-16)) for row in first.trend.rotation)
+    first = replace(first, trend=replace(first.trend, rotation=rotation))
+    other = replace(panel, schema=replace(panel.schema, features=(first, *rest)))
+    assert other.fingerprint(exact=True) != panel.fingerprint(exact=True)
+    assert other.fingerprint() == panel.fingerprint()
 
 
 def test_a_newer_checkpoint_asks_for_an_upgrade(finished):

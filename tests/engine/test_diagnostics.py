@@ -5,10 +5,13 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
-from lamb_long.diagnostics import diagnose, geweke
+from lamb_long.api import with_defaults
+from lamb_long.diagnostics import diagnose, geweke, unsettled
 from lamb_long.engine.draws import SAMPLE, Draws
+from lamb_long.settings import Settings
 
 SHAPE = (4, 500)
+SETTINGS = Settings.parse(with_defaults(dict(data=None, id=None, time=None)))
 
 
 def autoregressive(correlation, shape):
@@ -28,13 +31,14 @@ def test_geweke_measures_an_early_shift_in_standard_errors():
     assert z.mean() == pytest.approx(0.2 / np.sqrt(1 / 1000 + 1 / 5000), rel=0.1)
 
 
-def draws(values=None, *, n_clusters=2, labels=None, acceptance=0.6):
+def draws(values=None, *, n_clusters=2, labels=None, acceptance=0.6, n_components=None):
     values = autoregressive(0, SHAPE) if values is None else values
     shape, halves = values.shape, np.arange(20, dtype=np.uint8) // 10
     unchecked = ((*SAMPLE, "effect"), np.zeros((*shape, 1)))
     posterior = {
         "concentration": (SAMPLE, values),
         "n_clusters": (SAMPLE, np.broadcast_to(n_clusters, shape)),
+        "n_components": (SAMPLE, np.broadcast_to(n_components or n_clusters, shape)),
         "effect_mean": unchecked,
         "effect_sd": unchecked,
     }
@@ -42,11 +46,13 @@ def draws(values=None, *, n_clusters=2, labels=None, acceptance=0.6):
     stats = {name: (SAMPLE, np.full(shape, rate)) for name, rate in rates.items()}
     labels = np.broadcast_to(halves if labels is None else labels, (*shape, 20))
     subjects = {"labels": ((*SAMPLE, "subject"), labels)}
+    if n_components:
+        subjects["cluster"] = ((*SAMPLE, "slot"), np.broadcast_to(np.arange(20), (*shape, 20)))
     return Draws(*map(xr.Dataset, (posterior, stats, subjects, {})), ())
 
 
 def test_sound_chains_have_no_problem():
-    found = diagnose(draws(), max_clusters=20)
+    found = diagnose(draws(), SETTINGS)
     assert found.problems == ()
     assert found.chain_agreement == 1
     assert found.table.loc["concentration", "ess"] == pytest.approx(2000, rel=0.2)
@@ -55,7 +61,7 @@ def test_sound_chains_have_no_problem():
 
 
 def test_one_chain_has_no_agreement_to_report():
-    found = diagnose(draws(autoregressive(0, (1, 500))), max_clusters=20)
+    found = diagnose(draws(autoregressive(0, (1, 500))), SETTINGS)
     assert found.problems == ()
     assert np.isnan(found.chain_agreement)
 
@@ -73,5 +79,30 @@ FAULTS = {
 
 @pytest.mark.parametrize("words", FAULTS)
 def test_each_fault_gets_its_own_warning(words):
-    (problem,) = diagnose(FAULTS[words], max_clusters=20).problems
+    (problem,) = diagnose(FAULTS[words], SETTINGS).problems
     assert words in problem
+
+
+def test_a_full_mixture_matters_only_if_clusters_are_short_of_components():
+    assert diagnose(draws(n_components=20), SETTINGS).problems == ()
+    assert "cap of 20" in diagnose(draws(n_components=20, n_clusters=11), SETTINGS).problems[0]
+
+
+def sometimes_split(shares):
+    """Chains in which a valley parts the same two halves, in these shares of the draws."""
+    split = np.random.default_rng(0).permuted(np.arange(500) < 500 * np.c_[shares], axis=1)
+    labels = (split[..., None] * (np.arange(20) // 10)).astype(np.uint8)
+    return draws(n_clusters=1 + split, labels=labels, n_components=5)
+
+
+def test_chains_either_side_of_a_half_agree_but_go_on():
+    close, clear = sometimes_split([0.49, 0.53, 0.52, 0.5]), sometimes_split([0.7] * 4)
+    assert diagnose(close, SETTINGS).problems == ()
+    assert unsettled(diagnose(close, SETTINGS), close) == ["the number of clusters is a close call"]
+    assert unsettled(diagnose(clear, SETTINGS), clear) == []
+
+
+def test_a_chain_that_never_splits_disagrees_with_those_that_do():
+    found = diagnose(sometimes_split([0, 1, 1, 1]), SETTINGS)
+    assert found.chain_agreement == 0
+    assert found.table.loc["n_clusters", "r_hat"] > 2

@@ -18,6 +18,9 @@ from tests.engine import studies
         ({"thin": True}, "thin must be"),
         ({"seed": None}, "seed must be"),
         ({"max_clusters": 256}, "from 2 to 255"),
+        ({"n_clusters": 0}, "n_clusters must be a whole number of 1 or more"),
+        ({"n_clusters": 91}, "Ask for at most 90"),
+        ({"fuse": "no"}, "fuse must be True or False"),
         ({"n_factors": 0}, "n_factors must be"),
         ({"n_factors": 1.5}, "n_factors must be"),
         ({"n_factors": "many"}, "n_factors must be"),
@@ -53,6 +56,15 @@ def test_the_papers_priors_bring_its_rule_for_factors_unless_one_is_given():
     default = interpret(with_defaults(options | {"n_factors": "auto"}))[1]
     assert (given.n_factors, default.n_factors) == (2, 0.95)
     assert given.priors == default.priors == ll.Priors.paper() != ll.Priors()
+
+
+def test_the_papers_method_joins_nothing_and_changes_no_feature():
+    visits = studies.simulate()[0].assign(idle=lambda table: np.exp(table["idle"] / 3))
+    options = with_defaults(studies.GAUSSIAN | {"data": visits})
+    calls = options, options | {"priors": "paper"}, options | {"priors": "paper", "fuse": True}
+    found = [(s.fuse, p.describe().loc["idle", "transform"]) for p, s in map(interpret, calls)]
+    assert found == [(True, "log"), (False, ""), (True, "")]
+    assert (ll.Priors.paper().cluster_mean_precision, ll.Priors.paper().cluster_df) == (0.001, 50)
 
 
 def test_the_memory_estimate_covers_what_a_fit_keeps(mixed_fit):

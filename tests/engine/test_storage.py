@@ -13,6 +13,7 @@ import xarray as xr
 import lamb_long as ll
 from lamb_long import storage
 from lamb_long.diagnostics import import_arviz
+from lamb_long.posterior import library_versions
 from tests.engine import studies
 
 pytestmark = pytest.mark.filterwarnings("ignore::lamb_long.LambLongWarning")
@@ -30,7 +31,7 @@ def test_everything_comes_back(mixed_fit, path):
     path.unlink()
     studies.assert_same_draws(loaded, mixed_fit)
     assert loaded._settings == mixed_fit._settings
-    assert loaded._versions == storage.library_versions()
+    assert loaded._findings.posterior.versions == library_versions()
     assert loaded._panel.fingerprint() == mixed_fit._panel.fingerprint()
     assert str(loaded.summary()) == str(mixed_fit.summary())
     studies.assert_same_draws(*(fit.extend(10, progress=False) for fit in (loaded, mixed_fit)))
@@ -60,6 +61,19 @@ def test_every_format_loads_predicts_and_extends(version):
     old, new = np.split(longer._draws.posterior["residual_sd"].to_numpy(), 2, axis=1)
     np.testing.assert_allclose(old.mean((0, 1)), expected["residual_sd"])
     np.testing.assert_allclose(new.mean((0, 1)), expected["residual_sd"], rtol=0.05)
+
+
+def test_format_1_keeps_its_model_and_can_be_cut_and_saved_again(tmp_path):
+    fit = ll.load(SAVED / "format_1.nc")
+    first = ll.Priors(concentration=(1, 1), cluster_mean_precision=0.001, cluster_df=50)
+    longer = fit.extend(25, progress=False)
+    assert (longer._settings.priors, longer._settings.fuse) == (first, False)
+    assert fit.outliers.empty
+    assert fit.hierarchy.loc[3, "gap_probability"] == 1
+    fit.cut(4).save(tmp_path / "four.nc")
+    again = ll.load(tmp_path / "four.nc")
+    assert again.n_clusters == 4
+    assert again.cut(3).labels.equals(fit.labels)
 
 
 @pytest.mark.parametrize("kept", [0, 0.001, 0.5, 0.999])

@@ -12,6 +12,7 @@ from lamb_long.engine.packing import pack_priors
 from lamb_long.kernels.families import FAMILIES
 from lamb_long.kernels.model import Chunks, Group, Model, Moments
 from lamb_long.kernels.state import Curvature
+from tests.sampler import reference
 
 N_FEATURES = 2
 N_VISITS = 4
@@ -29,6 +30,16 @@ class Spec(NamedTuple):
     @property
     def n_predictors(self):
         return self.n_levels - 1 if self.family == "categorical" else 1
+
+    @property
+    def volatile(self):
+        return "volatile" in self.family
+
+    @property
+    def kernel(self):
+        """The family under test."""
+        name = self.family.split()[-1]
+        return FAMILIES[name](self.n_levels, "censored" in self.family, self.volatile)
 
 
 class Visits(NamedTuple):
@@ -63,6 +74,7 @@ def make_design(specs, n_subjects=6, n_varying=1, seed=0):
             size = rng.uniform(0.5, 2, shape)
         baseline_mask = np.zeros((spec.n_predictors * spec.trend_size, N_FEATURES, 2))
         baseline_mask[:: spec.trend_size] = [[1, 1], [0, 1]]
+        baseline_mask = np.pad(baseline_mask, ((0, int(spec.volatile)), (0, 0), (0, 0)))
         return Visits(
             spec,
             np.arange(N_VISITS) < counts[..., None],
@@ -81,11 +93,19 @@ def predictor(visits, effects):
     """The linear predictors, with axes (predictor, m, r, n, j)."""
     m, _, r, n = effects.random_effects.shape
     k = visits.spec.n_predictors
-    random = effects.random_effects.reshape(m, k, len(visits.basis), r, n)
+    trends, log_sd = np.split(effects.random_effects, [k * len(visits.basis)], 1)
+    random = trends.reshape(m, k, len(visits.basis), r, n)
     fixed = effects.varying_effects.reshape(m, k, len(visits.varying), r)
-    return np.einsum("mkbrn,brnj->kmrnj", random, visits.basis) + np.einsum(
-        "mkvr,vrnj->kmrnj", fixed, visits.varying
-    )
+    linear = np.einsum("mkbrn,brnj->kmrnj", random, visits.basis)
+    linear += np.einsum("mkvr,vrnj->kmrnj", fixed, visits.varying)
+    return np.concatenate([linear, np.repeat(log_sd.swapaxes(0, 1)[..., None], N_VISITS, -1)])
+
+
+def by_effect(visits, slope):
+    """Sums over each cell of slopes (predictor, m, r, n, j), for each random effect."""
+    k = visits.spec.n_predictors
+    trends = np.einsum("kmrnj,brnj->kbmrn", slope[:k], visits.basis)
+    return np.concatenate([*trends, slope[k:].sum(-1)]).swapaxes(0, 1)
 
 
 def arguments(visits, effects):
@@ -103,7 +123,12 @@ def gram(visits, weights):
         return sums.reshape(k * len(left), k * len(right), *sums.shape[-2:])
 
     z, x = visits.basis, visits.varying
-    return Curvature(block(z, z), block(z, x), block(x, x))
+    own, cross = block(z, z), block(z, x)
+    if visits.spec.volatile:  # with a weight of 2 on log σ
+        own = np.pad(own, ((0, 1), (0, 1), (0, 0), (0, 0)))
+        own[-1, -1] = 2 * visits.observed.sum(-1)
+        cross = np.pad(cross, ((0, 1), (0, 0), (0, 0), (0, 0)))
+    return Curvature(own, cross, block(x, x))
 
 
 def repeat(tree, count):
@@ -135,7 +160,10 @@ def _chunks(visits, values):
         return array.reshape(*array.shape[:-3], visits.observed.size)[..., slots.T]
 
     fixed = (gather(visits.size), observed.T, gather(visits.basis), gather(visits.varying), cell)
-    return Chunks(gather(values) * observed.T, *repeat(fixed, len(values)))
+    chunks = Chunks(gather(values) * observed.T, *repeat(fixed, len(values)))
+    if "censored" in visits.spec.family:
+        return chunks._replace(size=reference.sides(chunks.value))
+    return chunks
 
 
 def make_models(design, values, priors, n_factors):
@@ -145,7 +173,7 @@ def make_models(design, values, priors, n_factors):
         Group(
             (_moments if visits.spec.family == "gaussian" else _chunks)(visits, y),
             *repeat((visits.baseline_mask, visits.varying_mask), count),
-            FAMILIES[visits.spec.family](visits.spec.n_levels),
+            visits.spec.kernel,
         )
         for visits, y in zip(design.groups, values, strict=True)
     )

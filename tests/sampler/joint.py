@@ -58,7 +58,8 @@ def _tuning(rng, visits):
     spec = visits.spec
     if spec.family == "gaussian":
         return None
-    weight = {"student_t": 0.6, "poisson": 1.5, "negative_binomial": 0.8}.get(spec.family, 0.22)
+    weights = {"gaussian": 1.2, "student_t": 0.6, "poisson": 1.5, "negative_binomial": 0.8}
+    weight = weights.get(spec.family.split()[-1], 0.22)
     coupling = 1.3 * np.eye(spec.n_predictors) - 0.3
     cells = visits.observed.shape[:2]
     own = reference.draw_own(rng, spec.family, spec.n_levels, PRIORS, (N_FEATURES,))

@@ -1,6 +1,7 @@
 """Every family written again with SciPy.
 
 ``predictor`` and ``own`` lead with an axis of predictors and one of unconstrained parameters.
+A continuous family's name may begin with "volatile", "censored" or both.
 """
 
 from typing import NamedTuple
@@ -25,6 +26,37 @@ class Levels(NamedTuple):
         return (self.probabilities.cumsum(0)[:-1] < point).sum(0)
 
 
+LIMITS = (-0.6, 1.3)
+
+
+class Censored(NamedTuple):
+    """A continuous distribution whose values beyond the limits are recorded as the limits."""
+
+    latent: object
+
+    def logpdf(self, y):
+        low, high = LIMITS
+        beyond = [self.latent.logcdf(low), self.latent.logsf(high)]
+        return np.select([y <= low, y >= high], beyond, self.latent.logpdf(y))
+
+    def rvs(self, random_state):
+        return self.latent.rvs(random_state=random_state).clip(*LIMITS)
+
+
+def sides(y):
+    """How the kernels are told which values are censored."""
+    return 1.0 * (y >= LIMITS[1]) - (y <= LIMITS[0])
+
+
+def _continuous(family, predictor, own):
+    sd = np.exp(predictor[1].clip(-7) if "volatile" in family else own[0])
+    if family.endswith("gaussian"):
+        latent = stats.norm(predictor[0], sd)
+    else:
+        latent = stats.t(4 if "censored" in family else 1 + np.exp(own[-1]), predictor[0], sd)
+    return Censored(latent) if "censored" in family else latent
+
+
 def cut_points(own):
     cuts = np.concatenate([np.zeros((1, *own.shape[1:])), np.exp(own).cumsum(0)])
     return cuts - cuts.mean(0)
@@ -33,11 +65,9 @@ def cut_points(own):
 def distribution(family, predictor, size, own):
     """The distribution of measurements, as a frozen SciPy distribution or as ``Levels``."""
     linear = predictor[0]
+    if family.endswith(("gaussian", "student_t")):
+        return _continuous(family, predictor, own)
     match family:
-        case "gaussian":
-            return stats.norm(linear, np.exp(own[0]))
-        case "student_t":
-            return stats.t(1 + np.exp(own[1]), linear, np.exp(own[0]))
         case "bernoulli":
             return Levels(special.expit(np.stack([-linear, linear])))
         case "binomial":
@@ -78,9 +108,9 @@ def gamma(rng, prior, shape):
 def draw_own(rng, family, n_levels, priors, shape):
     """A family's unconstrained parameters, from their prior."""
     rows = []
-    if family in ("gaussian", "student_t"):
+    if family.endswith(("gaussian", "student_t")) and "volatile" not in family:
         rows.append(np.log(gamma(rng, priors.residual_precision, shape) ** -0.5))
-    if family == "student_t":
+    if family.endswith("student_t") and "censored" not in family:
         rows.append(np.log(gamma(rng, priors.degrees_of_freedom, shape)))
     if family == "negative_binomial":
         rows.append(rng.normal(*priors.log_dispersion, shape))

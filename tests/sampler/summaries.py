@@ -3,7 +3,7 @@
 import numpy as np
 
 from tests.sampler import reference
-from tests.sampler.design import arguments
+from tests.sampler.design import arguments, by_effect
 from tests.sampler.generative import prior_mean
 
 
@@ -88,8 +88,8 @@ def of_group(design, states, values, index):
         slope = reference.slope(visits.spec.family, y, *arguments(visits, effects))
         fit = np.tanh(log_likelihood(visits, effects, y) / 4)
     slope = np.tanh(np.nan_to_num(slope) / 2) * visits.observed
-    score = np.einsum("kmrnj,brnj->mkbrn", slope, visits.basis).reshape(deviation.shape)
-    varying_score = np.einsum("kmrnj,vrnj->mkvr", slope, visits.varying)
+    score = by_effect(visits, slope)
+    varying_score = np.einsum("kmrnj,vrnj->mkvr", slope[: visits.spec.n_predictors], visits.varying)
     arrays = {
         "log likelihood": fit,
         "slope, squared": slope.swapaxes(0, 1) ** 2,

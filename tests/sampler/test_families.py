@@ -6,9 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special
 
 from lamb_long.kernels.families import FAMILIES
+from lamb_long.kernels.special import gammaln, log_ndtr
 from tests.sampler import reference
+from tests.sampler.design import Spec
 from tests.sampler.generative import PRIORS
 from tests.sampler.monte_carlo import assert_agrees, uniformity_z
 from tests.sampler.running import run
@@ -16,14 +19,21 @@ from tests.sampler.running import run
 COUNT = 40_000
 CASES = [(name, 0) for name in FAMILIES if name not in ("ordinal", "categorical")]
 CASES += [("ordinal", 3), ("ordinal", 5), ("categorical", 4)]
+CASES += [
+    (f"{variant} {name}", 0)
+    for variant in ("censored", "volatile", "volatile censored")
+    for name in ("gaussian", "student_t")
+]
 
 
 @pytest.fixture(scope="module", params=CASES, ids=lambda case: f"{case[0]}{case[1] or ''}")
 def case(request):
     """Many measurements, each with its own parameters, and what the family makes of them."""
     name, n_levels = request.param
-    family, rng = FAMILIES[name](n_levels), np.random.default_rng(0)
+    family, rng = Spec(name, 1, n_levels=n_levels).kernel, np.random.default_rng(0)
     predictor = rng.normal(0.5, 1.5, (family.n_predictors, COUNT))
+    if family.volatile:
+        predictor = np.r_[predictor, rng.normal(0, 0.5, (1, COUNT))]
     size = np.ones(COUNT)
     if name == "binomial":
         size = rng.integers(1, 60, COUNT).astype(float)
@@ -32,6 +42,8 @@ def case(request):
     own = reference.draw_own(rng, name, n_levels, PRIORS, (COUNT,))
     given = (predictor, size, own)
     y = reference.distribution(name, *given).rvs(random_state=rng).astype(float)
+    if family.censored:
+        given = (predictor, reference.sides(y), own)
 
     def evaluate(y, predictor, size, own):
         def log_density(at):
@@ -63,8 +75,13 @@ def test_slope(case):
 
 def test_weights(case):
     predictor, size, own = case.given
-    if case.name == "student_t":  # reweighted least squares: the slope over the residual
-        expected = case.slope[None] / (case.y - predictor)
+    if case.name.endswith("student_t") or "volatile" in case.name:
+        # These are stand-ins. For an exact value it is the slope over the residual, as in
+        # reweighted least squares, and all must be positive definite.
+        exact = size == 0 if "censored" in case.name else slice(None)
+        expected = case.slope[0] / (case.y - predictor[0])
+        np.testing.assert_allclose(case.weights[0, 0, exact], expected[exact], rtol=1e-4, atol=1e-5)
+        assert np.linalg.eigvalsh(case.weights.T).min() >= 0
     else:
         step = 0.005
 
@@ -73,7 +90,7 @@ def test_weights(case):
 
         shifts = step * np.eye(len(predictor))
         expected = np.stack([slope(-shift) - slope(shift) for shift in shifts]) / (2 * step)
-    np.testing.assert_allclose(case.weights, expected, rtol=1e-4, atol=1e-5)
+        np.testing.assert_allclose(case.weights, expected, rtol=1e-4, atol=1e-5)
 
 
 def test_mean(case):
@@ -82,16 +99,24 @@ def test_mean(case):
     if isinstance(frozen, reference.Levels):
         expected = frozen.probabilities[case.name == "bernoulli" :]
     else:
-        expected = frozen.mean()[None]
+        expected = getattr(frozen, "latent", frozen).mean()[None]
     np.testing.assert_allclose(case.mean, expected, rtol=1e-9, atol=1e-14)
 
 
 def test_sample(case):
     frozen = reference.distribution(case.name, *case.given)
+    frozen = getattr(frozen, "latent", frozen)
     levels = frozen.cdf(case.sample)
     if not hasattr(frozen, "pdf"):  # spread each count over its step of the distribution function
         levels -= np.random.default_rng(1).random(COUNT) * np.exp(frozen.logpmf(case.sample))
     assert_agrees(uniformity_z(levels))
+
+
+def test_special_functions_hold_far_out():
+    x, positive = np.r_[-1e4, np.linspace(-60, 40, 1001)], np.geomspace(1e-9, 1e13, 1001)
+    found = run(lambda x, y: (log_ndtr(x), gammaln(y)), x, positive)
+    np.testing.assert_allclose(found[0], special.log_ndtr(x), rtol=1e-12, atol=1e-14)
+    np.testing.assert_allclose(found[1], special.gammaln(positive), rtol=1e-12, atol=1e-13)
 
 
 def test_far_predictors_stay_finite(case):

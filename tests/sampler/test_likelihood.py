@@ -6,7 +6,7 @@ import pytest
 from lamb_long.kernels.likelihood import curvature, evaluate, log_normaliser
 from lamb_long.kernels.linalg import invert_cells
 from tests.sampler import reference, summaries
-from tests.sampler.design import Spec, arguments, gram, make_design, make_models, take
+from tests.sampler.design import Spec, arguments, by_effect, gram, make_design, make_models, take
 from tests.sampler.generative import PRIORS, draw_states, draw_values
 from tests.sampler.running import run
 
@@ -31,6 +31,7 @@ def test_invert_cells(size):
     [
         (Spec("gaussian", 3), 2),
         (Spec("gaussian", 1), 0),
+        (Spec("censored gaussian", 2, split=True), 1),
         (Spec("negative_binomial", 2), 2),
         (Spec("negative_binomial", 3, split=True), 1),
         (Spec("binomial", 2, split=True), 0),
@@ -63,3 +64,19 @@ def test_likelihood_and_its_derivatives(spec, n_varying):
     weights = np.stack([slope(-shift, 1e-3) - slope(shift, 1e-3) for shift in shifts]) / 2e-3
     for block, expected in zip(found, gram(visits, weights), strict=True):
         np.testing.assert_allclose(block, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("split", [False, True])
+def test_a_volatile_likelihood_and_its_gradient(split):
+    spec = Spec("volatile censored gaussian", 2, split)
+    rng, design = np.random.default_rng(0), make_design([spec])
+    states = draw_states(rng, design, PRIORS, 2, 1)
+    (y,), (visits,), (effects,) = draw_values(rng, design, states), design.groups, states.effects
+    local, normaliser = run(
+        lambda *both: (evaluate(*both), log_normaliser(*both)),
+        *take((make_models(design, [y], PRIORS, 2).groups[0], effects), 0),
+    )
+    expected = summaries.log_likelihood(visits, effects, y)[0].sum(-1)
+    np.testing.assert_allclose(local.log_kernel + normaliser, expected, atol=1e-9)
+    slope = reference.slope(spec.family, y, *arguments(visits, effects), 1e-5) * visits.observed
+    np.testing.assert_allclose(local.score, by_effect(visits, slope)[0], atol=1e-5)
