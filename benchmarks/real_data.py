@@ -34,8 +34,11 @@ class Case(NamedTuple):
     compare: Callable[[ll.Fit], str]
 
 
-def _survival(edema: str) -> Case:
+def _survival(edema: str, logged: bool = True) -> Case:
     data = ll.datasets.pbc()
+    if not logged:  # The columns keep their names, which a fit does not read.
+        markers = data.filter(like="log_")
+        data[markers.columns] = np.exp(markers).round(6)
     features = [edema if name == "edema" else name for name in ll.datasets.PBC_MARKERS]
 
     def compare(fit: ll.Fit) -> str:
@@ -65,7 +68,6 @@ def _association(data: pd.DataFrame, id: str, outcome: str) -> Callable[[ll.Fit]
 def _cytokines(folder: Path) -> Case:
     data = pd.read_csv(folder / "cytokines.csv")
     features = list(data.columns.drop(["id", "day_of_year", "bmi", "insulin"]))
-    data[features] = np.log(data[features] - data[features].min() + 0.1)
     job = dict(data=data, id="id", time="day_of_year", features=features, covariates=["bmi"])
     return Case(job, _association(data, "id", "insulin"))
 
@@ -107,7 +109,11 @@ def _paquid_scores(folder: Path) -> Case:
     return Case(job | changes, compare)
 
 
-BUNDLED = {"pbc": "edema", "pbc_ordinal": "edema_grade"}
+BUNDLED = {
+    "pbc": ("edema", True),
+    "pbc_unlogged": ("edema", False),
+    "pbc_ordinal": ("edema_grade", True),
+}
 FROM_FOLDER = {
     "cytokines": _cytokines,
     "curves": _curves,
@@ -123,6 +129,8 @@ def _describe(seed: int, fit: ll.Fit) -> dict[str, Any]:
         "seed": seed,
         "sizes": ", ".join(map(str, fit.labels.value_counts().sort_index())),
         "factors": fit.n_factors,
+        "sweeps": common.count_sweeps(fit),
+        "P(gaps)": fit.hierarchy.loc[fit.n_clusters, "gap_probability"],
         "R-hat": core["r_hat"].max(),
         "ESS": f"{core['ess'].min():.0f}",
         "R-hat of all": table["r_hat"].max(),
@@ -156,11 +164,17 @@ def main() -> None:
         file = f"{name.partition('_')[0]}.csv"
         if not (arguments.folder and (arguments.folder / file).is_file()):
             parser.error(f"Give the folder that holds {file}.")
+    fits = {}
     for name in names:
-        case = _survival(BUNDLED[name]) if name in BUNDLED else FROM_FOLDER[name](arguments.folder)
+        case = _survival(*BUNDLED[name]) if name in BUNDLED else FROM_FOLDER[name](arguments.folder)
         jobs = [case.job | {"seed": seed} for seed in range(arguments.seeds)]
         options = common.chain_options(arguments) | {"n_factors": arguments.n_factors or "auto"}
-        report(name, case, common.fit_all(jobs, device=arguments.device, **options))
+        fits[name] = common.fit_all(jobs, device=arguments.device, **options)
+        report(name, case, fits[name])
+    if {"pbc", "pbc_unlogged"} <= fits.keys():
+        pairs = zip(fits["pbc"], fits["pbc_unlogged"], strict=True)
+        agreement = ", ".join(f"{adjusted_rand_score(a.labels, b.labels):.2f}" for a, b in pairs)
+        print(f"ARI between logged and unlogged PBC: {agreement}.")
 
 
 if __name__ == "__main__":

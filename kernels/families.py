@@ -176,10 +176,11 @@ class Gaussian(Family):
         log_sd = self._log_sd(predictor, own)
         z = (y - predictor[0]) * jnp.exp(-log_sd)
         weight = self._reweighting(z, own)
-        if self.censored:  # -(log F)'' = h (h - f'/f), with h = f/F. A t's far tail is convex.
+        if self.censored:  # -(log F)'' = h (h - f'/f), with h = f/F; bounded, as a t's is < 0.
             z = -size * z
             h = jnp.exp(self._log_shape(z, own) + self._log_height(own) - self._log_cdf(z))
-            weight = jnp.where(size == 0, weight, h * jnp.clip(h + z * weight, 1e-3 * h))
+            beyond = jnp.maximum(h * (h + z * weight), jnp.where(z < 0, weight / 2, 0))
+            weight = jnp.where(size == 0, weight, beyond)
         in_mean = weight * jnp.exp(-2 * log_sd)
         if not self.volatile:
             return in_mean[None, None]

@@ -24,11 +24,11 @@ def main() -> None:
     for _, visits in data[data["feature"] == SHOWN].groupby("id"):
         raw.plot(visits["time"], visits["value"], color=DARK, linewidth=0.6, alpha=0.25)
     position = fit.summary().features.index.get_loc(SHOWN)
-    features.trajectory(found, fit, position, "", fit.trajectories(SHOWN))
+    features.trajectory(found, fit._findings, position, "", fit.trajectories(SHOWN))
     raw.set(xlabel="time", ylabel=SHOWN, xlim=found.get_xlim(), ylim=found.get_ylim())
     features.importance(ranked, fit.feature_importance.head(10), n_features)
     ranked.set_xlabel("Share of variance")
-    clusters.similarity(matrix, fit)
+    clusters.similarity(matrix, fit._findings)
 
     titles = (
         f"1 of {n_features} features",

@@ -19,6 +19,8 @@ from .timing import Bench, Row, fit, paper_panel, pbc_panel, warm
 #: cheap, so there are several.
 LONGER, N_CHAINS = 10, 4
 LEAST_RELIABLE_ESS = 10
+#: NUTS is given the number of components, so both use priors under which that seldom changes.
+PRIORS = ll.Priors(concentration=(1, 1), cluster_mean_precision=0.001, cluster_df=50)
 
 
 def _least_ess(draws: Mapping[str, Float[np.ndarray, "draws ..."]]) -> tuple[float, str]:
@@ -38,12 +40,15 @@ def _compare(bench: Bench, name: str, panel: Panel, nuts_length: int) -> Row:
     warm(bench, panel)
     options = {"num_chains": 1, "num_warmup": length, "num_samples": length}
     began = time.perf_counter()
-    results = [fit(bench, panel, seed=seed, **options) for seed in range(N_CHAINS)]
+    results = [
+        fit(bench, panel, seed=seed, priors=PRIORS, fuse=False, **options)
+        for seed in range(N_CHAINS)
+    ]
     seconds = (time.perf_counter() - began) / N_CHAINS
     with jax.default_device(find_devices(bench.device)[0]):
         nuts_draws, nuts_seconds = run_nuts(
             panel,
-            ll.Priors(),
+            PRIORS,
             results[0].n_factors,
             results[0].n_clusters,
             num_warmup=nuts_length,
@@ -67,7 +72,7 @@ def _compare(bench: Bench, name: str, panel: Panel, nuts_length: int) -> Row:
 
 def on_pbc(bench: Bench) -> Iterator[Row]:
     """Against NUTS on PBC."""
-    yield _compare(bench, "PBC", pbc_panel(), 400)
+    yield _compare(bench, "PBC", pbc_panel(automatic=False), 400)
 
 
 def on_cell(bench: Bench) -> Iterator[Row]:

@@ -68,10 +68,12 @@ def paper_panel(n_noise: int = 100, seed: int = 0) -> Panel:
     return prepare(study.data, **LAYOUT)
 
 
-def pbc_panel() -> Panel:
-    """The paper's PBC analysis."""
+def pbc_panel(automatic: bool = True) -> Panel:
+    """The paper's PBC analysis. Its continuous markers are Student-t, or else Gaussian."""
     data, markers = ll.datasets.pbc(), ll.datasets.PBC_MARKERS
-    return prepare(data, id="id", time="day", features=markers, covariates=["age", "sex"])
+    return prepare(
+        data, id="id", time="day", features=markers, covariates=["age", "sex"], automatic=automatic
+    )
 
 
 def seconds(action: Callable[[], object]) -> float:

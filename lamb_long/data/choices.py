@@ -15,7 +15,7 @@ from .messages import listing, quoted
 from .options import Request
 from .panel import Panel
 from .residuals import within_subjects
-from .scales import Transform
+from .scales import SCALE_NAMES, Transform
 from .schema import Feature, Limits
 
 #: The evidence about a feature comes from evenly spaced subjects with about this many values.
@@ -136,8 +136,7 @@ def _notes(panel: Panel, asked: Mapping[str, Request]) -> tuple[str, ...]:
         request, lines = asked[feature.name], []
         name = quoted([feature.name])
         if feature.transform.kind != "none":
-            scale = {"sqrt": "square-root", "clr": "centred log-ratio"}
-            line = f"On the {scale.get(feature.transform.kind, 'log')} scale"
+            line = f"On the {SCALE_NAMES[feature.transform.kind]} scale"
             if request.transform == "auto":
                 line += f", {reason} (to undo: transform='none')"
             shift = feature.transform.shift

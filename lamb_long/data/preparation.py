@@ -188,13 +188,17 @@ def prepare(
             "one must have values that differ, on rows with a time."
         )
 
-    if isinstance(exposure, str) and not any(r.size_column == exposure for r in asked.values()):
+    scales = dict.fromkeys(kept, Transform())
+    parts = [
+        name for name in kept if asked[name].transform == "clr" and kept[name][0] in CONTINUOUS
+    ]
+    unused = isinstance(exposure, str) and all(r.size_column != exposure for r in asked.values())
+    if unused and not parts:
         raise InputError(
             f"exposure names {exposure!r}, but no feature uses it: none holds counts, which are "
-            "whole numbers from 0 up, and has no transform. Leave exposure out."
+            "whole numbers from 0 up with no transform. Leave exposure out."
         )
-    scales = dict.fromkeys(kept, Transform())
-    if parts := [n for n in kept if asked[n].transform == "clr" and kept[n][0] in CONTINUOUS]:
+    if parts:
         centred, scale = centre_parts(assembly, {n: series[n] for n in parts}, None, not names_from)
         series, scales = series | centred, scales | dict.fromkeys(parts, scale)
     panel = assembly.panel(list(series.values()))
@@ -210,7 +214,8 @@ def prepare(
             for k, name in enumerate(kept)
         ),
     )
-    panel = choose(replace(panel, schema=schema, notes=panel.notes + _notes(schema)), asked)
+    notes = _notes(schema) + (f"The exposure {exposure!r} cancels out of log ratios.",) * unused
+    panel = choose(replace(panel, schema=schema, notes=panel.notes + notes), asked)
     return replace(panel, cautions=panel.cautions + cautions(panel, asked))
 
 

@@ -9,17 +9,17 @@ from ..analysis.display import counted
 from ..analysis.findings import Findings
 from ..analysis.summary import N_NAMES_SHOWN, describe_run
 from ..data.messages import listing
+from ..data.scales import SCALE_NAMES
 
 
 def _treatments(fit: Findings) -> str:
     """A sentence for each way in which features were transformed or their noise modelled."""
     features = fit.panel.schema.features
-    scales = {"log": "log", "sqrt": "square-root", "clr": "centred log-ratio"}
     kinds = {
         f"We analysed {{}} on the {scale} scale. ": [
             f for f in features if f.transform.kind == kind
         ]
-        for kind, scale in scales.items()
+        for kind, scale in SCALE_NAMES.items()
     } | {
         "The residuals of {} had a Student-t distribution. ": [
             f for f in features if f.family == "student_t"

@@ -181,6 +181,9 @@ def test_centred_log_ratios_in_both_layouts_and_for_new_subjects(reads):
     rows = reads.rename(columns={"t": "time"}).melt(["id", "time"], parts, "feature")
     for panel in (wide, prepare(rows, **LONG, transform="clr"), prepare_new(wide.schema, reads)):
         np.testing.assert_allclose([panel.modelled(k) for k in range(4)], expected, atol=1e-12)
+    both = prepare(reads.drop(columns="ph"), id="id", time="t", transform="clr", exposure="depth")
+    assert both.fingerprint() == wide.fingerprint()
+    assert "The exposure 'depth' cancels out of log ratios." in both.notes
     with pytest.raises(InputError, match="'b' is missing or repeated in the sample at row 0"):
         prepare_new(wide.schema, reads.drop(columns="b"))
 

@@ -33,6 +33,16 @@ def test_a_saved_fit_places_new_rows(fit, tmp_path):
     assert ll.load(tmp_path / "fit.nc").predict(rows).idxmax(axis=1).to_dict() == truth.to_dict()
 
 
+def test_a_floor_makes_no_cluster_and_hides_none():
+    rows, truth = table(0)
+    floored = rows.assign(d=rows["d"].clip(lower=0), e=rows["e"].clip(lower=-0.3))
+    fit = ll.fit_cross_sectional(floored, num_chains=2, progress=False)
+    assert (fit.summary().features["censored"] != "").tolist() == [k in "de" for k in rows]
+    assert fit.labels.to_dict() == truth.to_dict()
+    level = fit.to_arviz(full=True).posterior["effect_mean"].sel(effect="d: level")
+    assert abs(level.mean() - rows["d"].mean()) < 2 * level.std() < floored["d"].mean()
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

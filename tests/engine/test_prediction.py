@@ -53,3 +53,10 @@ def test_a_subject_far_from_every_cluster_is_named(mixed_fit, predicted):
     assert found.attrs["unfamiliar"] == ["007"]
     np.testing.assert_allclose(found.sum(axis=1), 1)
     pd.testing.assert_frame_equal(found.drop("007"), predicted.drop("007"))
+
+
+def test_a_bound_that_only_new_data_have_is_evidence_too(gaussian_fit):
+    # Only the first cluster's weights lie above 7,400, and only the others' below 7,000.
+    visit = pd.DataFrame({"id": ["high", "low"], "day": 100.0, "weight": [">7400", "<7000"]})
+    first = gaussian_fit.predict(visit)[1]
+    assert first["high"] > 0.95 > 0.05 > first["low"]
