@@ -44,16 +44,25 @@ class FeatureDraws(NamedTuple):
 
 
 def describe_clusters(clustering: Clustering) -> Clusters:
-    """The reported clusters or groups, in each snapshot."""
-    snapshots, count = clustering.posterior.draws.snapshots, clustering.n_clusters
-    if clustering.rule is None:
-        return _match_components(snapshots, clustering.labels)
-    # A cut's groups have no parameters of their own. The Bayesian bootstrap of their members
-    # carries the doubt about their means, and the reported members keep any from being empty.
-    rng, parts, identity = np.random.default_rng(0), [], np.eye(count)
-    for factors, placed in zip(snapshots["factors"].to_numpy(), clustering.placed, strict=True):
-        members = identity[placed] + 1e-9 * identity[clustering.labels]
-        weights = members.T * rng.exponential(size=len(placed))
+    """The reported clusters or groups, in each snapshot.
+
+    Joined components and cuts are described by their members' factors, with the Bayesian
+    bootstrap for the doubt about their means. Their components' own parameters would be biased:
+    the loose base measure pulls each towards the centre, and stretches it that way.
+    """
+    draws, labels = clustering.posterior.draws, clustering.labels
+    snapshots, identity = draws.snapshots, np.eye(clustering.n_clusters)
+    if clustering.rule is not None:
+        memberships = (identity[placed] for placed in clustering.placed)
+    elif draws.fused:
+        slots = snapshots["labels"].to_numpy()
+        memberships = (match_slots(draw, labels, snapshots.sizes["slot"])[draw] for draw in slots)
+    else:
+        return _match_components(snapshots, labels)
+    rng, parts = np.random.default_rng(0), []
+    for factors, members in zip(snapshots["factors"].to_numpy(), memberships, strict=True):
+        members = members + 1e-9 * identity[labels]  # so that no group is ever empty
+        weights = members.T * rng.exponential(size=len(labels))
         weights /= weights.sum(1, keepdims=True)
         means = weights @ factors
         offsets = factors - means[:, None]

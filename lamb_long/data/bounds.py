@@ -17,7 +17,7 @@ def read_bounds(cells: Cells) -> tuple[Cells, Int[np.ndarray, " n"] | None]:
 
     The second is None if there is no bound. Words that are not bounds are left for later checks.
     """
-    if not cells.words or np.isnan(cells.numbers).all():
+    if not cells.words:
         return cells, None
     found = [_BOUND.fullmatch(word) for word in cells.words]
     texts = pa.array([match[2] if match else "" for match in found], pa.string())

@@ -33,11 +33,14 @@ class _Exact(NamedTuple):
     design: tuple[Int[np.ndarray, " n"], Float[np.ndarray, "n b"], Float[np.ndarray, "n v"]]
 
 
-def _exact(panel: Panel, index: int) -> _Exact:
+def _exact(panel: Panel, index: int, whole_subjects: bool = False) -> _Exact:
     rows = panel.rows(index)
+    censored = panel.side[rows] != 0
+    if whole_subjects:
+        censored = np.isin(panel.subject[rows], panel.subject[rows][censored])
     stride = -(-(rows.stop - rows.start) // MOST_VALUES)
     number = np.cumsum(np.diff(panel.subject[rows], prepend=panel.subject[rows.start]) > 0)
-    kept = rows.start + np.flatnonzero((panel.side[rows] == 0) & (number % stride == 0))
+    kept = rows.start + np.flatnonzero(~censored & (number % stride == 0))
     subject = np.unique(panel.subject[kept], return_inverse=True)[1]
     basis = panel.schema.features[index].trend.basis(panel.time[kept])
     design = (subject, basis, panel.varying[kept])
@@ -61,6 +64,8 @@ def _limits(panel: Panel, index: int, request: Request) -> Limits:
         return request.limits
     rows = panel.rows(index)
     value, side, found = panel.value[rows], panel.side[rows], []
+    if side.all():
+        return None, None
     for sign in (-1, 1):
         turned = -sign * value[side == 0]
         stated = (side == sign).any() or -sign * turned.min() in missing_codes(value)
@@ -77,11 +82,16 @@ def _transform(panel: Panel, index: int, request: Request) -> Transform:
         return Transform(request.transform)
     if request.transform == "log":
         return Transform.log_of(value)
-    exact = _exact(panel, index)
+    # Near a limit, the values that are left have too little noise, as if they needed a logarithm.
+    exact, side = _exact(panel, index, whole_subjects=True), panel.side[panel.rows(index)]
+    if not (within := within_subjects(*exact.design)):
+        exact = _exact(panel, index)
     if len(np.unique(exact.value)) < 5:
         return Transform()
-    basis, within, log = exact.design[1], within_subjects(*exact.design), Transform.log_of(value)
-    return evidence.choose_transform(exact.value, exact.time, basis, within, log)
+    # Bounds are thinned as far as the exact values were.
+    censored = np.flatnonzero(side)[:: round((side == 0).sum() / len(exact.value))]
+    known = exact.value, exact.time, exact.design[1], within, value[censored], side[censored]
+    return evidence.choose_transform(*known, Transform.log_of(value))
 
 
 def _modelled(feature: Feature, exact: _Exact) -> Float[np.ndarray, " n"]:

@@ -22,6 +22,7 @@ LEAST_SHIFTED_GAIN_EACH = 0.1
 #: straight line across them. It would only reweight the times.
 LEAST_RATIO = 2.0
 RESIDUALS_A_PERIOD, MOST_PERIODS = 50, 40
+EM_STEPS = 30
 TAIL_DF = np.array([[2.0], [4.0], [8.0]])
 #: A t must gain this much log likelihood over a normal: in all, and for each degree of freedom.
 LEAST_TAIL_GAIN, LEAST_TAIL_GAIN_EACH = 10.0, 0.02
@@ -49,10 +50,28 @@ def _noise_fit(within: Within, time: Values, value: Values, transform: Transform
     return float(weight @ transform.log_slope(value)[kept] - df @ np.log(spread))
 
 
-def _marginal_fits(value: Values, transforms: list[Transform]) -> Float[np.ndarray, " k"]:
+def _censored_fit(value: Values, bounds: Values, side: Int[np.ndarray, " m"]) -> float:
+    """The log likelihood of the best normal for these values and bounds, by EM."""
+    both = np.r_[value, bounds]
+    mean, sd = both.mean(), both.std()
+    for _ in range(EM_STEPS):
+        z = side * (bounds - mean) / sd
+        log_beyond = special.log_ndtr(-z)
+        fit = log_beyond.sum() - (((value - mean) / sd) ** 2).sum() / 2 - len(value) * np.log(sd)
+        hazard = np.exp(-(z**2 + np.log(2 * np.pi)) / 2 - log_beyond)
+        both = np.r_[value, mean + side * sd * hazard]
+        mean = both.mean()
+        sd = np.sqrt(both.var() + sd**2 * (1 + hazard * (z - hazard)).sum() / len(both))
+    return float(fit + len(value) / 2)  # The constant is that of the mixtures' scores.
+
+
+def _marginal_fits(
+    value: Values, bounds: Values, side: Int[np.ndarray, " m"], transforms: list[Transform]
+) -> Float[np.ndarray, " k"]:
     """The log likelihood of the best mixture of up to three normals, less its BIC penalty.
 
-    A mixture fits clusters on any scale, so they do not pass for skew.
+    A mixture fits clusters on any scale, so they do not pass for skew. Nor does what a limit
+    leaves of one normal, which competes with the mixtures.
     """
     points = np.stack([transform(value) for transform in transforms])
     spread = points.std(1, keepdims=True)
@@ -65,7 +84,12 @@ def _marginal_fits(value: Values, transforms: list[Transform]) -> Float[np.ndarr
         score = fit_tied(np.vstack([points, points])[:, None], labels, k, n_steps=10).score
         gain = np.maximum(gain, score.reshape(2, -1).max(0))
     jacobian = np.array([transform.log_slope(value).sum() for transform in transforms])
-    return gain + jacobian - len(value) * np.log(spread[:, 0])
+    fits = gain - len(value) * np.log(spread[:, 0])
+    if len(side):  # To the mixtures, censored values are a class of their own.
+        counts = np.array([len(value), (side < 0).sum(), (side > 0).sum()])
+        fits += special.xlogy(counts, counts / counts.sum()).sum() - np.log(counts.sum()) / 2
+        fits = np.maximum(fits, [_censored_fit(t(value), t(bounds), side) for t in transforms])
+    return fits + jacobian
 
 
 def choose_transform(
@@ -73,9 +97,14 @@ def choose_transform(
     time: Values,
     basis: Float[np.ndarray, "n b"],
     within: Within | None,
+    bounds: Values,
+    side: Int[np.ndarray, " m"],
     log: Transform,
 ) -> Transform:
-    """The scale on which the noise is most even, if it is clearly better than the user's."""
+    """The scale on which the noise is most even, if it is clearly better than the user's.
+
+    The first four describe the exact measurements, and the next two the censored ones.
+    """
     around_trend = log(value) - basis @ np.linalg.lstsq(basis, log(value))[0]
     if np.ptp(np.quantile(around_trend, [0.01, 0.99])) < np.log(LEAST_RATIO):
         return Transform()
@@ -85,7 +114,7 @@ def choose_transform(
         df = within.freedom.sum()
         fits = np.array([_noise_fit(within, time, value, each) for each in transforms])
     elif len(value) >= LEAST_SUBJECTS and ((value - value.mean()) ** 3).sum() > 0:
-        df, fits = len(value), _marginal_fits(value, transforms)
+        df, fits = len(value), _marginal_fits(value, bounds, side, transforms)
     else:
         return transforms[0]
     margin = max(LEAST_GAIN, df * (LEAST_SHIFTED_GAIN_EACH if negative else LEAST_GAIN_EACH))

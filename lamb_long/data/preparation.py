@@ -222,7 +222,8 @@ def prepare(
 def _read(cells: Cells, family: str | None) -> tuple[Cells, Int[np.ndarray, " n"]]:
     """The cells, with any bounds read if the family can be continuous, and the side of each."""
     side = None
-    if family in CONTINUOUS or (family is None and cells.declared is None):
+    numeric = cells.declared is None and not np.isnan(cells.numbers).all()
+    if family in CONTINUOUS or (family is None and numeric):
         cells, side = read_bounds(cells)
     return cells, np.zeros(len(cells.codes), np.int8) if side is None else side
 

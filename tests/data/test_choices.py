@@ -79,8 +79,9 @@ def test_one_value_a_subject_is_enough_to_tell_skew_from_clusters():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"skewed": rng.lognormal(0, 1, 200), "even": rng.normal(10, 2, 200)})
     table["clustered"] = table["even"] + 25 * (np.arange(200) < 30)
+    table["floored"], table["both"] = table["even"].clip(lower=10) - 10, table["skewed"].clip(0.5)
     found = prepare(table, id=None, time=None).describe()["transform"]
-    assert found.to_dict() == {"skewed": "log", "even": "", "clustered": ""}
+    assert found[found != ""].to_dict() == {"skewed": "log", "both": "log"}
 
 
 def test_each_choice_can_be_overridden():

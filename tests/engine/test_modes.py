@@ -68,7 +68,7 @@ def test_strays_go_to_the_nearest_cluster_and_do_not_add_up_to_one():
 
 def test_a_far_pair_is_stray_however_wide_its_component():
     assert find_modes(on_a_line([100, 2], [0, 12], [1, 5])).stray.tolist() == [[False, True]]
-    assert clusters(on_a_line([100, 4, 4], [0, 20, 21])) == [0, 1, 1]
+    assert clusters(on_a_line([100, 4, 4], [0, 20, 21])) == [1, 0, 0]
 
 
 def test_the_start_sets_aside_only_those_far_beyond_the_rest():
