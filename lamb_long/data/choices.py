@@ -33,11 +33,11 @@ class _Exact(NamedTuple):
     design: tuple[Int[np.ndarray, " n"], Float[np.ndarray, "n b"], Float[np.ndarray, "n v"]]
 
 
-def _exact(panel: Panel, index: int, whole_subjects: bool = False) -> _Exact:
+def _exact(panel: Panel, index: int, off_floor: bool = False) -> _Exact:
     rows = panel.rows(index)
     censored = panel.side[rows] != 0
-    if whole_subjects:
-        censored = np.isin(panel.subject[rows], panel.subject[rows][censored])
+    if off_floor:  # Leave out all of a subject's values if any is at the floor.
+        censored |= np.isin(panel.subject[rows], panel.subject[rows][panel.side[rows] < 0])
     stride = -(-(rows.stop - rows.start) // MOST_VALUES)
     number = np.cumsum(np.diff(panel.subject[rows], prepend=panel.subject[rows.start]) > 0)
     kept = rows.start + np.flatnonzero(~censored & (number % stride == 0))
@@ -82,8 +82,8 @@ def _transform(panel: Panel, index: int, request: Request) -> Transform:
         return Transform(request.transform)
     if request.transform == "log":
         return Transform.log_of(value)
-    # Near a limit, the values that are left have too little noise, as if they needed a logarithm.
-    exact, side = _exact(panel, index, whole_subjects=True), panel.side[panel.rows(index)]
+    # Near a floor, the values that are left have too little noise, as if they needed a logarithm.
+    exact, side = _exact(panel, index, off_floor=True), panel.side[panel.rows(index)]
     if not (within := within_subjects(*exact.design)):
         exact = _exact(panel, index)
     if len(np.unique(exact.value)) < 5:

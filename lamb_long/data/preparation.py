@@ -5,23 +5,22 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ..errors import InputError
 from .assembly import EMPTY, Assembly, Series
-from .bounds import read_bounds
 from .cautions import cautions
-from .cells import NO_SPREAD, Cells
+from .cells import NO_SPREAD
 from .choices import censor, choose
+from .coding import code_feature, read_sides
 from .compositions import centre_parts
 from .covariates import check_rank
-from .families import CONTINUOUS, are_counts, choose_family, code_values
+from .families import CONTINUOUS, code_values
 from .layouts import Measurements, visit_cells, visit_features
 from .messages import listing, quoted
 from .options import (
     Request,
     add_treatments,
-    check_continuous,
     check_roles,
     columns_named,
     name_list,
@@ -176,7 +175,9 @@ def prepare(
         if not len(cells.rows):
             assembly.excluded.append(("feature", name, "no measurement"))
             continue
-        family, levels, asked[name], coded = _code(assembly, name, cells, asked[name], exposure)
+        family, levels, asked[name], coded = code_feature(
+            assembly, name, cells, asked[name], exposure
+        )
         if np.ptp(coded.value / coded.size) < NO_SPREAD:
             assembly.excluded.append(("feature", name, "constant"))
             continue
@@ -217,48 +218,6 @@ def prepare(
     notes = _notes(schema) + (f"The exposure {exposure!r} cancels out of log ratios.",) * unused
     panel = choose(replace(panel, schema=schema, notes=panel.notes + notes), asked)
     return replace(panel, cautions=panel.cautions + cautions(panel, asked))
-
-
-def _read(cells: Cells, family: str | None) -> tuple[Cells, Int[np.ndarray, " n"]]:
-    """The cells, with any bounds read if the family can be continuous, and the side of each."""
-    side = None
-    numeric = cells.declared is None and not np.isnan(cells.numbers).all()
-    if family in CONTINUOUS or (family is None and numeric):
-        cells, side = read_bounds(cells)
-    return cells, np.zeros(len(cells.codes), np.int8) if side is None else side
-
-
-def _code(
-    assembly: Assembly, name: str, cells: Cells, request: Request, exposure: Any
-) -> tuple[str, tuple[str, ...], Request, Series]:
-    """One feature's family, levels and measurements, and its request as it applies to them."""
-    family, changed = request.family, request.transform in ("log", "sqrt", "clr")
-    cells, side = _read(cells, family)
-    assert cells.rows is not None
-    if family is None and request.size_column is not None:
-        counts = are_counts(cells) and not (changed or request.insists or side.any())
-        if counts or isinstance(exposure, Mapping):
-            family = "negative_binomial"
-        else:
-            request = request._replace(size_column=None)
-    # A rare part of a composition may have two values, and is no less a part for that.
-    is_part = request.transform == "clr" and not np.isnan(cells.numbers).all()
-    if family is None and (
-        side.any() or (is_part and (request.insists or cells.numbers.max() > 1))
-    ):
-        family = "gaussian"
-    family, levels = choose_family(cells, name, family)
-    check_continuous(name, family, request)
-    value = code_values(cells, family, levels)
-    if changed and family in CONTINUOUS:
-        floor = None if request.limits == "auto" else request.limits[0]
-        cells.refuse(
-            value.clip(floor, None) < 0 if floor is not None else value < 0,
-            f"has a negative value, which the transform {request.transform!r} cannot take,",
-            "Correct it, or give this feature the transform 'auto' or 'none'.",
-        )
-    size = assembly.sizes(request.size_column, cells, family)
-    return family, levels, request, Series(cells.rows, value, size, side, request.covariates)
 
 
 def prepare_new(
@@ -314,7 +273,7 @@ def prepare_new(
         cells, feature = assembly.usable(cells), features[name]
         assert cells.rows is not None
         if len(cells.rows):
-            cells, side = _read(cells, feature.family)
+            cells, side = read_sides(cells, feature.family)
             assert cells.rows is not None
             series[name] = Series(
                 cells.rows,
