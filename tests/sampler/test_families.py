@@ -83,7 +83,7 @@ def test_weights(case):
         np.testing.assert_allclose(case.weights[0, 0, exact], expected[exact], rtol=1e-4, atol=1e-5)
         assert np.linalg.eigvalsh(case.weights.T).min() >= 0
     else:
-        step = 0.005
+        step = 0.001 if "censored" in case.name else 0.005
 
         def slope(shift):
             return reference.slope(case.name, case.y, predictor + shift[:, None], size, own, step)
