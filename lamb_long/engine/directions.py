@@ -62,17 +62,47 @@ def components(
     return left * np.sqrt(len(scores)), values
 
 
-def shared_components(
-    rng: np.random.Generator, scores: Scores, feature: Int[np.ndarray, " Q"]
-) -> Float[np.ndarray, "N k"]:
-    """The components stronger than any that remains when features are shuffled apart (Horn)."""
+def _noise_edge(rng: np.random.Generator, scores: Scores, feature: Int[np.ndarray, " Q"]) -> float:
+    """The singular value that a component must pass: the largest with features shuffled apart."""
     subjects = np.tile(np.arange(len(scores))[:, None], feature.max() + 1)
     edge = 0.0
     for _ in range(N_PERMUTATIONS):
         shuffled = np.take_along_axis(scores, rng.permuted(subjects, axis=0)[:, feature], 0)
         edge = max(edge, components(shuffled, 1)[1][0])
+    return EDGE_MARGIN * edge
+
+
+def shared_components(
+    rng: np.random.Generator, scores: Scores, feature: Int[np.ndarray, " Q"]
+) -> Float[np.ndarray, "N k"]:
+    """The components stronger than any that remains when features are shuffled apart (Horn)."""
     leading, values = components(scores, MOST_COMPONENTS)
-    return leading[:, values > EDGE_MARGIN * edge]
+    return leading[:, values > _noise_edge(rng, scores, feature)]
+
+
+def count_shared(
+    rng: np.random.Generator,
+    scores: Scores,
+    feature: Int[np.ndarray, " Q"],
+    known: Float[np.ndarray, "N k"],
+) -> int:
+    """How many directions the features share, the known ones included.
+
+    Shuffling turns strong components into noise, which then hides weak ones. So each further
+    component is tested against what the others leave (Dobriban and Owen 2019). Left uncounted,
+    weak components take turns at one factor, and chains differ in which of them has it.
+    """
+    known = np.hstack([known, shared_components(rng, residuals(scores, known), feature)])
+    n, width = scores.shape
+    while (k := known.shape[1]) < min(MOST_COMPONENTS, width - 1, n - 2):
+        rest = residuals(scores, known)
+        leading, value = components(rest, 1)
+        # What is left fills k fewer dimensions than its shuffled copy, and so is denser in them.
+        crowding = np.sqrt(width / (width - k) * n / (n - k - 1))
+        if value[0] <= crowding * _noise_edge(rng, rest, feature):
+            break
+        known = np.hstack([known, leading])
+    return min(k, MOST_COMPONENTS)
 
 
 def sharpen(scores: Scores, leading: Float[np.ndarray, "N k"]) -> Float[np.ndarray, "N k"]:

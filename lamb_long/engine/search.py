@@ -11,10 +11,10 @@ from jaxtyping import Float, Int
 
 from ..tied_mixture import fit_tied, seed_labels
 from .directions import (
-    MOST_COMPONENTS,
     Scores,
     components,
     correlated_columns,
+    count_shared,
     multimodal_columns,
     residuals,
     shared_components,
@@ -170,9 +170,7 @@ def count_factors(
         variance = np.linalg.svd(scores, compute_uv=False) ** 2
         return int(np.searchsorted(np.cumsum(variance), rule * variance.sum())) + 1
     between = discriminants(found.space, found.candidates[0].labels)
-    within = shared_components(rng, residuals(scores, between), feature)
-    needed = min(between.shape[1] + within.shape[1], MOST_COMPONENTS)
-    return min(max(needed, LEAST_FACTORS), scores.shape[1])
+    return min(max(count_shared(rng, scores, feature, between), LEAST_FACTORS), scores.shape[1])
 
 
 def initial_factors(
