@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 
 import jax
 
-from lamb_long.engine.runner import count_cores, find_devices
+from lamb_long.engine.machine import count_cores, find_devices
 
 from . import common
 from .measures import blocks, efficiency, scaling, sweeps

@@ -1,19 +1,21 @@
 """A block of sweeps in one scan, with warm-up adaptation and the record of each draw."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .cells import Position
+from .blocks import Acceptance, Tunings, Work
 from .generator import GENERATOR
+from .labels import shared_information
 from .likelihood import curvature
 from .model import Model
 from .priors import anneal
 from .reparametrise import rescale
-from .state import Effects, State, loadings, regressors, stack_rows
-from .sweep import Acceptance, Info, Tunings, Watcher, adapt_steps, sweep
+from .state import Effects, State, loadings, regressors
+from .sweep import Info, Watcher, adapt_steps, sweep
 
 BLOCK_LENGTH = 25
 #: Sweeps at the start of warm-up in which the features settle around the starting partition.
@@ -89,9 +91,7 @@ def _record(model: Model, state: State, info: Info, keep_effects: bool) -> Recor
         size = sum(rate.size for rate in rates)
         return jnp.asarray(sum(rate.sum() for rate in rates) / size if size else jnp.nan)
 
-    rows = stack_rows(loadings(effects, d) for effects in state.effects)
-    variance = stack_rows(effects.effect_variance for effects in state.effects)
-    information = (rows / variance[:, None]).T @ rows
+    information = shared_information(state.effects, d)
     return Record(
         state.labels.astype(jnp.uint8),
         Components(state.mixture.means, state.mixture.precisions, information),
@@ -121,7 +121,7 @@ def _step(
     model: Model,
     chain: Chain,
     num_warmup: Int[Array, ""],
-    watch: Watcher = lambda block, group, output: None,
+    watch: Watcher | None = None,
 ) -> tuple[Chain, Info]:
     done = chain.sweeps_done
     key = jax.random.fold_in(jax.random.wrap_key_data(chain.key_data, impl=GENERATOR), done)
@@ -149,6 +149,18 @@ def advance(
     return jax.lax.scan(step, _begin_block(model, chain, move, num_warmup), length=BLOCK_LENGTH)
 
 
+def advance_chains(
+    model: Model,
+    chains: Chain,
+    moves: HostMove,
+    num_warmup: Int[Array, " C"],
+    *,
+    keep_effects: bool,
+) -> tuple[Chain, Record]:
+    """``advance`` for several chains that share one copy of the data."""
+    return jax.vmap(partial(advance, model, keep_effects=keep_effects))(chains, moves, num_warmup)
+
+
 def audit(
     model: Model, chain: Chain, move: HostMove, num_warmup: Int[Array, ""]
 ) -> dict[tuple[int, str, int], Bool[Array, "sweeps R"]]:
@@ -161,18 +173,17 @@ def audit(
     def step(chain: Chain, _: None) -> tuple[Chain, dict[tuple[int, str, int], Array]]:
         finite: dict[tuple[int, str, int], Array] = {}
 
-        def watch(block: str, group: int | None, output: object) -> None:
-            if isinstance(output, Position):
-                effects = output.effects
-                by_cell = (
-                    effects.random_effects,
-                    effects.coefficients,
-                    output.local.log_kernel[None],
-                )
+        def watch(block: str, group: int | None, work: Work) -> None:
+            if group is None:
+                state = work.shared
+                shared = (state.factors, state.concentration, state.shrinkage_rate)
+                arrays = (*shared, *state.mixture[1:3], [part.prior_sd for part in work.parts])
+                flags = [jnp.isfinite(a).all()[None] for a in jax.tree.leaves(arrays)]
+            else:
+                effects, _, local = work.parts[group].at
+                by_cell = (effects.random_effects, effects.coefficients, local.log_kernel[None])
                 flags = [jnp.isfinite(a).all((0, 2)) for a in by_cell]
                 flags += [jnp.isfinite(a).all(0) for a in effects[2:]]
-            else:
-                flags = [jnp.isfinite(a).all()[None] for a in jax.tree.leaves(output)]
             finite[len(finite), block, -1 if group is None else group] = jnp.stack(flags).all(0)
 
         return _step(model, chain, num_warmup, watch)[0], finite

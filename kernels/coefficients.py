@@ -2,6 +2,16 @@
 
 The work is done in units of the prior sd, where the prior precision is the identity. That stays
 accurate when shrinkage makes an sd tiny, and an sd of zero pins a coefficient.
+
+With a cell's information J = Ω⁻¹ - Ω⁻¹VΩ⁻¹, a subject's regressors u, and the curvatures C between
+random and time-varying effects and H among the latter, the information about one feature is
+
+    main    Σ J ⊗ uu'          for its means, subject-level effects and loadings
+    side    Σ Ω⁻¹VC ⊗ u        between those and its time-varying effects
+    corner  Σ H - C'VC         for its time-varying effects
+
+summed over subjects. In prior sds, and with the identity added, it has the Cholesky factor
+``lower``. That whitens the gradient for a ``langevin`` step.
 """
 
 import jax
@@ -22,7 +32,7 @@ from .cells import (
 from .distributions import metropolis, normal
 from .likelihood import evaluate
 from .linalg import matmul, matvec, weighted_outer_sums
-from .model import Group, fixed_prior_sd, reciprocal
+from .model import Group, reciprocal
 from .priors import Hyperparameters
 from .state import Effects
 
@@ -63,7 +73,7 @@ def update_coefficients(
     cells: Cells,
     at: Position,
     regressors: Float[Array, "N u"],
-    loading_sd: Float[Array, "q R d"],
+    prior_sd: Float[Array, "q R u"],
     hyper: Hyperparameters,
     step: Float[Array, " R"],
 ) -> tuple[Position, Float[Array, " R"]]:
@@ -73,10 +83,7 @@ def update_coefficients(
     conditions on them.
     """
     noise_key, accept_key = jax.random.split(key)
-    sd = _flatten(
-        jnp.concatenate([fixed_prior_sd(group, hyper), loading_sd], axis=-1),
-        hyper.fixed_effect_sd * group.varying_mask,
-    )
+    sd = _flatten(prior_sd, hyper.fixed_effect_sd * group.varying_mask)
     precision = _information(cells, regressors) * sd[:, None] * sd[:, :, None]
     lower = jnp.linalg.cholesky(precision + jnp.eye(sd.shape[1]), symmetrize_input=False)
 

@@ -53,6 +53,8 @@ class Family(ABC):
     continuous: ClassVar[bool] = False
     #: ``size`` multiplies the mean, so it can absorb the predictor's centre.
     has_exposure: ClassVar[bool] = False
+    #: The link is a logit, so the data may say little about the predictor's scale.
+    logit: ClassVar[bool] = False
 
     @property
     def conjugate(self) -> bool:
@@ -237,6 +239,8 @@ class StudentT(Gaussian):
 class Bernoulli(Family):
     """Logit link."""
 
+    logit = True
+
     def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:
         return y * predictor[0] - size * softplus(predictor[0])
 
@@ -310,6 +314,8 @@ class NegativeBinomial(Poisson):
 class Ordinal(Family):
     """Cumulative logit. Its parameters are the log gaps between cut points that average zero."""
 
+    logit = True
+
     @property
     def parameter_names(self) -> tuple[str, ...]:
         return ("cut_point",) * (self.n_levels - 1)
@@ -350,6 +356,8 @@ class Ordinal(Family):
 
 class Categorical(Family):
     """Multinomial logit: each level but the first has its own predictor and random effects."""
+
+    logit = True
 
     @property
     def n_predictors(self) -> int:

@@ -43,7 +43,7 @@ def update_family_parameters(
         new = at.effects._replace(parameters=own.at[index].add(LONGEST_STEP * step[index] * noise))
         proposed = (evaluate(group, new).log_kernel + log_normaliser(group, new)).sum(-1)
         prior = group.family.log_prior(new.parameters, hyper) - group.family.log_prior(own, hyper)
-        accept, probability = metropolis(accept_key, proposed - log_likelihood + prior)
+        accept, probability = metropolis(accept_key, (proposed - log_likelihood) + prior)
         own = jnp.where(accept, new.parameters, own)
         return (own, jnp.where(accept, proposed, log_likelihood)), probability
 

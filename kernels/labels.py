@@ -1,16 +1,54 @@
-"""Labels and factors given the random effects."""
+"""Labels and factors given the random effects.
+
+The random effects give a subject's factors η the log likelihood t·η - η·Pη/2, where
+
+    linear       t = Λ'Ω⁻¹(β - m - γx)
+    information  P = Λ'Ω⁻¹Λ
+
+P is shared, so there is one factorisation a component. For weight π, mean μ and precision Δ⁻¹:
+
+    covariance   V = (P + Δ⁻¹)⁻¹ = W'W, with W ``white``
+    pulls        Δ⁻¹μ
+    centres      c = VΔ⁻¹μ
+    constant     (log |Δ⁻¹| + Δ⁻¹μ·(c - μ)) / 2
+    logits       log π + constant + log |W| + t·c + t·Vt/2
+
+Given its label, η ~ N(c + Vt, V).
+"""
+
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .cells import Position
 from .distributions import categorical, normal, uniform
 from .linalg import apply, flat_outer, log_diagonal, store, whitener
 from .priors import Hyperparameters
-from .state import Mixture
+from .state import Effects, Mixture, loadings, stack_rows
+from .subjects import project
 
 #: No slot is set apart if all weights are this many nats less suitable than the best possible.
 NO_SLOT = 10.0
+
+
+def shared_information(effects: Sequence[Effects], d: int) -> Float[Array, "d d"]:
+    """P."""
+    rows = stack_rows(loadings(each, d) for each in effects)
+    return (rows / stack_rows(each.effect_variance for each in effects)[:, None]).T @ rows
+
+
+def factor_likelihood(
+    positions: Sequence[Position], factors: Float[Array, "N d"]
+) -> tuple[Float[Array, "N d"], Float[Array, "d d"]]:
+    """t and P. With ε the deviations, t = Pη + Λ'Ω⁻¹ε."""
+    d = factors.shape[1]
+    information = shared_information([at.effects for at in positions], d)
+    rest = (
+        project(at, at.deviation / at.effects.effect_variance[..., None], d) for at in positions
+    )
+    return factors @ information + sum(rest), information
 
 
 def _choose_slot(key: PRNGKeyArray, log_weights: Float[Array, " H"], n: int) -> Int[Array, ""]:
@@ -28,9 +66,6 @@ def draw_labels_and_factors(
     hyper: Hyperparameters,
 ) -> tuple[Int[Array, " N"], Float[Array, "N d"], Mixture]:
     """Draw each label with the factors integrated out, then the factors given the label.
-
-    The random effects give η the log likelihood t·η - η·Pη/2, with ``linear`` t = Λ'Ω⁻¹(β - m)
-    and ``information`` P = Λ'Ω⁻¹Λ. P is shared, so there is one factorisation a cluster.
 
     A mean from the wide base measure seldom lands near a subject, and a lone subject seldom
     leaves a mean that follows it. So one light slot is set apart. With one member or none, it has

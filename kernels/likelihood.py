@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from .linalg import inner, matvec, store, total
 from .model import Chunks, Group, Moments
+from .segments import add_up, hand_out
 from .state import Curvature, Effects
 
 
@@ -23,7 +24,7 @@ def _to_chunks(data: Chunks, cells: Float[Array, "k R N"]) -> Float[Array, "k 1 
     flat = cells.reshape(len(cells), 1, cells.shape[1] * cells.shape[2])
     if data.cell is None:
         return flat
-    return store(flat.at[..., data.cell].get(mode="promise_in_bounds"))
+    return store(hand_out(flat.shape[-1], flat, data.cell))
 
 
 def _to_cells(data: Chunks, terms: Float[Array, "*k J C"], effects: Effects) -> Array:
@@ -31,15 +32,14 @@ def _to_cells(data: Chunks, terms: Float[Array, "*k J C"], effects: Effects) -> 
     # Fused into the scatter, the sum would take its layout, in which nothing is vectorised.
     sums = store(total(jnp.moveaxis(jnp.where(data.observed, terms, 0), -2, 0)))
     if data.cell is not None:
-        empty = jnp.zeros((*sums.shape[:-1], shape[0] * shape[1]))
-        sums = empty.at[..., data.cell].add(sums, indices_are_sorted=True, mode="promise_in_bounds")
+        sums = add_up(shape[0] * shape[1], sums, data.cell)
     return sums.reshape(*sums.shape[:-1], *shape)
 
 
 def _spread(data: Chunks, by_feature: Float[Array, "k R"], effects: Effects) -> Array:
     n_subjects = effects.random_effects.shape[-1]
     if data.cell is not None:
-        return store(by_feature[:, None, data.cell // n_subjects])
+        return store(hand_out(by_feature.shape[1], by_feature[:, None], data.cell // n_subjects))
     return _to_chunks(data, jnp.repeat(by_feature[..., None], n_subjects, axis=-1))
 
 

@@ -9,7 +9,7 @@ from .cells import Cells, Position, choose_cells, choose_features, effect_gradie
 from .distributions import gamma, metropolis, normal
 from .likelihood import evaluate
 from .linalg import inner, matvec, store, total
-from .model import Group, fixed_prior_sd, reciprocal
+from .model import Group, reciprocal
 from .priors import Hyperparameters
 
 
@@ -32,13 +32,12 @@ def update_random_effects(
     move = langevin.displacement(step, newton, noise)
     new = _at(group, at, at.effects.random_effects + move)
     after = effect_gradient(cells, new)
-    log_ratio = langevin.log_proposal_ratio(
+    log_ratio = (log_density(cells, new) - log_density(cells, at)) + langevin.log_proposal_ratio(
         step,
         inner(move, before + after),
         inner(before, newton),
         inner(after, matvec(cells.covariance, after)),
     )
-    log_ratio += log_density(cells, new) - log_density(cells, at)
     accept, probability = metropolis(accept_key, log_ratio)
     return choose_cells(accept, new, at), probability
 
@@ -51,9 +50,12 @@ def draw_effect_variance(key: PRNGKeyArray, at: Position, hyper: Hyperparameters
     return at._replace(effects=at.effects._replace(effect_variance=1 / precision))
 
 
-def _log_sd_prior(sd: Float[Array, "q R"], hyper: Hyperparameters) -> Float[Array, " R"]:
+def _log_prior_ratio(
+    new: Float[Array, "q R"], old: Float[Array, "q R"], hyper: Hyperparameters
+) -> Float[Array, " R"]:
+    """Of two values of ω."""
     shape, rate = hyper.effect_precision
-    return total(-(2 * shape + 1) * jnp.log(sd) - rate / sd**2)
+    return total(-(2 * shape + 1) * jnp.log(new / old) - rate * (1 / new**2 - 1 / old**2))
 
 
 def stretch_deviations(
@@ -84,7 +86,7 @@ def stretch_deviations(
         step, inner(move, before + after), inner(variance, before**2), inner(variance, after**2)
     )
     # A negative sd makes the prior NaN, which is a rejection.
-    log_ratio += _log_sd_prior(sd + move, hyper) - _log_sd_prior(sd, hyper)
+    log_ratio += _log_prior_ratio(sd + move, sd, hyper)
     log_ratio += (new.local.log_kernel - at.local.log_kernel).sum(-1)
     accept, probability = metropolis(accept_key, log_ratio)
     return choose_features(accept, new, at), probability
@@ -95,14 +97,16 @@ def stretch_predictor(
     group: Group,
     cells: Cells,
     at: Position,
-    loading_sd: Float[Array, "q R d"],
+    prior_sd: Float[Array, "q R u"],
     hyper: Hyperparameters,
     step: Float[Array, " R"],
 ) -> Position:
     """Multiply a feature's random effects, their coefficients and ω by one factor.
 
     On the logit scale, subjects who never change fit as well when all of these are larger, and
-    no one of them can grow alone. The proposal moves the effects' length under the curvature.
+    no one of them can grow alone. The proposal is a ``langevin`` step in the effects' ``length``
+    under the curvature, √(Σ β·Gβ), and ``factor`` is the new length over the old. The ratio has
+    the proposal, the likelihood, the priors of the coefficients and of ω, and the Jacobian.
     """
     noise_key, accept_key = jax.random.split(key)
     effects = at.effects
@@ -119,7 +123,6 @@ def stretch_predictor(
     new = Position(effects, at.prior_mean * factor[:, None], evaluate(group, effects))
     after = inner(new.local.score, random).sum(-1) / length
 
-    prior_sd = jnp.concatenate([fixed_prior_sd(group, hyper), loading_sd], axis=-1)
     squares = ((at.effects.coefficients * reciprocal(prior_sd)) ** 2).sum((0, 2))
     # The random effects' share of the Jacobian cancels against their prior's normaliser.
     dimension = (prior_sd > 0).sum((0, 2)) + len(sd) - 1
@@ -127,8 +130,7 @@ def stretch_predictor(
         langevin.log_proposal_ratio(step, move * (before + after), before**2, after**2)
         + (new.local.log_kernel - at.local.log_kernel).sum(-1)
         + (1 - factor**2) * squares / 2
-        + _log_sd_prior(sd * factor, hyper)
-        - _log_sd_prior(sd, hyper)
+        + _log_prior_ratio(sd * factor, sd, hyper)
         + dimension * jnp.log(factor)
     )
     return choose_features(metropolis(accept_key, log_ratio)[0], new, at)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .distributions import gamma, metropolis, normal
 from .linalg import apply, flat_outer, whitener
-from .model import Model, fixed_prior_sd, reciprocal
+from .model import Model, reciprocal
 from .state import State, loadings, stack_rows
 
 
@@ -23,18 +23,22 @@ def shift_factors(
     state: State,
     members: Float[Array, "H N"],
     deviations: Sequence[Float[Array, "q R N"]],
+    sds: Sequence[Float[Array, "q R p+1"]],
 ) -> State:
     """Draw D in η += D'(1, x), μ += D₀, (m, γ) -= ΛD' from its Gaussian conditional.
 
     This is how a covariate's effect leaves the factors, where it would pass for clusters.
     A pinned coefficient cannot make up for the shift, so there the deviations ε take it.
+    ``sds`` are the prior sds of m and γ. Four normal densities make up the conditional:
+
+        by_row      the prior of the free (m, γ), and that of ε where they are pinned
+        by_cluster  η about its cluster's mean, and (through ``anchor``) that mean about μ₀
     """
     hyper, mixture = model.hyper, state.mixture
     design = jnp.pad(model.baseline, ((0, 0), (1, 0)), constant_values=1)
     k, d = design.shape[1], state.factors.shape[1]
     coefficients = stack_rows(effects.coefficients for effects in state.effects)
     fixed, rows = coefficients[:, :k], coefficients[:, k:]
-    sds = [fixed_prior_sd(group, hyper) for group in model.groups]
     prior = reciprocal(stack_rows(sds)) ** 2
     pinned = (prior == 0).astype(float)
     weight = 1 / stack_rows(effects.effect_variance for effects in state.effects)[:, None]
@@ -96,7 +100,8 @@ def scale_factors(
     """Propose a scale for each factor from the Wishart prior's conditional, and correct.
 
     The loadings' prior is unchanged because its rate scales too. With a fixed rate there is
-    no such ridge, and the move does nothing.
+    no such ridge, and the move does nothing. What the proposal leaves out is the rates' own prior,
+    and how far the cluster means have ``moved`` from μ₀, which does not scale.
     """
     scale_key, accept_key = jax.random.split(key)
     hyper, mixture = model.hyper, state.mixture

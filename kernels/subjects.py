@@ -2,9 +2,28 @@
 
 Given its random effects, a sparsely measured subject is held in its cluster by values that the
 cluster itself supplied. This move looks at the measurements. They give the factors η a
-log likelihood a·η - η·Pη/2, exactly if all features are Gaussian. The proposal is the joint
-posterior of (label, η) if every cluster had the average precision, which costs one
-factorisation a subject; Metropolis-Hastings corrects for both approximations.
+log likelihood a·η - η·Pη/2, exactly if all features are Gaussian. With a cell's information J,
+and g the gradient in its random effects' prior mean,
+
+    information  P = Λ'JΛ
+    linear       a = Pη + Λ'g
+
+The proposal is the joint posterior of (label, η) if every component had the average precision S,
+which costs one factorisation a subject. For a component of weight π and mean μ,
+
+    covariance   V = (P + S)⁻¹ = W'W, with W ``white`` and S ``shared``
+    pulls        Sμ
+    logits       log π - μ·Sμ/2 + Sμ·VSμ/2 + Sμ·Va
+    log_total    log Σ exp(logits) + a·Va/2, the proposal's normaliser
+
+and η ~ N(V(a + Sμ), V). Metropolis-Hastings corrects for both approximations. With δ the
+``change`` Λ(η' - η) in a prior mean, its ratio has
+
+    own_over_shared  log N(η; μ, Δ) - log N(η; μ, S⁻¹), new less old
+    surprise         the change in the cells' log density, less the ``expected`` δ·(g - Jδ/2)
+    drift            a' - a = Λ'(g' - g + Jδ), with ``bend`` Jδ: the way back is proposed from a'
+
+The last two vanish for Gaussian features.
 """
 
 from collections.abc import Sequence

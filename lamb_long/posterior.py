@@ -30,6 +30,8 @@ class Posterior:
     versions: dict[str, str] = field(default_factory=library_versions)
     #: The checks that ended the run, so that they are not made twice.
     known_diagnostics: Diagnostics | None = None
+    #: The platform and id of the device that sampled, on which predictions run. It is not saved.
+    device: tuple[str, int] | None = None
 
     @property
     def n_factors(self) -> int:

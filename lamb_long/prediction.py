@@ -10,6 +10,7 @@ from .data import Panel, Schema
 from .engine import compiled
 from .engine.draws import snapshot_effects
 from .engine.layout import family_of, lay_out
+from .engine.machine import find_again
 from .engine.packing import pack, pack_priors
 from .kernels.predict import Evidence, cluster_evidence
 from .partition import match_slots
@@ -90,9 +91,8 @@ def predict(
     probabilities, unfamiliar = [], []
     for chosen in np.array_split(np.arange(n), -(-n // at_once)):
         some = panel.take(chosen)
-        evidence = compiled.call(
-            cluster_evidence, pack(some, priors, d), effects, means, precisions
-        )
+        known = pack(some, priors, d), effects, means, precisions
+        evidence = compiled.call(cluster_evidence, *known, device=find_again(posterior.device))
         logits = evidence.log_likelihood + special.xlogy(1, weights)
         fitted = special.softmax(logits[:, :-1], axis=1)
         if clustering.rule is None:

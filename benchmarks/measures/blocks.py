@@ -16,7 +16,8 @@ import jax
 from lamb_long.api import interpret, with_defaults
 from lamb_long.data import Panel
 from lamb_long.engine import compiled
-from lamb_long.engine.runner import block_arguments, find_devices
+from lamb_long.engine.machine import find_devices
+from lamb_long.engine.runner import block_arguments
 from lamb_long.engine.runs import Run, sample
 from lamb_long.kernels.chain import BLOCK_LENGTH, advance
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 import lamb_long as ll
 from lamb_long.data import Panel
 from lamb_long.diagnostics import import_arviz
-from lamb_long.engine.runner import find_devices
+from lamb_long.engine.machine import find_devices
 
 from .timing import Bench, Row, fit, paper_panel, pbc_panel, warm
 

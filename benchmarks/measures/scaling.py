@@ -17,6 +17,7 @@ from sklearn.metrics import adjusted_rand_score
 import lamb_long as ll
 from lamb_long.data import prepare
 from lamb_long.engine import compiled
+from lamb_long.engine.cache import VARIABLE
 
 from ..common import LAYOUT
 from .timing import Bench, Row, compile_clock, fit, floor, paper_panel, warm
@@ -105,7 +106,7 @@ def large(bench: Bench) -> Iterator[Row]:
 
 
 def _count_compilations(bench: Bench, cache: str) -> tuple[int, int, float]:
-    os.environ[compiled.CACHE_VARIABLE] = cache
+    os.environ[VARIABLE] = cache
     seconds = sum(warm(bench, paper_panel(25, seed), n_factors=3, seed=seed) for seed in (0, 1))
     return compiled.counts["advance", "compiled"], compiled.counts["advance", "loaded"], seconds
 

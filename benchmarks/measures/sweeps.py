@@ -9,7 +9,7 @@ from jaxtyping import Int
 from scipy.special import expit
 
 from lamb_long.data import Panel, prepare
-from lamb_long.engine.runner import count_cores
+from lamb_long.engine.machine import count_cores
 from lamb_long.kernels.families import FAMILIES
 
 from ..families import Feature, simulate

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 import lamb_long as ll
 from lamb_long.data import Panel, prepare
 from lamb_long.engine import compiled
-from lamb_long.engine.runner import find_devices
+from lamb_long.engine.machine import find_devices
 
 from ..common import LAYOUT
 

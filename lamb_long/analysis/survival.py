@@ -1,5 +1,6 @@
 """Kaplan-Meier curves and the log-rank test, by cluster."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Real
@@ -7,6 +8,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
+from scipy import stats
 
 from ..data.cells import Cells
 from ..errors import InputError
@@ -71,25 +73,40 @@ def _events(cells: Cells) -> Float[np.ndarray, " n"]:
 
 
 def _kaplan_meier(group: pd.DataFrame, start: float) -> tuple[pd.DataFrame, dict[str, float]]:
-    from lifelines import KaplanMeierFitter
-    from lifelines.utils import median_survival_times
-
-    fitted = KaplanMeierFitter().fit(group["time"] - start, group["event"])
-    estimates = pd.concat([fitted.survival_function_, fitted.confidence_interval_], axis=1)
-    estimates.columns = ["survival", "lower", "upper"]
-    medians = np.ravel(median_survival_times(estimates)) + start
-    curve = estimates.assign(at_risk=fitted.event_table["at_risk"].to_numpy())
-    curve = curve.set_axis(pd.Index(estimates.index + start, name="time"))
+    """The curve from ``start`` with Greenwood's interval on the log-log scale, and its summary."""
+    times = group["time"].to_numpy()
+    fitted = stats.ecdf(stats.CensoredData.right_censored(times, group["event"] == 0)).sf
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # at 0 and 1
+        interval = fitted.confidence_interval(method="log-log")
+    index = pd.Index(np.unique(np.r_[start, times]), name="time")
+    curve = pd.DataFrame({"survival": fitted.evaluate(index)}, index)
+    for name, end in (("lower", interval.low), ("upper", interval.high)):
+        curve[name] = curve["survival"].mask(~curve["survival"].isin((0, 1)), end.evaluate(index))
+    medians = [
+        np.min(index[curve[name] <= 0.5 + 1e-12].to_numpy(), initial=np.inf) for name in curve
+    ]
+    curve["at_risk"] = len(times) - np.searchsorted(np.sort(times), index)
     counts = {"subjects": len(group), "events": int(group["event"].sum())}
     return curve, counts | dict(zip(("median", "lower", "upper"), medians, strict=True))
+
+
+def _log_rank(data: pd.DataFrame) -> float:
+    """The p-value. A cluster whose follow-up ends before any event has no part in the test."""
+    from statsmodels.duration.survfunc import survdiff
+
+    data = data[data["time"] >= data["time"][data["event"] == 1].min()]
+    if data["cluster"].nunique() < 2:
+        return np.nan
+    try:
+        return float(survdiff(data["time"], data["event"], data["cluster"])[1])
+    except np.linalg.LinAlgError:  # All who are at risk have their event at once.
+        return np.nan
 
 
 def compare_survival(
     outcomes: Outcomes, labels: Int[np.ndarray, " N"], time: str, event: str, start: float | None
 ) -> Survival:
     """Estimate survival from ``start`` on, among the subjects who were followed past it."""
-    from lifelines.statistics import multivariate_logrank_test
-
     if start is not None and not (isinstance(start, Real) and 0 <= float(start) < np.inf):
         raise InputError(
             f"start must be a time of 0 or more, in the units of {time!r}, not {start!r}."
@@ -112,13 +129,10 @@ def compare_survival(
     fitted = {k: _kaplan_meier(group, start or 0.0) for k, group in data.groupby("cluster")}
     table = pd.DataFrame.from_dict({k: row for k, (_, row) in fitted.items()}, orient="index")
     curves = pd.concat({k: curve for k, (curve, _) in fitted.items()}, names=["cluster"])
-    p_value = np.nan
-    if len(table) > 1 and data["event"].any():
-        p_value = multivariate_logrank_test(data["time"], data["cluster"], data["event"]).p_value
     return Survival(
         table.rename_axis("cluster"),
         curves.reset_index(),
-        float(p_value),
+        _log_rank(data),
         (*notes, *outcomes.notes),
         time,
     )

@@ -1,40 +1,29 @@
-"""Compile once a shape: in memory for this process, and on disk for the next.
-
-JAX's own persistent cache is switched on by a process-wide setting, which is the user's to
-choose, and it still traces and lowers on every start. So executables are stored here instead.
-"""
+"""Compile each kernel once a shape, in a thread that Ctrl-C need not wait for."""
 
 import hashlib
-import os
-import pickle
-import platform
 import threading
-from collections import Counter, OrderedDict, defaultdict
+from collections import Counter, OrderedDict
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, Future, wait
 from contextlib import suppress
 from functools import cache, partial
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import platformdirs
-from jax.experimental import serialize_executable
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
-from .. import kernels
-from ..errors import InputError
-from ..files import replacing
+from ..kernels.segments import TARGET
+from . import cache as disk
 
-CACHE_VARIABLE = "LAMB_LONG_CACHE"
 MOST_IN_MEMORY = 24
-MOST_ON_DISK = 200
+POLL_SECONDS = 0.1
 
 #: A sweep is hundreds of small loops. XLA's CPU defaults suit a few large ones: they share each
 #: loop between threads, which chains use better; they hand sums to a library that is slow on
 #: narrow arrays; and they drop the barriers that stop a loop being repeated in all its readers.
-#: (Hoisting small loops cannot handle those barriers.)
+#: (Hoisting small loops cannot handle those barriers.) These options affect speed only.
 CPU_OPTIONS: dict[str, str | bool] = {
     "xla_disable_hlo_passes": (
         "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting"
@@ -43,11 +32,15 @@ CPU_OPTIONS: dict[str, str | bool] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
+#: For one seed to give the same draws, XLA must not choose between algorithms by timing them.
+#: This also makes a scatter with repeated indices a slow loop: see ``kernels.segments``.
+GPU_OPTIONS: dict[str, str | bool] = {"xla_gpu_deterministic_ops": True}
+OPTIONS = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}
 
 #: How often each function was ("compiled" or "loaded" from disk) in this process.
 counts: Counter[tuple[str, str]] = Counter()
-_executables: OrderedDict[str, Any] = OrderedDict()
-_locks: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
+_executables: OrderedDict[str, Future] = OrderedDict()
+_lock = threading.Lock()
 
 
 def sharding(devices: Sequence[Any], batched: bool) -> Sharding:
@@ -64,84 +57,81 @@ def shapes(tree: Any) -> str:
 
 
 @cache
-def _environment() -> str:
-    sources = [*sorted(Path(kernels.__file__).parent.glob("*.py")), Path(__file__)]
-    code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    # Machine code fits one processor, and home folders are shared across a cluster's nodes.
-    processor = (platform.node(), platform.machine(), np.show_config("dicts")["SIMD Extensions"])
-    libraries = [version(name) for name in ("jax", "jaxlib", "optax")]
-    flags = os.environ.get("XLA_FLAGS")
-    return repr((code, processor, libraries, platform.python_version(), flags))
-
-
-def _folder() -> Path | None:
-    chosen = os.environ.get(CACHE_VARIABLE, platformdirs.user_cache_dir("lamb_long"))
-    return Path(chosen) if chosen else None
-
-
-@cache
-def _link_lapack() -> None:
-    # JAX binds LAPACK when it first lowers a call to it. Loading an executable does not.
-    jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(1))
-
-
-def _load(path: Path, devices: Sequence[Any]) -> Any:
-    try:
-        stored = path.read_bytes()
-        if hashlib.sha256(stored[32:]).digest() != stored[:32]:
-            return None
-        _link_lapack()
-        code, inputs, outputs = pickle.loads(stored[32:])
-        executable = serialize_executable.deserialize_and_load(
-            code, inputs, outputs, backend=devices[0].client, execution_devices=devices
-        )
-        path.touch()
-    except Exception:  # a missing or unusable entry only costs a compilation
-        return None
-    return executable
-
-
-def _store(path: Path, executable: Any) -> None:
-    with suppress(OSError, InputError, NotImplementedError, jax.errors.JaxRuntimeError):
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        payload = pickle.dumps(serialize_executable.serialize(executable))
-        with replacing(path) as temporary:
-            temporary.write_bytes(hashlib.sha256(payload).digest() + payload)
-        entries = sorted(path.parent.glob("*.xla"), key=lambda entry: entry.stat().st_mtime)
-        for stale in entries[:-MOST_ON_DISK]:
-            stale.unlink()
-
-
-@cache
 def compiler_options(device: Any) -> dict[str, Any]:
-    """Those of ``CPU_OPTIONS`` that this version of XLA knows. They affect speed only."""
-    known = {}
-    if device.platform == "cpu":
-        probe = jax.ShapeDtypeStruct((), np.int32, sharding=sharding([device], batched=False))
-        lowered = jax.jit(jax.lax.optimization_barrier).lower(probe)
-        for name, value in CPU_OPTIONS.items():
-            with suppress(jax.errors.JaxRuntimeError):
-                lowered.compile({name: value})
-                known[name] = value
+    """Those of the device's ``OPTIONS`` that this version of XLA knows."""
+    probe = jax.ShapeDtypeStruct((), np.int32, sharding=sharding([device], batched=False))
+    lowered, known = jax.jit(jax.lax.optimization_barrier).lower(probe), {}
+    for name, value in OPTIONS.get(device.platform, {}).items():
+        with suppress(jax.errors.JaxRuntimeError):
+            lowered.compile({name: value})
+            known[name] = value
     return known
 
 
-def _compile(function: Callable[..., Any], arguments: tuple[Any, ...], where: Sharding) -> Any:
+def trace(function: Callable[..., Any], arguments: tuple[Any, ...], platform: str) -> Any:
+    """Trace a kernel for a platform, whatever the user's settings for JAX."""
+    earlier = TARGET.set(platform)
+    try:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return jax.jit(function).trace(*arguments)
+    finally:
+        TARGET.reset(earlier)
+
+
+def _compile(function: Callable[..., Any], abstract: tuple[Any, ...], where: Sharding) -> Any:
     if isinstance(where, NamedSharding):
         spec = where.spec
         function = jax.shard_map(
             jax.vmap(function), mesh=where.mesh, in_specs=spec, out_specs=spec, check_vma=False
         )
-    abstract = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=where), arguments
-    )
-    options = compiler_options(next(iter(where.device_set)))
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        lowered = jax.jit(function).lower(*abstract)
+    device = next(iter(where.device_set))
+    lowered, options = trace(function, abstract, device.platform).lower(), compiler_options(device)
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError:  # a later XLA may not support these options together
         return lowered.compile()
+
+
+class _Loaded:
+    """An executable from disk, which may load and yet not run. Its first call shows which."""
+
+    def __init__(self, found: Any, build: Callable[[], Any]) -> None:
+        self._found, self._lock = found, threading.Lock()
+        self._build: Callable[[], Any] | None = build
+
+    def __call__(self, *arguments: Any) -> Any:
+        with self._lock:
+            if self._build is not None:
+                try:
+                    result = jax.block_until_ready(self._found(*arguments))
+                except jax.errors.JaxRuntimeError:
+                    self._found, self._build = self._build(), None
+                else:
+                    self._build = None
+                    return result
+        return self._found(*arguments)
+
+    def as_text(self) -> str:
+        return self._found.as_text()
+
+
+def _obtain(
+    name: str, compile: Callable[[], Any], path: Path | None, devices: Sequence[Any], into: Future
+) -> None:
+    def build() -> Any:
+        built = compile()
+        counts[name, "compiled"] += 1
+        if path:
+            disk.store(path, built)
+        return built
+
+    try:
+        with jax.enable_x64(True):  # threads do not inherit it
+            if found := path and disk.load(path, devices):
+                counts[name, "loaded"] += 1
+            into.set_result(_Loaded(found, build) if found else build())
+    except BaseException as error:
+        into.set_exception(error)
 
 
 def executable(
@@ -149,26 +139,33 @@ def executable(
     arguments: tuple[Any, ...],
     devices: Sequence[Any],
     batched: bool = False,
+    stop: threading.Event | None = None,
     **static: Any,
 ) -> Callable[..., Any]:
-    """A kernel compiled for arguments of these shapes. Call it with float64 enabled."""
-    placement = [(device.id, device.device_kind) for device in devices]
-    description = (function.__name__, shapes(arguments), placement, batched, static, _environment())
+    """A kernel compiled for arguments of these shapes. Call it with float64 enabled.
+
+    Setting ``stop`` ends the wait with ``CancelledError``. The compilation goes on for next time.
+    """
+    name, environment = function.__name__, disk.environment(devices)
+    description = (name, shapes(arguments), batched, static, OPTIONS, environment)
     key = hashlib.sha256(repr(description).encode()).hexdigest()[:32]
-    with _locks[key]:
-        found = _executables.pop(key, None)
-        if found is None:
-            folder = _folder()
-            found = folder and _load(folder / f"{key}.xla", devices)
-            counts[function.__name__, "loaded" if found else "compiled"] += 1
-            if not found:
-                found = _compile(partial(function, **static), arguments, sharding(devices, batched))
-                if folder:
-                    _store(folder / f"{key}.xla", found)
-        _executables[key] = found
+    with _lock:
+        future = _executables.pop(key, None)
+        if future is None or (future.done() and future.exception()):
+            future, where = Future(), sharding(devices, batched)
+            abstract = jax.tree.map(
+                lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=where), arguments
+            )
+            compile = partial(_compile, partial(function, **static), abstract, where)
+            task = (name, compile, disk.entry(key), devices, future)
+            threading.Thread(target=_obtain, args=task, daemon=True).start()
+        _executables[key] = future
         if len(_executables) > MOST_IN_MEMORY:
             _executables.popitem(last=False)
-    return found
+    while wait([future], POLL_SECONDS).not_done:
+        if stop is not None and stop.is_set():
+            raise CancelledError
+    return future.result()
 
 
 def call(function: Callable[..., Any], *arguments: Any, device: Any = None, **static: Any) -> Any:

@@ -21,7 +21,7 @@ def explain(lane: Lane, schema: Schema, device: Any) -> SamplingError:
     where = f"within the block after sweep {lane.sweeps_done}"
     if failures:
         sweep, (_, block, group) = first = min(failures)
-        where = f"at sweep {lane.sweeps_done + sweep + 1}, in the {block} step"
+        where = f"at sweep {lane.sweeps_done + sweep + 1}, in the {block.replace('_', ' ')} step"
         if group >= 0:
             bad = lay_out(schema)[group].features[~finite[first[1]][sweep]]
             names = ", ".join(repr(schema.features[index].name) for index in bad[:5])

@@ -1,51 +1,26 @@
 """Running chains: a thread each on one CPU, batched and sharded on other devices."""
 
-import os
+import math
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..errors import InputError, SamplingError
-from ..kernels.chain import Record, advance
+from ..errors import SamplingError
+from ..kernels.chain import Record, advance, advance_chains
+from ..kernels.model import Model
 from . import compiled
 from .lanes import Lane, stack
+from .machine import count_cores, find_devices, is_batched  # noqa: F401
 
 POLL_SECONDS = 0.2
 
 
 class NotFiniteError(SamplingError):
     """A lane's next block goes wrong. ``failure.explain`` finds out where."""
-
-
-def find_devices(device: Any) -> list[Any]:
-    """The devices meant by None (JAX's default), a platform name, a device or several."""
-    if device is None or isinstance(device, str):
-        try:
-            return jax.local_devices(backend=device)
-        except RuntimeError:
-            present = ", ".join(sorted({"cpu", jax.default_backend()}))
-            raise InputError(
-                f"JAX finds no {device!r} device; it has: {present}. "
-                'For NVIDIA GPUs, install the "cuda" extra.'
-            ) from None
-    devices = list(device) if isinstance(device, list | tuple) else [device]
-    if not devices or not all(isinstance(each, jax.Device) for each in devices):
-        raise InputError(f'device must be "cpu", "gpu", a JAX device or a list, not {device!r}.')
-    return devices
-
-
-def count_cores() -> int:
-    """The cores that this process may use, which a job scheduler may have limited."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def is_batched(devices: Sequence[Any]) -> bool:
-    """Whether chains run under ``vmap``. On one CPU, separate threads are quicker."""
-    return len(devices) > 1 or devices[0].platform != "cpu"
 
 
 def block_arguments(lane: Lane) -> tuple[Any, ...]:
@@ -63,23 +38,23 @@ def _settle(lane: Lane, chain: Any, record: Record) -> None:
         lane.error = NotFiniteError()
 
 
-def _run_alone(lane: Lane, devices: Sequence[Any], stop: threading.Event) -> None:
-    model, chain, move, num_warmup = jax.device_put(block_arguments(lane), devices[0])
+def _run_alone(lane: Lane, model: Model, devices: Sequence[Any], stop: threading.Event) -> None:
+    chain, move, num_warmup = jax.device_put(block_arguments(lane)[1:], devices[0])
     keep = lane.settings.keep_random_effects
     step = compiled.executable(
-        advance, (model, chain, move, num_warmup), devices, keep_effects=keep
+        advance, (model, chain, move, num_warmup), devices, stop=stop, keep_effects=keep
     )
     while lane.blocks_left and not (lane.error or stop.is_set()):
         chain, record = step(model, chain, lane.progress.move, num_warmup)
         _settle(lane, chain, jax.device_get(record))
 
 
-class _Row:
+class _Part:
     """One lane's part of a batched array. It leaves the device only if it is read."""
 
-    def __init__(self, batch: jax.Array, index: int) -> None:
+    def __init__(self, batch: jax.Array, index: tuple[int, int]) -> None:
         self.batch, self.index = batch, index
-        self.shape, self.dtype = batch.shape[1:], batch.dtype
+        self.shape, self.dtype = batch.shape[2:], batch.dtype
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(np.asarray(self.batch)[self.index], dtype)
@@ -91,23 +66,43 @@ class _Row:
         return int(np.asarray(self))
 
 
+def arrange(lanes: Sequence[Lane], n_devices: int) -> list[list[Lane]]:
+    """Rows of equally many lanes with one model, as long as still leaves no device more work."""
+    fits: dict[int, list[Lane]] = {}
+    for lane in lanes:
+        fits.setdefault(id(lane.model), []).append(lane)
+    common = math.gcd(*map(len, fits.values()))
+    lengths = [k for k in range(common, 0, -1) if common % k == 0]
+    length = min(lengths, key=lambda k: k * math.ceil(len(lanes) / k / n_devices))
+    return [own[k : k + length] for own in fits.values() for k in range(0, len(own), length)]
+
+
+def batch_arguments(rows: Sequence[Sequence[Lane]]) -> tuple[Any, ...]:
+    """What ``advance_chains`` takes for each row: one model, and the rest lane by lane."""
+    own = ((row[0].model, *stack([block_arguments(lane)[1:] for lane in row])) for row in rows)
+    return stack(list(own))
+
+
 def _run_together(lanes: Sequence[Lane], devices: Sequence[Any], stop: threading.Event) -> None:
-    devices = devices[: len(lanes)]
+    rows = arrange(lanes, len(devices))
+    devices = devices[: len(rows)]
     where = compiled.sharding(devices, batched=True)
-    padded = [*lanes, *[lanes[0]] * (-len(lanes) % len(devices))]
-    arguments = jax.device_put(stack([block_arguments(lane) for lane in padded]), where)
+    padded = [*rows, *[rows[0]] * (-len(rows) % len(devices))]
+    arguments = jax.device_put(batch_arguments(padded), where)
     keep = lanes[0].settings.keep_random_effects
-    step = compiled.executable(advance, arguments, devices, batched=True, keep_effects=keep)
+    step = compiled.executable(
+        advance_chains, arguments, devices, batched=True, stop=stop, keep_effects=keep
+    )
     model, chains, _, num_warmup = arguments
     while not stop.is_set() and any(lane.blocks_left and not lane.error for lane in lanes):
-        moves = jax.device_put(stack([lane.progress.move for lane in padded]), where)
+        moves = stack([stack([lane.progress.move for lane in row]) for row in padded])
         # Arrays of size zero come back replicated. The others are in place, and do not move.
-        chains, records = step(model, jax.device_put(chains, where), moves, num_warmup)
+        chains, records = step(model, *jax.device_put((chains, moves), where), num_warmup)
         records = jax.device_get(records)
-        for k, lane in enumerate(lanes):
-            if lane.blocks_left and not lane.error:
-                chain = jax.tree.map(lambda batch, k=k: _Row(batch, k), chains)
-                _settle(lane, chain, jax.tree.map(lambda batch, k=k: batch[k], records))
+        for at in np.ndindex(len(rows), len(rows[0])):
+            if (lane := rows[at[0]][at[1]]).blocks_left and not lane.error:
+                chain = jax.tree.map(lambda batch, at=at: _Part(batch, at), chains)
+                _settle(lane, chain, jax.tree.map(lambda batch, at=at: batch[at], records))
 
 
 def run_lanes(lanes: Sequence[Lane], devices: Sequence[Any], poll: Callable[[], None]) -> None:
@@ -122,6 +117,9 @@ def run_lanes(lanes: Sequence[Lane], devices: Sequence[Any], poll: Callable[[], 
             shape = compiled.shapes(block_arguments(lane)), lane.settings.keep_random_effects
             batches.setdefault(shape if batched else lane, []).append(lane)
     stop = threading.Event()
+    with jax.enable_x64(True):  # A fit's threads share one copy of its data.
+        models = {} if batched else {id(lane.model): lane.model for lane in batches}
+        models = jax.device_put(models, devices[0])
 
     def run(batch: list[Lane]) -> None:
         try:
@@ -129,7 +127,9 @@ def run_lanes(lanes: Sequence[Lane], devices: Sequence[Any], poll: Callable[[], 
                 if batched:
                     _run_together(batch, devices, stop)
                 else:
-                    _run_alone(batch[0], devices, stop)
+                    _run_alone(batch[0], models[id(batch[0].model)], devices, stop)
+        except CancelledError:
+            pass
         except Exception as error:
             for lane in batch:
                 lane.error = error

@@ -22,7 +22,7 @@ from .draws import Draws, collect
 from .lanes import Lane, Progress, first_progress, from_arrays
 from .layout import lay_out
 from .packing import pack, pack_priors
-from .runner import NotFiniteError, count_cores, run_lanes
+from .runner import NotFiniteError, run_lanes
 from .start import initial_states
 
 LEAST_SUBJECTS = 5
@@ -42,7 +42,8 @@ class Run:
         earlier: Draws | None = None,
     ) -> None:
         _check_size(panel, settings)
-        memory.check(panel, settings, min(settings.num_chains, count_cores()))
+        if error := memory.shortage([memory.estimate(panel, settings, devices)], devices):
+            raise error
         self.panel, self.settings, self.devices = panel, settings, devices
         self.path: Path | None = (
             None if checkpoint_path is None else check_writable(checkpoint_path)
@@ -102,7 +103,10 @@ class Run:
     def posterior(self) -> Posterior:
         """All that the finished chains produced."""
         draws, diagnostics = self._checked or (self.draws(), None)
-        return Posterior(self.panel, self.settings, draws, known_diagnostics=diagnostics)
+        place = self.devices[0].platform, self.devices[0].id
+        return Posterior(
+            self.panel, self.settings, draws, known_diagnostics=diagnostics, device=place
+        )
 
     def draws(self) -> Draws:
         """The finished chains' draws, or the error that stopped one of them."""
@@ -140,6 +144,12 @@ def progress_bar(shown: bool) -> bars.Progress:
     )
 
 
+def _how_to_resume(runs: Sequence[Run]) -> str:
+    if paths := [str(run.path) for run in runs if run.path]:
+        return f"The same call or command resumes from {', '.join(paths)}."
+    return "Nothing was saved. A fit with checkpoint= (--checkpoint) resumes where it stopped."
+
+
 def sample(runs: Sequence[Run], progress: bool = False) -> None:
     """Run the chains to their ends. However this returns, the checkpoints are up to date."""
     lanes = [lane for run in runs for lane in run.lanes]
@@ -162,6 +172,9 @@ def sample(runs: Sequence[Run], progress: bool = False) -> None:
                 doing = f"Going on, as {reasons[0]}" if reasons else ""
             if bar.tasks[0].description != "Compiling":
                 bar.update(task, description="Sampled")
+        except KeyboardInterrupt as interruption:
+            interruption.add_note(_how_to_resume(runs))
+            raise
         finally:
             for run in runs:
                 run.write_checkpoint(force=True)

@@ -167,4 +167,4 @@ def test_heavy_libraries_load_on_use():
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
-    assert not {"matplotlib", "lifelines", "arviz"} & set(loaded.stdout.split())
+    assert not {"matplotlib", "statsmodels", "arviz"} & set(loaded.stdout.split())

@@ -1,17 +1,23 @@
 """What the tests run in other processes: python -m tests.engine.children FUNCTION ARGUMENTS."""
 
 import json
+import os
 import signal
 import sys
+import threading
+from dataclasses import replace
 from pathlib import Path
 
 import jax
+import numpy as np
 
 import lamb_long as ll
-from lamb_long.engine import compiled, runner, runs
+from lamb_long import prediction
+from lamb_long.clustering import Clustering
+from lamb_long.engine import cache, compiled, runner, runs
 from tests.engine import studies
 
-#: Three fits of two chains: four devices get two chains each, and two of those are padding.
+#: Three fits of two chains: each of four devices gets one fit, and the last of those is padding.
 SHARDED_JOBS = [{}, {"seed": 1, "num_samples": 30}, {"priors": {"concentration": (10, 10)}}]
 
 
@@ -32,7 +38,7 @@ def fit_until(path, sweep, seconds_between_checkpoints):
     runs.CHECKPOINT_SECONDS = float(seconds_between_checkpoints)
     run_alone = runner._run_alone
 
-    def run_and_hold(lane, devices, stop):
+    def run_and_hold(lane, model, devices, stop):
         finish_block = lane.finish_block
 
         def finish_and_hold(*arguments):
@@ -43,10 +49,34 @@ def fit_until(path, sweep, seconds_between_checkpoints):
                 stop.wait()
 
         lane.finish_block = finish_and_hold
-        run_alone(lane, devices, stop)
+        run_alone(lane, model, devices, stop)
 
     runner._run_alone = run_and_hold
     studies.fit(studies.MIXED, checkpoint=path)
+
+
+def third(x):
+    return x / 3
+
+
+def call_a_kernel():
+    print(compiled.call(third, np.array(6.0)))
+
+
+def fit_while_compiling(path):
+    """Fit with a compiler that never ends, and that says when it has begun on the sweep."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    run = studies.begin(studies.MIXED, checkpoint=path)
+
+    def hang(*arguments):
+        print("compiling", flush=True)
+        threading.Event().wait()
+
+    os.environ[cache.VARIABLE], compiled._compile = "", hang
+    try:
+        runs.sample([run])
+    except KeyboardInterrupt as interruption:
+        print(*interruption.__notes__)
 
 
 def fit_sharded(folder):
@@ -54,9 +84,9 @@ def fit_sharded(folder):
     executable, seen = compiled.executable, []
 
     def note(function, arguments, *rest, **options):
-        if function.__name__ == "advance":
+        if function.__name__ == "advance_chains":
             shards = arguments[1].state.factors.addressable_shards
-            seen.append({shard.device.id: len(shard.data) for shard in shards})
+            seen.append({shard.device.id: shard.data.shape[:2] for shard in shards})
         return executable(function, arguments, *rest, **options)
 
     compiled.executable = note
@@ -64,7 +94,16 @@ def fit_sharded(folder):
     fits = ll.fit_many(jobs, data=studies.simulate()[0], progress=False, **studies.GAUSSIAN)
     for index, fit in enumerate(fits):
         fit.save(Path(folder) / f"{index}.nc")
-    print(json.dumps(seen))
+
+    def note_device(function, arguments, devices):
+        raise LookupError([device.id for device in devices])
+
+    elsewhere = replace(fits[0]._findings.posterior, device=("cpu", 2))
+    compiled.executable = note_device
+    try:
+        prediction.predict(elsewhere.panel, Clustering.of(elsewhere))
+    except LookupError as used:
+        print(json.dumps([*seen, *used.args]))
 
 
 if __name__ == "__main__":

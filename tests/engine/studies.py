@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import lamb_long as ll
 from lamb_long.api import interpret, with_defaults
-from lamb_long.engine.runner import find_devices
+from lamb_long.engine.machine import find_devices
 from lamb_long.engine.runs import Run
 
 SIZES = (40, 30, 20)
@@ -55,7 +55,7 @@ def fit(shape, visits=None, **changes):
 def begin(shape, **changes):
     """A fit's chains before their first sweep."""
     options = with_defaults(shape | changes | {"data": simulate()[0]})
-    return Run(*interpret(options), find_devices(None)[:1])
+    return Run(*interpret(options), find_devices(None)[:1], changes.get("checkpoint"))
 
 
 def assert_same_draws(one, other):

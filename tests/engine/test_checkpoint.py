@@ -50,6 +50,16 @@ def test_after_ctrl_c_in_warm_up(mixed_fit, child, resume, tmp_path):
 
 
 @posix
+def test_ctrl_c_does_not_wait_for_the_compiler(mixed_fit, child, resume, tmp_path):
+    path = tmp_path / "chains.npz"
+    process = child("fit_while_compiling", path)
+    assert process.stdout.readline() == "compiling\n"
+    process.send_signal(signal.SIGINT)
+    assert f"resumes from {path}" in process.communicate(timeout=120)[0]
+    studies.assert_same_draws(resume(path), mixed_fit)
+
+
+@posix
 def test_after_kill_9_in_sampling(mixed_fit, child, resume, tmp_path):
     path = tmp_path / "chains.npz"
     process = child("fit_until", path, 150, 0)

@@ -1,14 +1,18 @@
 """One compilation a shape, a cache on disk, and no trace in JAX's global settings."""
 
 import json
+import os
+import shutil
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
 import lamb_long as ll
-from lamb_long.engine import compiled
+from lamb_long.engine import cache, compiled
 from tests.engine import studies
+from tests.engine.children import third
 
 
 def test_other_data_priors_and_lengths_compile_nothing():
@@ -34,14 +38,10 @@ def test_draws_are_numpy_float64_while_the_user_keeps_float32(gaussian_fit):
     assert jax.numpy.ones(1).dtype == np.float32
 
 
-def third(x):
-    return x / 3
-
-
 @pytest.fixture
 def call(monkeypatch, tmp_path):
     """Call a tiny kernel as a new process would, and say how it was come by."""
-    monkeypatch.setenv(compiled.CACHE_VARIABLE, str(tmp_path))
+    monkeypatch.setenv(cache.VARIABLE, str(tmp_path))
 
     def run(size=1):
         monkeypatch.setattr(compiled, "_executables", type(compiled._executables)())
@@ -63,12 +63,106 @@ def test_a_damaged_entry_is_compiled_again(call, tmp_path):
 def test_the_cache_can_be_off_or_unusable(call, folder, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "a file").touch()
-    monkeypatch.setenv(compiled.CACHE_VARIABLE, folder)
+    monkeypatch.setenv(cache.VARIABLE, folder)
     assert call() + call() == ["compiled", "compiled"]
 
 
 def test_the_cache_is_bounded(call, monkeypatch, tmp_path):
-    monkeypatch.setattr(compiled, "MOST_ON_DISK", 2)
+    monkeypatch.setattr(cache, "MOST_ENTRIES", 2)
     for size in (1, 2, 3):
         call(size)
     assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_an_entry_that_loads_but_cannot_run_is_compiled_again(call, monkeypatch):
+    def lost(*arguments):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function divide_kernel not found")
+
+    call()
+    with monkeypatch.context() as patch:
+        patch.setattr(cache.serialize_executable, "deserialize_and_load", lambda *a, **k: lost)
+        assert sorted(call()) == ["compiled", "loaded"]
+    assert call() == ["loaded"]
+
+
+def test_jaxs_own_cache_takes_the_place_of_ours(child, tmp_path):
+    ours, theirs = tmp_path / "ours", tmp_path / "theirs"
+    environment = {
+        cache.VARIABLE: str(ours),
+        "JAX_COMPILATION_CACHE_DIR": str(theirs),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    for done in range(3):
+        assert child("call_a_kernel", **environment).communicate()[0] == "2.0\n"
+        if done == 0:
+            shutil.rmtree(ours, ignore_errors=True)
+    assert any(theirs.iterdir())
+    assert not ours.exists()
+
+
+def test_lapack_is_linked_for_the_executables_device(call, monkeypatch):
+    """Lowered for the default backend, which may be CUDA, it would link nothing."""
+    call()
+    placed, device_put = [], jax.device_put
+    monkeypatch.setattr(
+        jax, "device_put", lambda x, to: placed.append((x, to)) or device_put(x, to)
+    )
+    cache._link_lapack.cache_clear()
+    assert call() == ["loaded"]
+    assert [to for x, to in placed if isinstance(x, np.ndarray)] == [jax.devices("cpu")[0]]
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
+def test_what_others_can_write_to_is_not_loaded(call, tmp_path):
+    call()
+    next(tmp_path.iterdir()).chmod(0o666)
+    assert call() + call() == ["compiled", "loaded"]
+    tmp_path.chmod(0o775)
+    with pytest.warns(ll.LambLongWarning, match="Others can write to .* 'chmod go-w'"):
+        assert call() == ["compiled"]
+    tmp_path.chmod(0o755)
+    assert call() == ["loaded"]
+
+
+def test_a_tilde_is_the_home_folder(call, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    monkeypatch.setenv(cache.VARIABLE, "~/x")
+    call()
+    assert [path.parts[-3:-1] for path in tmp_path.rglob("*.xla")] == [("home", "x")]
+
+
+def test_a_read_only_cache_is_read(call, monkeypatch):
+    def refuse(*arguments, **options):
+        raise OSError("Read-only file system")
+
+    call()
+    monkeypatch.setattr(os, "utime", refuse)
+    assert call() == ["loaded"]
+
+
+def test_like_nodes_share_entries_and_unlike_ones_do_not(call, monkeypatch, tmp_path):
+    def on(node, text):
+        (tmp_path / "cpuinfo").write_text(text)
+        monkeypatch.setattr(cache.platform, "node", lambda: node)
+        monkeypatch.setattr(cache, "_installation", cache.cache(installation))
+        return call()
+
+    installation = cache._installation.__wrapped__
+    monkeypatch.setattr(cache, "CPU_INFO", tmp_path / "cpuinfo")
+    assert on("a", "cpu MHz : 2000\nflags : sse2 avx2\n") == ["compiled"]
+    assert on("b", "cpu MHz : 3100\nflags : sse2 avx2\n" * 2) == ["loaded"]
+    assert on("a", "cpu MHz : 2000\nflags : sse2\n") == ["compiled"]
+
+
+def test_the_cuda_plugins_version_is_part_of_the_key(monkeypatch):
+    client = SimpleNamespace(platform_version="cuda 12090")
+    gpu = SimpleNamespace(id=0, device_kind="A100", platform="gpu", client=client)
+    monkeypatch.setattr(cache, "_plugins", cache._plugins.__wrapped__)
+    keys = set()
+    for number in ("0.10.1", "0.10.2"):
+        plugin = SimpleNamespace(name="jax_cuda12_plugin", version=number)
+        monkeypatch.setattr(cache, "distributions", lambda plugin=plugin: [plugin])
+        keys.add(cache.environment([gpu]))
+    assert len(keys) == 2

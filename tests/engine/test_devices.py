@@ -3,35 +3,89 @@
 import json
 import re
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import numpy as np
+import pandas as pd
+import pytest
 import xarray as xr
 
 import lamb_long as ll
+from lamb_long.data import prepare
 from lamb_long.engine import compiled, runs
-from lamb_long.engine.lanes import stack
-from lamb_long.engine.runner import block_arguments
-from lamb_long.kernels.chain import BLOCK_LENGTH, advance
+from lamb_long.engine.packing import pack
+from lamb_long.engine.runner import arrange, batch_arguments
+from lamb_long.kernels.chain import BLOCK_LENGTH, advance_chains
+from lamb_long.kernels.mixed_model import fit_mixed_models
+from lamb_long.kernels.segments import add_up, hand_out
 from tests.engine import studies
 from tests.engine.children import SHARDED_JOBS
 
 
-def test_a_batch_of_chains_lowers_for_cuda_with_no_callback():
-    arguments = stack([block_arguments(lane) for lane in studies.begin(studies.MIXED).lanes])
-    leaves, structure = jax.tree.flatten(arguments)
-
-    def batched(*leaves):
-        block = jax.vmap(partial(advance, keep_effects=False))
-        return jax.tree.leaves(block(*jax.tree.unflatten(structure, leaves)))
-
+def for_cuda(function, *arguments):
     with jax.enable_x64(True):
-        exported = jax.export.export(jax.jit(batched), platforms=["cuda"])(*leaves)
-    module = exported.mlir_module()
+        return (
+            compiled.trace(function, arguments, "gpu").lower(lowering_platforms=("cuda",)).as_text()
+        )
+
+
+def assert_suits_a_gpu(module):
     assert "stablehlo.while" in module
     calls = re.findall(r"custom_call @([\w$.]+)", module)
     assert not [name for name in calls if re.search("callback|lapack|python", name)]
     assert not re.search(r"stablehlo\.(infeed|outfeed|send|recv)\b", module)
+    assert "unique_indices = false" not in module, "a scatter would add in no fixed order"
+
+
+def test_a_batch_of_chains_lowers_for_cuda_with_no_callback():
+    arguments = batch_arguments([studies.begin(studies.MIXED).lanes])
+    assert_suits_a_gpu(for_cuda(jax.vmap(partial(advance_chains, keep_effects=False)), *arguments))
+
+
+def test_ragged_data_are_summed_in_a_fixed_order():
+    visits = studies.simulate()[0]
+    visits = pd.concat([visits, visits.iloc[[0] * 30].assign(day=np.arange(700.0, 730))])
+    options = dict(features=["weight"], families="student_t", covariates=["dose"])
+    model = pack(prepare(visits, id="id", time="day", **options), ll.Priors())
+    assert model.groups[0].data.cell is not None
+    assert_suits_a_gpu(for_cuda(fit_mixed_models, model))
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_sums_over_runs_and_their_gradients(platform):
+    index = np.array([1, 1, 1, 2, 4, 4, 4, 4, 4], np.int32)
+    rng, members = np.random.default_rng(0), np.eye(6, dtype=np.float32)[index]
+    values, totals = (rng.normal(size=(2, size)).astype(np.float32) for size in (9, 6))
+
+    def both(values, totals):
+        sums, back = jax.vjp(lambda x: add_up(6, x, index), values)
+        handed, forth = jax.vjp(lambda x: hand_out(6, x, index), totals)
+        return sums, *forth(values), handed, *back(totals)
+
+    found = compiled.trace(both, (values, totals), platform).lower().compile()(values, totals)
+    for each, expected in zip(
+        found, [values @ members] * 2 + [totals @ members.T] * 2, strict=True
+    ):
+        np.testing.assert_allclose(each, expected, atol=1e-5)
+
+
+def test_xla_knows_the_options_for_a_gpu():
+    assert jax.jit(jax.numpy.negative).lower(1.0).compile(compiled.GPU_OPTIONS)(1.0) == -1
+
+
+@pytest.mark.parametrize(
+    ("chains", "n_devices", "lengths"),
+    [([4], 1, [4]), ([4], 2, [2, 2]), ([4], 8, [1] * 4), ([4, 4], 2, [4, 4]), ([4, 2], 1, [2] * 3)],
+)
+def test_chains_on_one_device_share_their_data(chains, n_devices, lengths):
+    models = [object() for _ in chains]
+    lanes = [
+        SimpleNamespace(model=m) for m, n in zip(models, chains, strict=True) for _ in range(n)
+    ]
+    rows = arrange(lanes, n_devices)
+    assert [len(row) for row in rows] == lengths
+    assert all(lane.model is row[0].model for row in rows for lane in row)
 
 
 class Watched:
@@ -88,7 +142,7 @@ def test_only_small_arrays_move_between_blocks(monkeypatch):
 def test_sharding_over_devices_gives_the_same_results(child, tmp_path):
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
     printed = child("fit_sharded", tmp_path, **flags).communicate()[0]
-    assert json.loads(printed) == [dict.fromkeys("0123", 2)]
+    assert json.loads(printed) == [{device: [1, 2] for device in "0123"}, [2]]
     for index, job in enumerate(SHARDED_JOBS):
         sharded, alone = ll.load(tmp_path / f"{index}.nc"), studies.fit(studies.GAUSSIAN, **job)
         xr.testing.assert_equal(sharded._draws.subject_draws, alone._draws.subject_draws)

@@ -5,7 +5,7 @@ import pytest
 
 import lamb_long as ll
 from lamb_long.api import interpret, with_defaults
-from lamb_long.engine import memory, runs
+from lamb_long.engine import runs
 from tests.engine import studies
 
 
@@ -65,19 +65,6 @@ def test_the_papers_method_joins_nothing_and_changes_no_feature():
     found = [(s.fuse, p.describe().loc["idle", "transform"]) for p, s in map(interpret, calls)]
     assert found == [(True, "log"), (False, ""), (True, "")]
     assert (ll.Priors.paper().cluster_mean_precision, ll.Priors.paper().cluster_df) == (0.001, 50)
-
-
-def test_the_memory_estimate_covers_what_a_fit_keeps(mixed_fit):
-    kept = sum(group.nbytes for group in mixed_fit._draws[:4])
-    assert (
-        kept < sum(memory.estimate(mixed_fit._panel, mixed_fit._settings, 1).values()) < 50 * kept
-    )
-
-
-def test_a_similarity_matrix_that_cannot_fit_is_refused(gaussian_fit, monkeypatch):
-    monkeypatch.setattr(memory, "available", lambda: 8 * 90**2)
-    with pytest.raises(ll.InputError, match=r"Use fit\.membership"):
-        gaussian_fit.similarity()
 
 
 def test_reaching_the_cap_on_clusters_warns_at_the_users_line():

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 from lamb_long import modes
-from lamb_long.engine.directions import find_strays, standardise
+from lamb_long.engine.start.directions import find_strays, standardise
 from lamb_long.modes import Mixtures, find_modes
 from lamb_long.partition import by_size, point_estimate
 

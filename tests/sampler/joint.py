@@ -53,7 +53,7 @@ class Trial(NamedTuple):
         return scores
 
 
-def _tuning(rng, visits):
+def rough_tuning(rng, visits):
     """Proposals that ignore the state. The curvature is rough, so that the corrections matter."""
     spec = visits.spec
     if spec.family == "gaussian":
@@ -95,7 +95,7 @@ class Experiment:
         ``between(rng, states, priors)`` is a further move, made before each round of sweeps.
         """
         rng, design = np.random.default_rng(seed), self.design
-        tunings = tuple(_tuning(rng, visits) for visits in design.groups)
+        tunings = tuple(rough_tuning(rng, visits) for visits in design.groups)
         states = draw_states(rng, design, priors, self.n_factors, count)
         values = draw_values(rng, design, states)
         first = (states, values)

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..tied_mixture import fit_tied, seed_labels
+from ...tied_mixture import fit_tied, seed_labels
 from .directions import (
+    MOST_COMPONENTS,
     Scores,
     components,
     correlated_columns,
@@ -27,6 +28,9 @@ MOST_SUBJECTS = 3000  # mixtures are searched on a subsample, then fitted to eve
 N_SEEDS = 8
 PATIENCE = 2
 LEAST_FACTORS = 2
+#: Every component has a covariance of d²/2 entries to learn, so beyond this many, d grows as √N.
+#: The weak factors that this drops belong to near-duplicate features, whose tails make clusters.
+ALWAYS_AFFORDABLE = 8
 LEAST_MEMBERS = 3  # for a cluster to earn a factor; fewer are outliers
 #: Candidates within this many log units of the best are each given a chain.
 RIVAL_MARGIN = 10.0
@@ -170,7 +174,12 @@ def count_factors(
         variance = np.linalg.svd(scores, compute_uv=False) ** 2
         return int(np.searchsorted(np.cumsum(variance), rule * variance.sum())) + 1
     between = discriminants(found.space, found.candidates[0].labels)
-    return min(max(count_shared(rng, scores, feature, between), LEAST_FACTORS), scores.shape[1])
+    # Whatever is stronger than a direction between clusters would take its factor, if it had none.
+    weakest = np.linalg.norm(between.T @ scores, axis=1).min(initial=np.inf) / np.sqrt(len(scores))
+    rivals = int((components(residuals(scores, between), MOST_COMPONENTS)[1] > weakest).sum())
+    affordable = max(round(np.sqrt(len(scores)) / 2), ALWAYS_AFFORDABLE, between.shape[1] + rivals)
+    needed = min(count_shared(rng, scores, feature, between), affordable)
+    return min(max(needed, LEAST_FACTORS), scores.shape[1])
 
 
 def initial_factors(

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import stats
 from sklearn.utils.extmath import randomized_svd
 
-from ..tied_mixture import fit_tied
+from ...tied_mixture import fit_tied
 
 MOST_COMPONENTS = 15
 MOST_SCREENED = 12

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..kernels.mixed_model import MixedModel, fit_mixed_models
-from ..kernels.model import Model
-from ..kernels.state import Mixture, State
-from ..settings import Settings
-from . import compiled
+from ...kernels.mixed_model import MixedModel, fit_mixed_models
+from ...kernels.model import Model
+from ...kernels.state import Mixture, State
+from ...settings import Settings
+from .. import compiled
+from ..layout import GroupLayout, flatten
+from ..packing import pack_priors
 from .directions import MOST_COMPONENTS, Scores, find_strays, residuals, standardise, without
-from .layout import GroupLayout, flatten
-from .packing import pack_priors
 from .search import count_factors, initial_factors, search
 
 JITTER = 0.3  # in within-cluster sd

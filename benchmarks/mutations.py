@@ -1,0 +1,161 @@
+"""Take each correction term out of the sampler in turn, and show that a test then fails.
+
+    python -m benchmarks.mutations
+    python -m benchmarks.mutations --only 'subjects*'
+
+The changes are made to a temporary copy of the source. The status is 1 if any goes unnoticed.
+"""
+
+import argparse
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+from .common import select
+
+ROOT = Path(__file__).parents[1]
+_ALONE = "tests/sampler/test_blocks_alone.py::test_the_block_keeps_the_joint_distribution[{}]"
+_PARTITIONS = "tests/sampler/test_partitions.py::test_{}"
+_RESCALING = "tests/sampler/test_split_merge.py::test_the_prior_is_invariant"
+_SPLIT_MERGE = "lamb_long/engine/split_merge.py"
+
+
+class Mutation(NamedTuple):
+    """``term`` is the text that begins a factor of a log ratio. It is multiplied by zero."""
+
+    file: str
+    term: str
+    test: str
+
+    def apply(self, source: str) -> str:
+        if source.count(self.term) != 1:
+            raise ValueError(f"{self.file} must hold {self.term!r} exactly once.")
+        return source.replace(self.term, f"0 * {self.term}")
+
+
+def _block(name: str, file: str, terms: dict[str, str]) -> dict[str, Mutation]:
+    return {
+        f"{name}: {what}": Mutation(f"lamb_long/kernels/{file}.py", term, _ALONE.format(name))
+        for what, term in terms.items()
+    }
+
+
+_RATIO = "langevin.log_proposal_ratio("
+MUTATIONS = {
+    **_block(
+        "coefficients",
+        "coefficients",
+        {
+            "likelihood": "(log_density(cells, new) - log_density(cells, at))",
+            "prior": "(standardised(new) ** 2 - standardised(at) ** 2)",
+            "proposal ratio": _RATIO,
+        },
+    ),
+    **_block(
+        "subjects",
+        "subjects",
+        {
+            "new component's precision": "own_over_shared(new_labels, new_factors)",
+            "old component's precision": "own_over_shared(labels, factors)",
+            "surprise": "jnp.ones(len(surprise)) @ surprise",
+            "drift": "project(at, mean_gradient(c, new)",
+        },
+    ),
+    **_block(
+        "random_effects",
+        "random_effects",
+        {
+            "density": "(log_density(cells, new) - log_density(cells, at))",
+            "proposal ratio": f"{_RATIO}\n        step,\n",
+        },
+    ),
+    **_block(
+        "deviation_scale",
+        "random_effects",
+        {
+            "likelihood": "(new.local.log_kernel - at.local.log_kernel).sum(-1)\n    accept",
+            "prior": "_log_prior_ratio(sd + move",
+            "proposal ratio": f"{_RATIO}\n        step, inner",
+        },
+    ),
+    **_block(
+        "predictor_scale",
+        "random_effects",
+        {
+            "likelihood": "(new.local.log_kernel - at.local.log_kernel).sum(-1)\n        +",
+            "coefficients' prior": "(1 - factor**2) * squares",
+            "prior of ω": "_log_prior_ratio(sd * factor",
+            "Jacobian": "dimension * jnp.log(factor)",
+            "proposal ratio": f"{_RATIO}step, move",
+        },
+    ),
+    **_block(
+        "family_parameters",
+        "family_parameters",
+        {"likelihood": "(proposed - log_likelihood)", "prior": "prior)\n        own ="},
+    ),
+    **_block(
+        "factor_scale",
+        "reparametrise",
+        {
+            "rates' prior": "prior_rate * state.shrinkage_rate",
+            "rates' Jacobian": "prior_shape * jnp.log(scale)",
+            "moved means": "hyper.cluster_mean_precision * moved",
+        },
+    ),
+    "labels: widened slot": Mutation(
+        "lamb_long/kernels/labels.py",
+        "d * jnp.log(widening)",
+        _PARTITIONS.format("label_step_converges_from_one_cluster"),
+    ),
+    "split-merge: scan of a split": Mutation(
+        _SPLIT_MERGE, "_log_scan(odds, side)", _PARTITIONS.format("split_merge_keeps_the_posterior")
+    ),
+    "split-merge: scan of a merge": Mutation(
+        _SPLIT_MERGE, "_log_scan(\n  ", _PARTITIONS.format("split_merge_keeps_the_posterior")
+    ),
+    "split-merge: Jacobian": Mutation(_SPLIT_MERGE, "(n + shape) * np.log(stretch)", _RESCALING),
+    "split-merge: rates' prior": Mutation(_SPLIT_MERGE, "rate * shrinkage_rate @", _RESCALING),
+}
+
+
+def outcome(mutation: Mutation) -> tuple[bool, str]:
+    """Whether the test's own assertion fails on the changed source, and its largest |z|."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("lamb_long", "tests"):
+            shutil.copytree(ROOT / name, Path(folder, name))
+        shutil.copy(ROOT / "pyproject.toml", folder)
+        changed = Path(folder, mutation.file)
+        changed.write_text(mutation.apply(changed.read_text("utf-8")), "utf-8")
+        printed = subprocess.run(
+            [sys.executable, "-m", "pytest", "-qs", "--tb=line", mutation.test],
+            cwd=folder,
+            env=os.environ | {"PYTHONPATH": folder},
+            capture_output=True,
+            text=True,
+        ).stdout
+    largest = re.search(r"largest \|z\| of \d+: (.*)", printed)
+    return "AssertionError: |z| exceeds" in printed, largest[1] if largest else printed[-300:]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--only", nargs="+", default=["*"], help="names or patterns")
+    missed = 0
+    print("| term removed | the test | its largest z |\n| --- | --- | --- |")
+    for name in select(parser.parse_args().only, MUTATIONS):
+        failed, detail = outcome(MUTATIONS[name])
+        missed += not failed
+        print(f"| {name} | {'fails' if failed else 'DOES NOT FAIL'} | {detail} |", flush=True)
+    sys.exit(1 if missed else 0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""Sums over runs of equal indices, and the gather that is their transpose.
+
+A GPU's scatter adds in no fixed order, so that one seed could give different draws. Off the CPU,
+the sums come from a scan. Each function is the other's derivative, so gradients have none either.
+"""
+
+from contextvars import ContextVar
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+#: The platform that kernels are being traced for. ``lax.platform_dependent`` would trace for all.
+TARGET: ContextVar[str] = ContextVar("TARGET", default="cpu")
+
+Index = Int[Array, " C"]  # ascending
+
+
+def _scan_sums(values: Float[Array, "*k C"], index: Index, count: int) -> Float[Array, "*k count"]:
+    """Each run's last running total."""
+
+    def add(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
+        return right[0], right[1] + jnp.where(left[0] == right[0], left[1], 0)
+
+    owners, runs = jnp.broadcast_to(index, values.shape), jnp.arange(count)
+    running = jax.lax.associative_scan(add, (owners, values), axis=values.ndim - 1)[1]
+    last = jnp.searchsorted(index, runs, side="right") - 1
+    return jnp.where(index[last] == runs, running[..., last], 0)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def add_up(count: int, values: Float[Array, "*k C"], index: Index) -> Float[Array, "*k count"]:
+    """The sum of the values at each index below ``count``."""
+    if TARGET.get() != "cpu":
+        return _scan_sums(values, index, count)
+    empty = jnp.zeros((*values.shape[:-1], count))
+    return empty.at[..., index].add(values, indices_are_sorted=True, mode="promise_in_bounds")
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def hand_out(count: int, values: Float[Array, "*k count"], index: Index) -> Float[Array, "*k C"]:
+    """The value at each index."""
+    return values.at[..., index].get(mode="promise_in_bounds")
+
+
+add_up.defvjp(
+    lambda count, values, index: (add_up(count, values, index), index),
+    lambda count, index, slope: (hand_out(count, slope, index), None),
+)
+hand_out.defvjp(
+    lambda count, values, index: (hand_out(count, values, index), index),
+    lambda count, index, slope: (add_up(count, slope, index), None),
+)
