@@ -2,21 +2,21 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from . import storage
 from .analysis.findings import Findings
 from .analysis.hierarchy import check_n_clusters
 from .clustering import Clustering
-from .data import Panel, prepare
+from .data import DataOptions, Panel, build_panel
 from .engine import checkpoint as checkpoints
 from .engine.runner import find_devices
 from .engine.runs import Run, sample
 from .errors import InputError
 from .files import StrPath, check_writable
 from .priors import Priors
-from .result import Fit, describe_exclusions, warn
+from .result import Fit, warn
 from .settings import Settings
 
 #: With one value a cell, residual and random-effect variance are one and the same. This prior
@@ -24,22 +24,61 @@ from .settings import Settings
 NO_RESIDUAL = (1e8, 1e4)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    """The arguments of ``fit`` that decide the draws, as they were given."""
+
+    priors: Priors | Mapping[str, Any] | str | None
+    n_factors: int | float | str
+    max_clusters: int
+    fuse: bool | None
+    seed: int
+    num_chains: int
+    num_warmup: int | None
+    num_samples: int | None
+    thin: int | None
+    keep_random_effects: bool
+
+    def settings(self) -> Settings:
+        """The same, checked and with nothing left open."""
+        return Settings.parse(vars(self))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """All the arguments of one call of ``fit``. The data may be a panel already."""
+
+    data: Any
+    options: DataOptions
+    sampling: Sampling
+    n_clusters: int | None
+    progress: bool
+    device: Any
+    checkpoint: StrPath | None
+
+
 def fit(
     data: Any,
     *,
-    id: str | None,
+    id: str | Sequence[str] | None,
     time: str | None,
     features: Sequence[str] | None = None,
-    names_from: str | None = None,
+    ignore: Sequence[str] | None = None,
+    names_from: str | Sequence[str] | None = None,
     values_from: str | None = None,
+    where: Mapping[str, Any] | None = None,
     covariates: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
+    missing_covariates: str = "error",
     families: str | Mapping[str, str] | None = None,
+    levels: Mapping[str, Sequence[Any]] | None = None,
     trend: str | Mapping[str, str] = "linear",
     trials: str | Mapping[str, str] | None = None,
     exposure: str | Mapping[str, str] | None = None,
     subjects: Any = None,
+    samples: Any = None,
     time_origin: Any = None,
     date_format: str | None = None,
+    visit_times: Mapping[Any, float | None] | None = None,
     read_options: Mapping[str, Any] | None = None,
     transform: str | Mapping[str, str] = "auto",
     limits: str | Mapping[str, Any] = "auto",
@@ -64,22 +103,34 @@ def fit(
     Parameters
     ----------
     data
-        A pandas or polars frame, or the path of a table.
+        A pandas or polars frame, an AnnData, or the path of a table.
     id, time
-        The columns that name the subject and give the time: a number, a date or a duration.
-    features
+        The column or columns that name the subject, and the one that gives the time: a number, a
+        date, a duration or a label such as "Week 4". With visits side by side (``bili_m3``),
+        ``time`` is the quantity that holds their times, or else a new name for their labels.
+    features, ignore
         With one row a visit, the columns to cluster on. With one row a measurement, the names
-        to keep. By default, all that have no other role.
+        to keep. By default, all that have no other role, except those to ``ignore``.
     names_from, values_from
-        With one row a measurement, the columns of feature names and of values.
+        With one row a measurement, the column or columns of feature names, and that of values.
+    where
+        Use only the rows with these values: a dict of a value or a list by column. None stands
+        for an empty cell.
     covariates
-        Columns to adjust for, or a dict of them by feature.
+        Columns to adjust for, or a dict of them by feature. A value that is recorded once for a
+        subject serves all its rows.
+    missing_covariates
+        What to do about other gaps: "error"; "fill" them with the subject's last value, or else
+        the mean or the commonest level; or "drop" those subjects.
     families
         One family, or a dict by feature: "gaussian", "student_t", "bernoulli", "binomial",
         "poisson", "negative_binomial", "ordinal" or "categorical". By default two-valued
         columns are Bernoulli, categories ordinal or categorical, counts with an exposure
         negative binomial, and other numbers Gaussian, or Student-t if they have outliers.
         A feature whose family is named gets no automatic transform, limits or volatility.
+    levels
+        A dict of levels in order. A feature becomes ordinal, lowest level first, and a covariate
+        categorical, with the first as its reference.
     trend
         Each subject's trajectory, or a dict by feature: "constant", "linear", "quadratic",
         "spline", "spline(6)" or "seasonal(365.25)".
@@ -87,8 +138,13 @@ def fit(
         The column of binomial trials or of count exposures, or a dict by feature.
     subjects
         A table with one row a subject, holding further covariates.
+    samples
+        A table with one row a sample, holding its id, time and covariates. ``data`` is then a
+        matrix, with features as rows or as columns.
     time_origin, date_format, read_options
         What time counts from, how dates are written, and how a file is read.
+    visit_times
+        A dict of the time of each visit's label, with None for one to leave out.
     transform
         The scale of continuous features, or a dict by feature: "auto", "none", "log", "sqrt",
         or "clr" for the parts of a composition.
@@ -145,11 +201,61 @@ def fit(
     ...                 features=["log_bili", "hepato"], covariates=["age", "sex"])
     >>> result.labels.value_counts()  # doctest: +SKIP
     """
-    return _fit(locals())
+    options = DataOptions(
+        id=id,
+        time=time,
+        features=features,
+        ignore=ignore,
+        names_from=names_from,
+        values_from=values_from,
+        where=where,
+        covariates=covariates,
+        missing_covariates=missing_covariates,
+        families=families,
+        levels=levels,
+        trend=trend,
+        trials=trials,
+        exposure=exposure,
+        subjects=subjects,
+        samples=samples,
+        time_origin=time_origin,
+        date_format=date_format,
+        visit_times=visit_times,
+        read_options=read_options,
+        transform=transform,
+        limits=limits,
+        volatility=volatility,
+    )
+    sampling = Sampling(
+        priors=priors,
+        n_factors=n_factors,
+        max_clusters=max_clusters,
+        fuse=fuse,
+        seed=seed,
+        num_chains=num_chains,
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        thin=thin,
+        keep_random_effects=keep_random_effects,
+    )
+    job = Job(
+        data=data,
+        options=options,
+        sampling=sampling,
+        n_clusters=n_clusters,
+        progress=progress,
+        device=device,
+        checkpoint=checkpoint,
+    )
+    return _fit(job)
 
 
 def fit_cross_sectional(
-    data: Any, *, id: str | None = None, features: Sequence[str] | None = None, **options: Any
+    data: Any,
+    *,
+    id: str | Sequence[str] | None = None,
+    features: Sequence[str] | None = None,
+    **options: Any,
 ) -> Fit:
     """Find clusters in a table with one row a subject: the lamb model of Chandra et al. (2023).
 
@@ -181,31 +287,32 @@ def load(path: StrPath) -> Fit:
     return Fit._of(Findings.of(storage.read(path)))
 
 
-def with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
-    """All of ``fit``'s arguments, from some of them."""
+def with_defaults(options: Mapping[str, Any]) -> Job:
+    """The job that ``fit`` would make of these keywords."""
     try:
         bound = inspect.signature(fit).bind(**options)
     except TypeError as error:
         raise InputError(f"The options do not suit lamb_long.fit: {error}.") from None
     bound.apply_defaults()
-    return bound.arguments
+    given = dict(bound.arguments)
+
+    def those_of(group: Any) -> dict[str, Any]:
+        return {field.name: given.pop(field.name) for field in fields(group)}
+
+    data, sampling = DataOptions(**those_of(DataOptions)), Sampling(**those_of(Sampling))
+    return Job(options=data, sampling=sampling, **given)
 
 
-def interpret(options: Mapping[str, Any]) -> tuple[Panel, Settings]:
+def interpret(job: Job) -> tuple[Panel, Settings]:
     """Check all of ``fit``'s arguments, and read the data unless they are a panel already."""
-    settings, panel = Settings.parse(options), options["data"]
-    automatic = options["priors"] != "paper"
-    if (
-        options["checkpoint"] is not None
-        and (path := check_writable(options["checkpoint"])).exists()
-    ):
-        earlier = checkpoints.with_first_defaults(path, settings, options["fuse"] is not None)
+    settings, panel, automatic = job.sampling.settings(), job.data, job.sampling.priors != "paper"
+    if job.checkpoint is not None and (path := check_writable(job.checkpoint)).exists():
+        earlier = checkpoints.with_first_defaults(path, settings, job.sampling.fuse is not None)
         settings, automatic = (earlier, False) if earlier else (settings, automatic)
     if not isinstance(panel, Panel):
-        names = inspect.signature(prepare).parameters.keys() & options.keys()
-        panel = prepare(**{name: options[name] for name in names}, automatic=automatic)
-    if options["n_clusters"] is not None:
-        check_n_clusters(options["n_clusters"], len(panel.ids))
+        panel = build_panel(job.data, job.options, automatic)
+    if job.n_clusters is not None:
+        check_n_clusters(job.n_clusters, len(panel.ids))
     if panel.schema.time is None:
         if any(feature.family == "student_t" for feature in panel.schema.features):
             raise InputError('"student_t" needs repeated measurements. Use "gaussian" here.')
@@ -221,12 +328,12 @@ def finish(run: Run, n_clusters: int | None) -> Fit:
     return result if n_clusters is None else result.cut(n_clusters)
 
 
-def _fit(options: Mapping[str, Any]) -> Fit:
-    devices = find_devices(options["device"])
-    panel, settings = interpret(options)
-    warn([*panel.cautions, *describe_exclusions(panel)], stacklevel=4)
-    run = Run(panel, settings, devices, options["checkpoint"])
-    sample([run], options["progress"])
-    result = finish(run, options["n_clusters"])
+def _fit(job: Job) -> Fit:
+    devices = find_devices(job.device)
+    panel, settings = interpret(job)
+    warn(panel.warnings(), stacklevel=4)
+    run = Run(panel, settings, devices, job.checkpoint)
+    sample([run], job.progress)
+    result = finish(run, job.n_clusters)
     warn(result.diagnostics.problems, stacklevel=4)
     return result

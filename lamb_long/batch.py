@@ -35,20 +35,17 @@ def _attempt(action: Callable[..., Value], *arguments: Any) -> Value | Exception
 def _fit_together(jobs: Sequence[Options], device: Any) -> list[Fit | Exception]:
     devices = find_devices(device)
 
-    def begin(job: Options) -> Run:
-        if "device" in job or "progress" in job:
+    def begin(keywords: Options) -> tuple[Run, int | None]:
+        if "device" in keywords or "progress" in keywords:
             raise InputError("Give device and progress to fit_many itself, not to one job.")
-        options = with_defaults(job)
-        return Run(*interpret(options), devices, options["checkpoint"])
+        job = with_defaults(keywords)
+        return Run(*interpret(job), devices, job.checkpoint), job.n_clusters
 
     with ThreadPoolExecutor(count_cores()) as pool:
         begun = list(pool.map(partial(_attempt, begin), jobs))
-    if runs := [run for run in begun if isinstance(run, Run)]:
+    if runs := [item[0] for item in begun if isinstance(item, tuple)]:
         sample(runs)
-    return [
-        _attempt(finish, run, job.get("n_clusters")) if isinstance(run, Run) else run
-        for run, job in zip(begun, jobs, strict=True)
-    ]
+    return [_attempt(finish, *item) if isinstance(item, tuple) else item for item in begun]
 
 
 def _outcomes(

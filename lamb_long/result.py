@@ -331,16 +331,24 @@ class Fit:
         write_report(self._findings, path, include)
 
     def predict(
-        self, data: Any, *, subjects: Any = None, read_options: Mapping[str, Any] | None = None
+        self,
+        data: Any,
+        *,
+        subjects: Any = None,
+        samples: Any = None,
+        where: Mapping[str, Any] | None = None,
+        visit_times: Mapping[Any, float | None] | None = None,
+        missing_covariates: str | None = None,
+        read_options: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """Membership probabilities of new subjects, without refitting.
 
         Parameters
         ----------
         data
-            A table or file laid out like the fitted one. Any visits and features will do.
-        subjects, read_options
-            As in ``lamb_long.fit``.
+            A table or file laid out like the fitted one. A warning names absent features.
+        subjects, samples, where, visit_times, missing_covariates, read_options
+            As in ``lamb_long.fit``. The last four are by default the fit's own.
 
         Returns
         -------
@@ -348,11 +356,12 @@ class Fit:
             Subjects by clusters; rows sum to 1. Subjects who resemble no cluster are named in
             a warning, and listed in ``.attrs["unfamiliar"]``.
         """
-        panel = prepare_new(self._panel.schema, data, subjects=subjects, read_options=read_options)
+        changes = where, visit_times, missing_covariates, read_options
+        panel = prepare_new(self._panel.schema, data, subjects, samples, *changes)
         values, unfamiliar = prediction.predict(panel, self._clustering)
         result = pd.DataFrame(values, index=panel.ids, columns=self._findings.cluster_index)
         result.attrs["unfamiliar"] = strangers = panel.ids[unfamiliar].tolist()
-        warn([*panel.cautions, *describe_exclusions(panel)])
+        warn(panel.warnings())
         if strangers:
             shown = ", ".join(map(str, strangers[:5])) + (", ..." if len(strangers) > 5 else "")
             warn(
@@ -382,12 +391,3 @@ class Fit:
     def __repr__(self) -> str:
         sizes = ", ".join(map(str, np.bincount(self._clustering.labels)))
         return f"<Fit: {len(self._panel.ids):,} subjects, cluster sizes {sizes}>"
-
-
-def describe_exclusions(panel: Panel) -> list[str]:
-    """One message about what was left out, if anything was."""
-    if panel.excluded.empty:
-        return []
-    first = "; ".join(f"{kind} {name} ({why})" for kind, name, why in panel.excluded.to_numpy()[:3])
-    rest = len(panel.excluded) - 3
-    return [f"Left out: {first}" + (f"; and {rest} more." if rest > 0 else ".")]

@@ -11,8 +11,9 @@ from jaxtyping import Float, Int
 from ..data import Panel
 from ..data.cells import Cells, read_cells
 from ..data.ids import code_ids, id_key
+from ..data.layouts import read_by_subject
 from ..data.messages import quoted
-from ..data.reading import read_tables
+from ..data.reading import check_read_options
 from ..data.table import Table
 from ..errors import InputError
 
@@ -56,7 +57,7 @@ def read_outcomes(panel: Panel, data: Any, read_options: Mapping[str, Any] | Non
     """Match a table's rows to the fit's subjects, by the id column or the index of that name."""
     name = panel.schema.id
     frame = data.to_frame() if isinstance(data, pd.Series) else data
-    table, _ = read_tables(frame, None, read_options, name)
+    table = read_by_subject(frame, check_read_options(read_options), name)
     codes, known = code_ids(table, name)
     position = {id_key(value): k for k, value in enumerate(panel.ids)}
     matched = np.array([position.get(id_key(value), -1) for value in known] + [-1])
@@ -67,7 +68,7 @@ def read_outcomes(panel: Panel, data: Any, read_options: Mapping[str, Any] | Non
             f"None of the ids in {table.source} ({quoted(known, 3)}) is a subject of the fit "
             f"({quoted(panel.ids, 3)}). Write the ids as in the fitted data."
         )
-    notes = list(table.notes)
+    notes = [*table.notes, *table.cautions]
     if len(others := known[matched[:-1] < 0]):
         notes.append(f"Ids in {table.source} that are not in the fit: {quoted(others)}.")
     if (codes < 0).any():

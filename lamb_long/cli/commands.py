@@ -1,48 +1,20 @@
-"""The commands that work on a user's file.
-
-Each declares its options for Typer, and reads the shared ones back from the context.
-"""
+"""The commands that work on a user's file."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Context, Option
+from typer import Option
 
 import lamb_long as ll
 
 from . import options as opt
 from . import output
+from .groups import with_groups
 
 
-def inspect(
-    context: Context,
-    file: opt.File,
-    id: opt.Id,
-    time: opt.Time,
-    features: opt.Features = None,
-    names_from: opt.NamesFrom = None,
-    values_from: opt.ValuesFrom = None,
-    covariates: opt.Covariates = None,
-    family: opt.Family = None,
-    trend: opt.Trend = None,
-    trials: opt.Trials = None,
-    exposure: opt.Exposure = None,
-    transform: opt.Transform = None,
-    limits: opt.Limits = None,
-    volatility: opt.Volatility = None,
-    subjects: opt.Subjects = None,
-    time_origin: opt.TimeOrigin = None,
-    date_format: opt.DateFormat = None,
-    sep: opt.Sep = None,
-    decimal: opt.Decimal = None,
-    thousands: opt.Thousands = None,
-    encoding: opt.Encoding = None,
-    sheet: opt.Sheet = None,
-    subjects_sheet: opt.SubjectsSheet = None,
-    skip_rows: opt.SkipRows = None,
-    na_values: opt.NaValues = None,
-) -> None:
+@with_groups
+def inspect(file: opt.File, columns: opt.Columns, tables: opt.Tables) -> None:
     """Show how a file is understood, without fitting it.
 
     \b
@@ -51,71 +23,25 @@ def inspect(
     One row per measurement:
       lamb-long inspect labs.xlsx --id id --time date --names-from test \\
           --values-from result --family admissions=poisson
+    A matrix and its sample sheet:
+      lamb-long inspect counts.tsv --samples sheet.tsv --id subject --time day
     """
-    from ..data import prepare
+    from ..data import DataOptions, build_panel
     from ..data.overview import overview
 
-    typer.echo(overview(prepare(file, **opt.data_keywords(context.params))))
+    options = DataOptions(**columns.keywords(), **tables.keywords())
+    typer.echo(overview(build_panel(file, options)))
 
 
+@with_groups
 def fit(
-    context: Context,
     file: opt.File,
-    id: opt.Id,
-    time: opt.Time,
     out: opt.Out,
+    columns: opt.Columns,
+    tables: opt.Tables,
+    chains: opt.Chains,
+    model: opt.Model,
     overwrite: opt.Overwrite = False,
-    features: opt.Features = None,
-    names_from: opt.NamesFrom = None,
-    values_from: opt.ValuesFrom = None,
-    covariates: opt.Covariates = None,
-    family: opt.Family = None,
-    trend: opt.Trend = None,
-    trials: opt.Trials = None,
-    exposure: opt.Exposure = None,
-    transform: opt.Transform = None,
-    limits: opt.Limits = None,
-    volatility: opt.Volatility = None,
-    subjects: opt.Subjects = None,
-    time_origin: opt.TimeOrigin = None,
-    date_format: opt.DateFormat = None,
-    sep: opt.Sep = None,
-    decimal: opt.Decimal = None,
-    thousands: opt.Thousands = None,
-    encoding: opt.Encoding = None,
-    sheet: opt.Sheet = None,
-    subjects_sheet: opt.SubjectsSheet = None,
-    skip_rows: opt.SkipRows = None,
-    na_values: opt.NaValues = None,
-    seed: opt.Seed = None,
-    num_chains: opt.NumChains = None,
-    num_warmup: opt.NumWarmup = None,
-    num_samples: opt.NumSamples = None,
-    thin: Annotated[int | None, Option(metavar="COUNT", help="Sweeps per kept draw.")] = None,
-    n_factors: Annotated[
-        str | None, Option(metavar="VALUE", help="auto, a count, or a share such as 0.95.")
-    ] = None,
-    max_clusters: Annotated[
-        int | None, Option(metavar="COUNT", help="The cap on the number of mixture components.")
-    ] = None,
-    n_clusters: opt.NClusters = None,
-    fuse: Annotated[
-        bool | None,
-        Option(
-            "--fuse/--no-fuse",
-            help="Join components that no valley separates (the default).",
-            show_default=False,
-        ),
-    ] = None,
-    prior: Annotated[
-        list[str] | None,
-        Option(metavar="NAME=VALUE", help="Such as concentration=10,10; or just: paper."),
-    ] = None,
-    device: Annotated[str | None, Option(metavar="NAME", help="cpu or gpu.")] = None,
-    checkpoint: Annotated[
-        Path | None, Option(metavar="FILE", help="Save progress here, and resume from it.")
-    ] = None,
-    progress: opt.Progress = True,
 ) -> None:
     """Find the clusters in a file.
 
@@ -127,7 +53,7 @@ def fit(
       lamb-long fit labs.csv --id id --time date --names-from test --values-from result \\
           --trend spline --num-samples 2000 --checkpoint run.ckpt --out results
     """
-    keywords = opt.data_keywords(context.params) | opt.sampling_keywords(context.params)
+    keywords = columns.keywords() | tables.keywords() | chains.keywords() | model.keywords()
     with output.results_folder(out, overwrite):
         result = ll.fit(file, **keywords)
         output.write_results(result, out, overwrite)
@@ -162,28 +88,20 @@ def cut(
     typer.echo(f"\nWrote {', '.join(output.RESULTS)} to {out}")
 
 
+@with_groups
 def predict(
-    context: Context,
     results: opt.Results,
     file: opt.File,
+    tables: opt.Tables,
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Write the CSV here, not to the screen.")
     ] = None,
     overwrite: opt.Overwrite = False,
-    subjects: opt.Subjects = None,
-    sep: opt.Sep = None,
-    decimal: opt.Decimal = None,
-    thousands: opt.Thousands = None,
-    encoding: opt.Encoding = None,
-    sheet: opt.Sheet = None,
-    subjects_sheet: opt.SubjectsSheet = None,
-    skip_rows: opt.SkipRows = None,
-    na_values: opt.NaValues = None,
 ) -> None:
     """Assign new subjects to the clusters of an earlier fit.
 
-    FILE has the layout and the column names of the fitted data. One subject, one visit or some
-    of the features are enough.
+    FILE has the layout and the column names of the fitted data, and is read with the same options
+    unless you give others. One subject, one visit or some of the features are enough.
 
     \b
     Examples:
@@ -192,9 +110,8 @@ def predict(
     """
     saved = _saved(results)
     if out is not None:
-        output.check_file(out, overwrite, inputs=(saved, file, subjects))
-    read_options = opt.read_keywords(context.params)
-    membership = ll.load(saved).predict(file, subjects=subjects, read_options=read_options)
+        output.check_file(out, overwrite, inputs=(saved, file, tables.subjects, tables.samples))
+    membership = ll.load(saved).predict(file, **tables.keywords())
     text = output.to_csv(output.predictions(membership))
     if out is None:
         typer.echo(text, nl=False)

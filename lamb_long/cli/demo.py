@@ -10,22 +10,18 @@ import lamb_long as ll
 
 from . import options as opt
 from . import output
+from .groups import with_groups
 
 _LANDMARK_DAY = 910
 
 
+@with_groups
 def demo(
-    context: typer.Context,
+    chains: opt.Chains,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Also write the results, as fit does.")
     ] = None,
     overwrite: opt.Overwrite = False,
-    n_clusters: opt.NClusters = None,
-    seed: opt.Seed = None,
-    num_chains: opt.NumChains = None,
-    num_warmup: opt.NumWarmup = None,
-    num_samples: opt.NumSamples = None,
-    progress: opt.Progress = True,
 ) -> None:
     """Cluster the patients of the Mayo Clinic PBC trial, as the paper does.
 
@@ -47,7 +43,7 @@ def demo(
             time="day",
             features=markers,
             covariates=["age", "sex"],
-            **opt.sampling_keywords(context.params),
+            **chains.keywords(),
         )
         survival = fit.survival(visits, time="futime", event="death", start=_LANDMARK_DAY)
         if out is not None:

@@ -1,217 +1,243 @@
-"""The options that several commands share, and their translation to Python keywords."""
+"""The groups of options that commands share, each with its translation to Python keywords."""
 
-import csv
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import fields
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from ..errors import InputError
+from . import parsing
 
 
 def _text(help: str, metavar: str) -> Any:
     return Option(help=help, metavar=metavar, show_default=False)
 
 
+def _given(keywords: dict[str, Any]) -> dict[str, Any]:
+    """What is not given keeps its default in Python."""
+    return {name: value for name, value in keywords.items() if value is not None}
+
+
+Text = str | None
+Several = list[str] | None
 File = Annotated[
-    Path, Argument(metavar="FILE", help="A CSV, TSV, Excel, Parquet, SPSS, Stata or SAS file.")
-]
-Id = Annotated[str, _text("The column of subject ids.", "COLUMN")]
-Time = Annotated[str, _text("The column of times: numbers, dates or durations.", "COLUMN")]
-Features = Annotated[list[str] | None, _text("The features to use; by default all.", "A,B")]
-NamesFrom = Annotated[
-    str | None, _text("With one row per measurement: the column of feature names.", "COLUMN")
-]
-ValuesFrom = Annotated[
-    str | None, _text("With one row per measurement: the column of values.", "COLUMN")
-]
-Covariates = Annotated[list[str] | None, _text("The columns to adjust for.", "A,B")]
-Family = Annotated[
-    list[str] | None,
-    _text(
-        "gaussian, student_t, bernoulli, ordinal, categorical, poisson, negative_binomial or "
-        "binomial; for all features, or repeated for some.",
-        "[A,B=]NAME",
+    Path,
+    Argument(
+        metavar="FILE", help="A CSV, TSV, Excel, ODS, Parquet, SPSS, Stata, SAS or h5ad file."
     ),
 ]
-Trend = Annotated[
-    list[str] | None,
-    _text(
-        "constant, linear (the default), quadratic, spline, 'spline(6)' or 'seasonal(365.25)'.",
-        "[A,B=]NAME",
-    ),
-]
-Trials = Annotated[list[str] | None, _text("The trials of binomial features.", "[A,B=]COLUMN")]
-Exposure = Annotated[list[str] | None, _text("The exposure of count features.", "[A,B=]COLUMN")]
-Transform = Annotated[
-    list[str] | None,
-    _text(
-        "auto (the default), none, log, sqrt or clr; for all features, or repeated for some.",
-        "[A,B=]NAME",
-    ),
-]
-Limits = Annotated[
-    list[str] | None,
-    _text(
-        "Censor values at these limits, such as crp=0.5: or score=0:30; or just: none.",
-        "A,B=LOW:HIGH",
-    ),
-]
-Volatility = Annotated[
-    list[str] | None,
-    _text("Give subjects their own residual sd: auto (the default), all, none or features.", "A,B"),
-]
-Subjects = Annotated[Path | None, _text("A file of covariates, one row per subject.", "FILE")]
-TimeOrigin = Annotated[
-    str | None, _text("first_visit (the default for dates), a date, a number or a column.", "START")
-]
-DateFormat = Annotated[str | None, _text("How dates are written, such as %d/%m/%Y.", "FORMAT")]
-
-Sep = Annotated[str | None, _text("The separator of cells: a character, tab or space.", "MARK")]
-Decimal = Annotated[str | None, _text("The decimal mark.", "MARK")]
-Thousands = Annotated[str | None, _text("The mark between thousands.", "MARK")]
-Encoding = Annotated[str | None, _text("The text encoding, such as cp1252.", "NAME")]
-Sheet = Annotated[str | None, _text("The worksheet with the measurements.", "NAME")]
-SubjectsSheet = Annotated[str | None, _text("The worksheet in the --subjects file.", "NAME")]
-SkipRows = Annotated[int | None, _text("The number of rows above the header.", "COUNT")]
-NaValues = Annotated[list[str] | None, _text("Further codes for a missing value.", "A,B")]
-
-Seed = Annotated[int | None, _text("The same seed gives the same result.", "NUMBER")]
-NumChains = Annotated[int | None, _text("The number of chains.", "COUNT")]
-NumWarmup = Annotated[int | None, _text("Sweeps to discard, per chain.", "COUNT")]
-NumSamples = Annotated[int | None, _text("Draws to keep, per chain.", "COUNT")]
-NClusters = Annotated[int | None, _text("Report exactly this many clusters.", "COUNT")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
 Results = Annotated[Path, Argument(metavar="DIR", help="The folder that fit wrote, or its fit.nc.")]
-Progress = Annotated[bool, Option(help="Show a progress bar.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.")]
 
-_SAMPLING = (
-    "seed",
-    "num_chains",
-    "num_warmup",
-    "num_samples",
-    "thin",
-    "max_clusters",
-    "n_clusters",
-    "fuse",
-    "device",
-    "checkpoint",
-    "progress",
-)
+
+@dataclass(frozen=True, kw_only=True)
+class Columns:
+    """Which column is what, and how features are modelled."""
+
+    id: Annotated[str, _text("The column of subject ids, or several.", "COLUMN")]
+    time: Annotated[
+        str,
+        _text(
+            "The column of times: numbers, dates, durations or labels such as 'Week 4'. For "
+            "visits side by side, the stem of their times, or else a new name.",
+            "COLUMN",
+        ),
+    ]
+    features: Annotated[Several, _text("The features to use; by default all.", "A,B")] = None
+    ignore: Annotated[Several, _text("Columns or names that are not features.", "A,B")] = None
+    names_from: Annotated[
+        Text, _text("With one row per measurement: the column of names, or several.", "COLUMN")
+    ] = None
+    values_from: Annotated[
+        Text, _text("With one row per measurement: the column of values.", "COLUMN")
+    ] = None
+    covariates: Annotated[
+        Several,
+        _text("The columns to adjust for; for all features, or repeated for some.", "[A,B=]C,D"),
+    ] = None
+    family: Annotated[
+        Several,
+        _text(
+            "gaussian, student_t, bernoulli, ordinal, categorical, poisson, negative_binomial or "
+            "binomial; for all features, or repeated for some.",
+            "[A,B=]NAME",
+        ),
+    ] = None
+    levels: Annotated[
+        Several,
+        _text("An ordinal feature's levels, lowest first; or a covariate's.", "A,B=LOW,HIGH"),
+    ] = None
+    trend: Annotated[
+        Several,
+        _text(
+            "constant, linear (the default), quadratic, spline, 'spline(6)' or 'seasonal(365.25)'.",
+            "[A,B=]NAME",
+        ),
+    ] = None
+    trials: Annotated[Several, _text("The trials of binomial features.", "[A,B=]COLUMN")] = None
+    exposure: Annotated[Several, _text("The exposure of count features.", "[A,B=]COLUMN")] = None
+    transform: Annotated[
+        Several,
+        _text(
+            "auto (the default), none, log, sqrt or clr; for all features, or repeated for some.",
+            "[A,B=]NAME",
+        ),
+    ] = None
+    limits: Annotated[
+        Several,
+        _text(
+            "Censor values at these limits, such as crp=0.5: or score=0:30; or just: none.",
+            "A,B=LOW:HIGH",
+        ),
+    ] = None
+    volatility: Annotated[
+        Several,
+        _text(
+            "Give subjects their own residual sd: auto (the default), all, none or features.", "A,B"
+        ),
+    ] = None
+    time_origin: Annotated[
+        Text, _text("first_visit (the default for dates), a date, a number or a column.", "START")
+    ] = None
+    date_format: Annotated[Text, _text("How dates are written, such as %d/%m/%Y.", "FORMAT")] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """Those of `lamb_long.fit`."""
+        return _given(
+            {
+                "id": self.id,
+                "time": self.time,
+                "features": parsing.names(self.features),
+                "ignore": parsing.names(self.ignore),
+                "names_from": self.names_from,
+                "values_from": self.values_from,
+                "covariates": parsing.covariates(self.covariates),
+                "families": parsing.for_features(self.family, "--family"),
+                "levels": parsing.lists_by_name(self.levels, "--levels", "pain=none,mild,severe"),
+                "trend": parsing.for_features(self.trend, "--trend"),
+                "trials": parsing.for_features(self.trials, "--trials"),
+                "exposure": parsing.for_features(self.exposure, "--exposure"),
+                "transform": parsing.for_features(self.transform, "--transform"),
+                "limits": parsing.limits(self.limits),
+                "volatility": parsing.volatility(self.volatility),
+                "time_origin": self.time_origin,
+                "date_format": self.date_format,
+            }
+        )
 
 
-def data_keywords(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The keywords of `prepare`, from a command's parameters."""
-    plain = ("id", "time", "names_from", "values_from", "subjects", "time_origin", "date_format")
-    return {name: given[name] for name in plain} | {
-        "features": _names(given["features"]),
-        "covariates": _names(given["covariates"]),
-        "families": _for_features(given["family"], "--family"),
-        "trend": _for_features(given["trend"], "--trend") or "linear",
-        "trials": _for_features(given["trials"], "--trials"),
-        "exposure": _for_features(given["exposure"], "--exposure"),
-        "transform": _for_features(given["transform"], "--transform") or "auto",
-        "limits": _limits(given["limits"]),
-        "volatility": _volatility(given["volatility"]),
-        "read_options": read_keywords(given),
-    }
+@dataclass(frozen=True, kw_only=True)
+class Tables:
+    """The other tables, and how files are read."""
+
+    subjects: Annotated[
+        Path | None, _text("A file of covariates, one row per subject.", "FILE")
+    ] = None
+    samples: Annotated[
+        Path | None,
+        _text("A sample sheet with the id and the time. FILE is then a matrix.", "FILE"),
+    ] = None
+    where: Annotated[
+        Several,
+        _text("Use only the rows with these values; COLUMN= for empty cells.", "COLUMN=A,B"),
+    ] = None
+    visit_times: Annotated[
+        Several, _text("The time of each visit's label; LABEL= leaves one out.", "LABEL=TIME,...")
+    ] = None
+    missing_covariates: Annotated[
+        Text, _text("error (the default), fill, or drop those subjects.", "RULE")
+    ] = None
+    sep: Annotated[Text, _text("The separator of cells: a character, tab or space.", "MARK")] = None
+    decimal: Annotated[Text, _text("The decimal mark.", "MARK")] = None
+    thousands: Annotated[Text, _text("The mark between thousands.", "MARK")] = None
+    encoding: Annotated[Text, _text("The text encoding, such as cp1252.", "NAME")] = None
+    sheet: Annotated[
+        Several, _text("The worksheet or layer. Repeat it, or give all, to stack sheets.", "NAME")
+    ] = None
+    subjects_sheet: Annotated[Text, _text("The worksheet in the --subjects file.", "NAME")] = None
+    samples_sheet: Annotated[Text, _text("The worksheet in the --samples file.", "NAME")] = None
+    skip_rows: Annotated[int | None, _text("The number of rows above the header.", "COUNT")] = None
+    na_values: Annotated[
+        Several, _text("Further codes for a missing value; in all columns, or some.", "[A,B=]C,D")
+    ] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """Those that `lamb_long.fit` and `Fit.predict` share."""
+        read_options = {
+            "sep": self.sep,
+            "decimal": self.decimal,
+            "thousands": self.thousands,
+            "encoding": self.encoding,
+            "sheet": self.sheet[0] if self.sheet and len(self.sheet) == 1 else self.sheet or None,
+            "subjects_sheet": self.subjects_sheet,
+            "samples_sheet": self.samples_sheet,
+            "skip_rows": self.skip_rows,
+            "na_values": parsing.na_values(self.na_values),
+        }
+        return _given(
+            {
+                "subjects": self.subjects,
+                "samples": self.samples,
+                "where": parsing.where(self.where),
+                "visit_times": parsing.visit_times(self.visit_times),
+                "missing_covariates": self.missing_covariates,
+                "read_options": _given(read_options),
+            }
+        )
 
 
-def read_keywords(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The `read_options`, from a command's parameters."""
-    from ..data.read_options import ReadOptions
+@dataclass(frozen=True, kw_only=True)
+class Chains:
+    """How long to sample, and how many clusters to report."""
 
-    options = {field.name: given[field.name] for field in fields(ReadOptions)}
-    options["na_values"] = _names(options["na_values"])
-    return {name: value for name, value in options.items() if value is not None}
+    seed: Annotated[int | None, _text("The same seed gives the same result.", "NUMBER")] = None
+    num_chains: Annotated[int | None, _text("The number of chains.", "COUNT")] = None
+    num_warmup: Annotated[int | None, _text("Sweeps to discard, per chain.", "COUNT")] = None
+    num_samples: Annotated[int | None, _text("Draws to keep, per chain.", "COUNT")] = None
+    n_clusters: Annotated[int | None, _text("Report exactly this many clusters.", "COUNT")] = None
+    progress: Annotated[bool, Option(help="Show a progress bar.")] = True
 
-
-def sampling_keywords(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The sampler's keywords. Those not given keep the defaults of `lamb_long.fit`."""
-    keywords = {name: given[name] for name in _SAMPLING if given.get(name) is not None}
-    if given.get("n_factors") is not None:
-        keywords["n_factors"] = _value(given["n_factors"])
-    if given.get("prior"):
-        keywords["priors"] = _priors(given["prior"])
-    return keywords
+    def keywords(self) -> dict[str, Any]:
+        """Those of `lamb_long.fit`."""
+        return _given(asdict(self))
 
 
-def _names(items: Sequence[str] | None) -> list[str] | None:
-    """Split on commas, except within double quotes."""
-    if not items:
-        return None
-    rows = csv.reader((" ".join(item.splitlines()) for item in items), skipinitialspace=True)
-    return [name.strip() for row in rows for name in row if name.strip()]
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """The rest of what `fit` can set."""
 
-
-def _for_features(items: Sequence[str] | None, flag: str) -> str | dict[str, str] | None:
-    if not items:
-        return None
-    if len(items) == 1 and "=" not in items[0]:
-        return items[0]
-    chosen: dict[str, str] = {}
-    for item in items:
-        left, _, value = item.rpartition("=")
-        names = _names([left])
-        if not names or not value or chosen.keys() & names:
-            raise InputError(
-                f"{flag} {item} cannot be used. Give {flag} once with a value for all features, "
-                f"or as {flag} a,b=VALUE with each feature named once."
-            )
-        chosen |= dict.fromkeys(names, value.strip())
-    return chosen
-
-
-def _limits(items: Sequence[str] | None) -> Any:
-    chosen = _for_features(items, "--limits") or "auto"
-    if chosen in ("auto", "none"):
-        return chosen
-
-    def pair(text: str) -> Any:
-        if text in ("auto", "none"):
-            return text
-        low, high = (float(end) if end.strip() else None for end in text.split(":"))
-        return low, high
-
-    if isinstance(chosen, dict):
-        with suppress(ValueError):
-            return {name: pair(text) for name, text in chosen.items()}
-    raise InputError(
-        f"--limits {' '.join(items or ())} cannot be used. Write FEATURE=LOW:HIGH, and leave out "
-        "an end that has no limit, as in --limits crp=0.5: --limits score=0:30."
+    thin: Annotated[int | None, _text("Sweeps per kept draw.", "COUNT")] = None
+    n_factors: Annotated[Text, _text("auto, a count, or a share such as 0.95.", "VALUE")] = None
+    max_clusters: Annotated[
+        int | None, _text("The cap on the number of mixture components.", "COUNT")
+    ] = None
+    fuse: Annotated[
+        bool | None,
+        Option(
+            "--fuse/--no-fuse",
+            help="Join components that no valley separates (the default).",
+            show_default=False,
+        ),
+    ] = None
+    prior: Annotated[
+        Several, _text("Such as concentration=10,10; or just: paper.", "NAME=VALUE")
+    ] = None
+    device: Annotated[Text, _text("cpu or gpu.", "NAME")] = None
+    checkpoint: Annotated[Path | None, _text("Save progress here, and resume from it.", "FILE")] = (
+        None
     )
 
-
-def _volatility(items: Sequence[str] | None) -> Any:
-    names = _names(items) or ["auto"]
-    words = {"auto": "auto", "all": True, "true": True, "none": False, "false": False}
-    return words.get(names[0].lower(), names) if len(names) == 1 else names
-
-
-def _value(text: str) -> int | float | str:
-    for kind in (int, float):
-        try:
-            return kind(text)
-        except ValueError:
-            continue
-    return text
-
-
-def _priors(items: Sequence[str]) -> Any:
-    from ..data.messages import suggestion
-    from ..priors import Priors
-
-    if list(items) == ["paper"]:
-        return "paper"
-    names = [field.name for field in fields(Priors)]
-    values: dict[str, Any] = {}
-    for name, _, text in (item.partition("=") for item in items):
-        if name not in names:
-            raise InputError(f"There is no prior named {name!r}. {suggestion(name, names)}")
-        parts = tuple(map(_value, text.split(",")))
-        values[name] = parts if len(parts) > 1 else parts[0]
-    return Priors(**values)
+    def keywords(self) -> dict[str, Any]:
+        """Those of `lamb_long.fit`."""
+        return _given(
+            {
+                "thin": self.thin,
+                "n_factors": None if self.n_factors is None else parsing.value(self.n_factors),
+                "max_clusters": self.max_clusters,
+                "fuse": self.fuse,
+                "priors": parsing.priors(self.prior) if self.prior else None,
+                "device": self.device,
+                "checkpoint": self.checkpoint,
+            }
+        )

@@ -1,8 +1,20 @@
 """From a user's table to checked, sorted and coded arrays. Nothing here imports JAX."""
 
+from .data_options import DataOptions
+from .new_subjects import prepare_new
 from .panel import Panel
-from .preparation import prepare, prepare_new
+from .preparation import build_panel, prepare
 from .schema import Feature, Schema, Term
 from .trends import Trend
 
-__all__ = ["Feature", "Panel", "Schema", "Term", "Trend", "prepare", "prepare_new"]
+__all__ = [
+    "DataOptions",
+    "Feature",
+    "Panel",
+    "Schema",
+    "Term",
+    "Trend",
+    "build_panel",
+    "prepare",
+    "prepare_new",
+]

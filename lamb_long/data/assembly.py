@@ -1,6 +1,7 @@
 """Gather features one by one, then sort their measurements and attach the covariates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +10,17 @@ from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError
 from .cells import Cells, read_cells
-from .covariates import Coded, design, read_covariate
+from .checks import Audit, findings
+from .covariates import Coded, Wanted, design, locate_covariate, read_covariate, typical_value
 from .families import code_sizes
+from .layouts import Roles
+from .messages import quoted
 from .panel import Panel, exclusions
-from .schema import Clock, Covariate, Schema
+from .placeholders import doubt_codes
+from .problems import Problems
+from .schema import Clock, Schema
 from .sources import Sources
+from .table import tidy
 
 
 class Series(NamedTuple):
@@ -27,17 +34,23 @@ class Series(NamedTuple):
 
 
 EMPTY = Series(np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0, np.int8), ())
+#: Beyond this many features with far codes, the others are only named.
+MOST_DOUBTS = 10
 
 
 class Assembly:
     """The steps that training data and new data share."""
 
-    def __init__(self, sources: Sources, time: Float[np.ndarray, " rows"]) -> None:
+    def __init__(self, sources: Sources, time: Float[np.ndarray, " rows"], gaps: str) -> None:
         self.sources = sources
         self.time = time
-        self.excluded: list[tuple[str, str, str]] = []
-        self.cautions: list[str] = []
+        self.gaps = gaps
+        self.excluded: list[tuple[str, str, str]] = list(sources.table.excluded)
+        self._doubts: dict[str, str] = {}
         self._sizes: dict[str, Cells] = {}
+        self._untimed = np.zeros(len(time), bool)
+        self._dropped = np.zeros(len(sources.ids), bool)
+        self._rows = EMPTY.rows
 
     def usable(self, cells: Cells) -> Cells:
         """Keep the cells that have a time, and refuse those that have no subject."""
@@ -48,7 +61,44 @@ class Assembly:
             "Fill in the id on every row, or remove the row.",
         )
         timed = ~np.isnan(self.time[cells.rows])
+        self._untimed[cells.rows[~timed]] |= timed.any()  # If none is, the feature is listed.
         return cells if timed.all() else cells.take(np.flatnonzero(timed))
+
+    def complete(
+        self, columns: dict[str, Cells], adjusted: Mapping[str, Sequence[str]], known: Schema | None
+    ) -> dict[str, Cells]:
+        """Leave out the subjects who lack a covariate, if that is the rule for gaps."""
+        if self.gaps != "drop":
+            return columns
+        sources, rows = self.sources, {name: cells.rows for name, cells in columns.items()}
+        series = [
+            EMPTY._replace(rows=own, covariates=adjusted[name])
+            for name, own in rows.items()
+            if own is not None
+        ]
+        for wanted in self._wanted(series, known, {}):
+            if wanted.needed.any():
+                gaps = wanted.needed & (locate_covariate(sources, self.time, wanted).cell < 0)
+                who = np.unique(sources.subject[gaps])
+                reason = f"covariate {wanted.name!r} is missing"
+                self.excluded += [
+                    ("subject", str(i), reason) for i in sources.ids[who[~self._dropped[who]]]
+                ]
+                self._dropped[who] = True
+        if self._dropped.all():
+            raise InputError(
+                "Every subject lacks a covariate, so none is left. Leave out the covariates with "
+                "gaps, or give missing_covariates='fill' (--missing-covariates fill)."
+            )
+        kept = ~self._dropped[sources.subject]
+        return {
+            name: cells.take(np.flatnonzero(kept[cells.rows])) for name, cells in columns.items()
+        }
+
+    def doubt(self, cells: Cells) -> None:
+        """Remember a feature's far codes, for a warning."""
+        if caution := doubt_codes(cells):
+            self._doubts[cells.name] = caution
 
     def sizes(self, column: str | None, cells: Cells, family: str) -> Float[np.ndarray, " n"]:
         """The trials or the exposure beside each cell."""
@@ -61,13 +111,34 @@ class Assembly:
             self._sizes[column] = read_cells(table, column, role)
         return code_sizes(self._sizes[column].take(rows), cells, family)
 
-    def panel(self, series: Sequence[Series], known: Schema | None = None) -> Panel:
+    def covariates(
+        self,
+        series: Sequence[Series],
+        problems: Problems,
+        known: Schema | None = None,
+        orders: Mapping[str, Sequence[str]] | None = None,
+    ) -> list[Coded]:
+        """Read each covariate on the rows of the features that it serves."""
+        coded = []
+        for wanted in self._wanted(series, known, orders or {}):
+            if wanted.needed.any():
+                with problems.noted():
+                    coded.append(
+                        read_covariate(self.sources, self.time, wanted, self.gaps == "fill")
+                    )
+            elif wanted.known is not None:
+                nothing = np.full(len(self.sources.ids), np.nan)
+                coded.append(Coded(wanted.known, np.broadcast_to(np.nan, len(self.time)), nothing))
+        return coded
+
+    def panel(
+        self, series: Sequence[Series], coded: Sequence[Coded], known: Schema | None = None
+    ) -> Panel:
         """Build the arrays. Unless it is `known`, the schema describes only the covariates."""
         sources = self.sources
-        coded = self._covariates(series, known)
         changing = [item for item in coded if item.covariate.varying]
         series = [self._sorted(item, changing) for item in series]
-        rows = np.concatenate([item.rows for item in series])
+        self._rows = rows = np.concatenate([item.rows for item in series])
         if not len(rows):
             raise InputError(
                 f"There is no measurement with a time in {sources.table.source}. Check the "
@@ -82,12 +153,15 @@ class Assembly:
             known.baseline if known else None,
         )
         columns = []
-        for covariate, by_row, _ in changing:
+        for covariate, by_row, *_ in changing:
             uses = np.repeat([covariate.name in item.covariates for item in series], counts)
             columns.append((covariate, np.where(uses, by_row[rows], np.nan)))
         varying, varying_terms = design(columns, len(rows), known.varying if known else None)
         covariates = tuple(item.covariate for item in coded)
-        self._note_duplicates(series)
+        told = [sources.table, *filter(None, [sources.table.joined, sources.subjects])]
+        doubts = list(self._doubts.values())[:MOST_DOUBTS]
+        if others := list(self._doubts)[MOST_DOUBTS:]:
+            doubts.append(f"These have far values that look like codes too: {quoted(others, 100)}.")
         return Panel(
             schema=known
             or Schema(
@@ -102,29 +176,35 @@ class Assembly:
             side=np.concatenate([item.side for item in series]),
             baseline=baseline,
             varying=varying,
-            excluded=self._exclusions(measured),
-            notes=sources.table.notes + (sources.subjects.notes if sources.subjects else ()),
-            cautions=tuple(self.cautions),
+            excluded=self._exclusions(measured, known is not None),
+            notes=tuple(note for table in told for note in table.notes),
+            cautions=(
+                *(text for table in told for text in table.cautions),
+                *(text for item in coded for text in item.cautions),
+                *doubts,
+            ),
         )
 
-    def _covariates(self, series: Sequence[Series], known: Schema | None) -> list[Coded]:
-        wanted: Mapping[str, Covariate | None] = (
-            {covariate.name: covariate for covariate in known.covariates}
-            if known
-            else {name: None for item in series for name in item.covariates}
+    def audited(self, panel: Panel, roles: Roles) -> Panel:
+        """The panel that was built here, with what the checks of its tables have to say."""
+        found = findings(Audit(panel, self.sources, roles, self._rows))
+        return replace(
+            panel,
+            notes=panel.notes + tuple(text for text, warns in found if not warns),
+            cautions=panel.cautions + tuple(text for text, warns in found if warns),
         )
-        coded = []
-        for name, covariate in wanted.items():
+
+    def _wanted(
+        self, series: Sequence[Series], known: Schema | None, orders: Mapping[str, Sequence[str]]
+    ) -> Iterator[Wanted]:
+        fitted = {covariate.name: covariate for covariate in known.covariates} if known else {}
+        for name in fitted or dict.fromkeys(name for item in series for name in item.covariates):
             needed = np.zeros(len(self.time), bool)
             for item in series:
                 if name in item.covariates:
                     needed[item.rows] = True
-            if covariate is None or needed.any():
-                coded.append(read_covariate(self.sources, name, needed, covariate))
-            else:
-                nothing = np.full(len(self.sources.ids), np.nan)
-                coded.append(Coded(covariate, np.broadcast_to(np.nan, len(needed)), nothing))
-        return coded
+            typical = typical_value(fitted[name], known.baseline + known.varying) if known else None
+            yield Wanted(name, needed, fitted.get(name), typical, orders.get(tidy(name), ()))
 
     def _sorted(self, series: Series, changing: Sequence[Coded]) -> Series:
         rows = series.rows
@@ -140,28 +220,18 @@ class Assembly:
         order = np.lexsort(keys)
         return Series._make([*(array[order] for array in series[:4]), series.covariates])
 
-    def _note_duplicates(self, series: Sequence[Series]) -> None:
-        suspect = np.zeros(len(self.time), bool)
-        for rows, value, *_ in series:
-            same = np.diff(value) == 0
-            same &= (np.diff(self.time[rows]) == 0) & (np.diff(self.sources.subject[rows]) == 0)
-            suspect[rows[1:][same]] = suspect[rows[:-1][same]] = True
-        if not suspect.any():
-            return
-        rows = np.flatnonzero(suspect)
-        copies = rows[self.sources.table.frame.iloc[rows].astype(str).duplicated().to_numpy()]
-        if len(copies):
-            self.cautions.append(
-                f"Duplicated rows are kept as replicates: {self.sources.table.where(copies)}. "
-                "Remove them if they were entered twice."
-            )
-
-    def _exclusions(self, measured: Bool[np.ndarray, " ids"]) -> pd.DataFrame:
+    def _exclusions(self, measured: Bool[np.ndarray, " ids"], new: bool) -> pd.DataFrame:
         sources = self.sources
-        absent = [*map(str, sources.ids[~measured]), *sources.unmeasured]
-        untimed = sources.table.frame.index[np.isnan(self.time) & (sources.subject >= 0)]
+        selected = np.bincount(sources.subject + 1, minlength=len(measured) + 1)[1:] > 0
+        absent = [
+            *map(str, sources.ids[selected & ~measured & ~self._dropped]),
+            *sources.unmeasured,
+        ]
+        # A fit's own selection is in its notes, but new subjects may not expect it.
+        passed_over = sources.ids[~selected] if new else []
         return exclusions(
             self.excluded
             + [("subject", name, "no measurement") for name in absent]
-            + [("row", str(label), "no time") for label in untimed]
+            + [("subject", str(name), "no row is selected by where") for name in passed_over]
+            + [("row", str(label), "no time") for label in sources.table.frame.index[self._untimed]]
         )

@@ -19,6 +19,7 @@ from .schema import Clock
 _MIN_VALUES = 30
 _MISSING_CODES = (-9999, -999, -99, -9, 99, 999, 9999)
 _SERIAL_DATES = (29221, 54789)  # 1980 to 2050, in a spreadsheet's count of days.
+_EPOCH_SECONDS = (6e8, 3e9)  # About 1980 to 2050, counted from 1960 as by SAS, or from 1970.
 _ADVICE = {
     "rare": "a level that occurs once in {} (correct it, or merge it with another)",
     "counts": "counts in {} (use the family 'poisson' or 'negative_binomial')",
@@ -26,7 +27,6 @@ _ADVICE = {
     "tails": "heavy tails in {} (use the family 'student_t')",
     "overdispersion": "overdispersion in {} (use the family 'negative_binomial')",
     "fixed": "no change within any subject in {} (leave out, or use as a covariate)",
-    "code": "a far value such as -999 or 99 in {} (if it means missing, name it in na_values)",
 }
 
 
@@ -55,14 +55,23 @@ def _doubtful_times(panel: Panel) -> tuple[str, ...]:
     if clock.kind == "date" and clock.origin == "first_visit" and "seasonal" in kinds:
         return (
             "Seasons count from each subject's first visit. For calendar seasons, give a date "
-            "such as time_origin='2020-01-01' (--time-origin).",
+            "such as time_origin='2020-01-01' (--time-origin 2020-01-01).",
         )
     low, high = _SERIAL_DATES
     if clock == Clock() and low <= panel.time.min() and panel.time.max() <= high:
         return (
             f"The times ({panel.time.min():g} to {panel.time.max():g}) look like a spreadsheet's "
             "date numbers, and are used as they are. To count days from each subject's first "
-            "visit, give time_origin='first_visit' (--time-origin).",
+            "visit, give time_origin='first_visit' (--time-origin first_visit).",
+        )
+    if (
+        clock == Clock()
+        and _EPOCH_SECONDS[0] <= panel.time.min() <= panel.time.max() <= _EPOCH_SECONDS[1]
+    ):
+        return (
+            f"The times ({panel.time.min():.10g} to {panel.time.max():.10g}) look like dates in "
+            "seconds, and are used as they are. To count seconds from each subject's first visit, "
+            "give time_origin='first_visit' (--time-origin first_visit).",
         )
     return ()
 
@@ -87,8 +96,8 @@ def _problem(panel: Panel, index: int, request: Request) -> str | None:
         return "fixed"
     if family == "categorical":
         return "rare" if np.bincount(value.astype(int)).min() == 1 else None
-    if missing_codes(value):
-        return "code"
+    if missing_codes(value):  # It has a warning of its own, and would pass for skew.
+        return None
     if len(value) < _MIN_VALUES or feature.transform.kind == "clr":
         return None
     skew = _moment(value, 3)

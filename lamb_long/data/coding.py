@@ -10,6 +10,7 @@ from .assembly import Assembly, Series
 from .bounds import read_bounds
 from .cells import Cells
 from .families import CONTINUOUS, are_counts, choose_family, code_values
+from .levels import with_order
 from .options import Request, check_continuous
 
 
@@ -30,6 +31,8 @@ def code_feature(
 ) -> tuple[str, tuple[str, ...], Request, Series]:
     """One feature's family, levels and measurements, and its request as it applies to them."""
     family, changed = request.family, request.transform in ("log", "sqrt", "clr")
+    if request.levels:
+        cells = with_order(cells, request.levels)
     cells, side = read_sides(cells, family)
     assert cells.rows is not None
     if family is None and request.size_column is not None:

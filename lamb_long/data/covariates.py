@@ -1,16 +1,19 @@
 """Turn covariates into scaled design columns, and refuse those that cannot be estimated."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError
-from .cells import NO_SPREAD, read_cells
+from .cells import NO_SPREAD, Cells
 from .families import MAX_INFERRED_LEVELS, MAX_LEVELS
-from .levels import code_levels, find_levels, has_units, looks_numeric, stray_answers
-from .messages import quoted
+from .gaps import Located, carry, locate_values
+from .levels import code_levels, find_levels, has_units, looks_numeric, stray_answers, with_order
+from .messages import counted, quoted
+from .placeholders import doubt_numbers
+from .remedies import remedy
 from .schema import Covariate, Term
 from .sources import Sources
 
@@ -21,60 +24,157 @@ class Coded(NamedTuple):
     covariate: Covariate
     by_row: Float[np.ndarray, " rows"]
     by_subject: Float[np.ndarray, " ids"]
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+
+
+class Wanted(NamedTuple):
+    """A covariate to be read: the rows that need it, and what a fit or the user has settled."""
+
+    name: str
+    needed: Bool[np.ndarray, " rows"]
+    known: Covariate | None = None
+    #: The fit's mean of it, or the code of its commonest level.
+    typical: float | None = None
+    order: Sequence[str] = ()
+
+
+def typical_value(covariate: Covariate, terms: Sequence[Term]) -> float:
+    """A fitted covariate's mean, or the code of its commonest level."""
+    centers = [term.center for name in covariate.terms for term in terms if term.name == name]
+    return float(np.argmax([1 - sum(centers), *centers])) if covariate.levels else centers[0]
+
+
+def locate_covariate(sources: Sources, time: Float[np.ndarray, " rows"], wanted: Wanted) -> Located:
+    """Find the cell that serves each row."""
+    name, role = wanted.name, "a covariate"
+    if sources.holder(name, role).column(name, role).dtype.kind in "Mm":
+        raise InputError(f"Covariate {name!r} holds dates or durations. Convert it to a number.")
+    varying = wanted.known is not None and wanted.known.varying
+    return locate_values(sources, name, role, f"Covariate {name!r}", wanted.needed, time, varying)
 
 
 def read_covariate(
-    sources: Sources, name: str, needed: Bool[np.ndarray, " rows"], known: Covariate | None = None
+    sources: Sources, time: Float[np.ndarray, " rows"], wanted: Wanted, fill: bool
 ) -> Coded:
-    """Read a covariate on the rows that need it, finding its levels unless they are `known`."""
+    """Read a covariate on the rows that need it. Its gaps are an error, unless it is to `fill`."""
+    name, needed, known = wanted[:3]
+    located, notes, cautions = locate_covariate(sources, time, wanted), [], []
+    gaps = needed & (located.cell < 0)
+    if gaps.any() and (not fill or (known is None and not (located.cell >= 0).any())):
+        _refuse_gaps(sources, name, located, gaps)
+    # A gap may be filled from a visit at which no feature was measured.
+    lacking = np.isin(sources.subject, sources.subject[gaps])
+    rows = np.flatnonzero((needed | lacking) & (located.cell >= 0))
+    distinct, inverse = np.unique(located.cell[rows], return_inverse=True)
+    cells = located.cells.take(distinct)
+    if wanted.order:
+        cells = with_order(cells, wanted.order)
+    levels = _levels(cells) if known is None else known.levels
+    by_row = np.full(len(needed), np.nan)
+    by_row[rows] = (code_levels(cells, levels) if levels else cells.as_numbers() + 0.0)[inverse]
+    if not levels and (caution := doubt_numbers(cells, sources.subject[rows], inverse)):
+        cautions.append(caution)
+    if located.borrowed.any():
+        scope = "visit" if located.changes.any() or (known and known.varying) else "subject"
+        notes.append(
+            f"Covariate {name!r} is empty on {counted(located.borrowed.sum(), 'row')}, which take "
+            f"the one value that is recorded for their {scope}."
+        )
+    if gaps.any():
+        by_row, told = _filled(sources, time, wanted, by_row, gaps, levels)
+        (notes if known is None else cautions).append(told)
+    by_row[~needed] = np.nan
     rows = np.flatnonzero(needed)
-    table, found = sources.locate(name, "a covariate", rows)
-    if table.column(name, "a covariate").dtype.kind in "Mm":
-        raise InputError(f"Covariate {name!r} holds dates or durations. Convert it to a number.")
-    distinct, inverse = (
-        (found, slice(None)) if table is sources.table else np.unique(found, return_inverse=True)
-    )
-    cells = read_cells(table, name, "a covariate", f"Covariate {name!r}").take(distinct)
-    cells.refuse(
-        ~cells.present,
-        "is missing",
-        "Fill it in, remove those rows or leave the covariate out. One that is recorded once "
-        "per subject can go in a table of its own: subjects= (--subjects).",
-    )
-    if known is not None:
-        levels = known.levels
-    elif cells.declared is None and looks_numeric(cells) and not stray_answers(cells).any():
-        levels = ()
-    else:
-        if cells.declared is None and not np.isnan(cells.numbers).all():
-            cells.refuse(cells.codes < 0, "mixes numbers with yes and no", "Use one coding.")
-        levels = find_levels(cells)
-        if len(levels) > MAX_INFERRED_LEVELS and cells.declared is None and has_units(cells):
-            cells.as_numbers()
-        if len(levels) > MAX_LEVELS:
-            raise InputError(
-                f"Covariate {name!r} has {len(levels):,} levels ({quoted(levels, 3)}), and the "
-                f"limit is {MAX_LEVELS}. Merge them, convert it to a number or leave it out."
-            )
-    values = (code_levels(cells, levels) if levels else cells.as_numbers() + 0.0)[inverse]
+    values, subject = by_row[rows], sources.subject[rows]
     if known is None and np.ptp(values) < NO_SPREAD:
         raise InputError(
             f"Covariate {name!r} has the same value in every row, so it is collinear with the "
             "level of each feature. Leave it out."
         )
-    by_row = np.full(len(needed), np.nan)
-    by_row[rows] = values
     by_subject = np.full(len(sources.ids), np.nan)
-    subject = sources.subject[rows]
     by_subject[subject] = values
     changes = by_subject[subject] != values
     if known is not None and not known.varying and changes.any():
         raise InputError(
             f"Covariate {name!r} was constant within each subject in the fit, but changes for "
             f"{quoted(sources.ids[np.unique(subject[changes])])}, as in "
-            f"{table.where(rows[changes])}. Give each subject one value."
+            f"{sources.table.where(rows[changes])}. Give each subject one value."
         )
-    return Coded(known or Covariate(name, levels, bool(changes.any())), by_row, by_subject)
+    covariate = known or Covariate(name, levels, bool(changes.any()))
+    return Coded(covariate, by_row, by_subject, tuple(notes), tuple(cautions))
+
+
+def _levels(cells: Cells) -> tuple[str, ...]:
+    """The levels of a covariate; none if it is a number."""
+    if cells.declared is None and looks_numeric(cells) and not stray_answers(cells).any():
+        return ()
+    if cells.declared is None and not np.isnan(cells.numbers).all():
+        cells.refuse(cells.codes < 0, "mixes numbers with yes and no", "Use one coding.")
+    levels = find_levels(cells)
+    if len(levels) > MAX_INFERRED_LEVELS and cells.declared is None and has_units(cells):
+        cells.as_numbers()
+    if len(levels) > MAX_LEVELS:
+        raise InputError(
+            f"{cells.label} has {len(levels):,} levels ({quoted(levels, 3)}), and the limit is "
+            f"{MAX_LEVELS}. Merge them, convert it to a number or leave it out."
+        )
+    return levels
+
+
+def _refuse_gaps(
+    sources: Sources, name: str, located: Located, gaps: Bool[np.ndarray, " rows"]
+) -> NoReturn:
+    who, table = np.unique(sources.subject[gaps]), sources.holder(name, "a covariate")
+    rows = sources.rows_in(table)[gaps]
+    if not located.cells.present.any():
+        raise InputError(f"Covariate {name!r} is empty in {table.source}. Leave it out or fill it.")
+    if (rows < 0).any():
+        absent = sources.ids[np.unique(sources.subject[gaps][rows < 0])]
+        problem = (
+            f"for the subjects {quoted(absent)}, who are not in {table.source}. Add them, with "
+            "the ids written in the same way"
+        )
+    else:
+        problem = f"for {quoted(sources.ids[who])}, in {table.holder(name, '').where(rows)}. "
+        if located.changes.any():
+            changing = quoted(sources.ids[located.changes], 3)
+            problem += f"It changes within subjects ({changing}), so each visit needs its own. "
+        problem += "Fill it in"
+    raise InputError(
+        f"Covariate {name!r} is missing {problem}; or give {remedy('missing_covariates', 'fill')} "
+        "to take a subject's last value, or else the mean or the commonest level; or "
+        f"{remedy('missing_covariates', 'drop')} to leave out {counted(len(who), 'subject')}."
+    )
+
+
+def _filled(
+    sources: Sources,
+    time: Float[np.ndarray, " rows"],
+    wanted: Wanted,
+    by_row: Float[np.ndarray, " rows"],
+    gaps: Bool[np.ndarray, " rows"],
+    levels: tuple[str, ...],
+) -> tuple[Float[np.ndarray, " rows"], str]:
+    """The values without gaps, and a sentence on whose were filled, and how."""
+    subject, typical = sources.subject, wanted.typical
+    if typical is None:  # Each subject counts once, however many rows it has.
+        rows = np.flatnonzero(~np.isnan(by_row))
+        rows = rows[np.lexsort((by_row[rows], subject[rows]))]
+        weights = 1 / np.bincount(subject[rows])[subject[rows]]
+        if levels:
+            typical = float(np.bincount(by_row[rows].astype(int), weights).round(6).argmax())
+        else:
+            typical = float(np.average(by_row[rows], weights=weights))
+    by_row = carry(by_row, subject, time)
+    left, told = gaps & np.isnan(by_row), []
+    value = f"commonest level, {levels[int(typical)]!r}," if levels else f"mean, {typical:.6g},"
+    for rows, how in ((gaps & ~left, "subject's last value, or else its next,"), (left, value)):
+        if len(who := sources.ids[np.unique(subject[rows])]):
+            told.append(f"with the {how} for {counted(len(who), 'subject')} ({quoted(who, 50)})")
+    return np.where(
+        left, typical, by_row
+    ), f"Covariate {wanted.name!r} is filled {'; '.join(told)}."
 
 
 def design(
@@ -117,5 +217,5 @@ def check_rank(
     raise InputError(
         f"Covariate {labels[k]} is {problem} on the {len(trend):,} rows where {feature!r} is "
         "measured, so its effect cannot be estimated. Leave it out, for all features or, with "
-        "covariates={feature: [...]}, for this one."
+        "covariates={feature: [...]} (--covariates FEATURE=A,B), for this one."
     )

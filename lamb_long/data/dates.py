@@ -1,7 +1,7 @@
 """Read a column of numbers, dates or durations, without guessing the order of day and month."""
 
 import re
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,10 @@ from jaxtyping import Float
 
 from ..errors import InputError
 from .cells import Cells, number_text, read_cells
+from .messages import quoted
+from .remedies import remedy
 from .table import Table
+from .visit_labels import MOST_LABELS, example_times
 
 _YEAR_FIRST = re.compile(r"\d{4}([-/.])\d{1,2}\1\d{1,2}([ T].*)?|\d{4}-\d\d")
 _YEAR_LAST = re.compile(r"\d{1,2}([-/.])\d{1,2}\1(\d{4}|\d\d)( .*)?")
@@ -20,40 +23,65 @@ _DURATION = re.compile(
     r"-?[\d.]+ ?(days?|d|hours?|hr?|minutes?|min|seconds?|sec|s)(,? \+?[\d:.]+)?"
     r"|\d+:\d\d:\d\d(\.\d+)?|P(\d+[DW])?(T[\d.HMS]+)?"
 )
-_FORMAT_REMEDY = "date_format='%d/%m/%Y' (--date-format %d/%m/%Y)"
+_FORMAT_REMEDY = remedy("date_format", "%d/%m/%Y")
+_TO_LEAVE_OUT = "To leave those rows out"
+_YEAR_MONTH = re.compile(r"\d{4}-\d\d")
+_OTHER_FORMATS = ("%m/%Y", "%m.%Y", "%m-%Y", "%Y/%m", "%b %Y", "%B %Y", "%b-%Y", "%b%Y", "%Ym%m")
+_WIDTHS = {"%Y": 4, "%j": 3}
 
 
-def read_moments(
-    table: Table, name: str, role: str, date_format: str | None, lax: bool = False
-) -> tuple[Float[np.ndarray, " rows"], str, str | None]:
-    """Read a column of times.
+class Moments(NamedTuple):
+    """A column of times.
 
-    With `lax`, the format came from another column, so year-month-day is understood too.
-
-    Returns
-    -------
-    moments
+    Attributes
+    ----------
+    values
         Numbers as they are, dates as seconds since 1970, durations as seconds; NaN if missing.
     kind
         "number", "date" or "duration".
     date_format
         The format that was given, or found to be the only one that fits.
     """
+
+    values: Float[np.ndarray, " rows"]
+    kind: str
+    date_format: str | None
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+
+
+def are_durations(cells: Cells) -> bool:
+    """Whether every word is a duration, such as "3 days"."""
+    return all(map(_DURATION.fullmatch, cells.words))
+
+
+def read_moments(
+    table: Table,
+    name: str,
+    role: str,
+    date_format: str | None,
+    lax: bool = False,
+    cells: Cells | None = None,
+) -> Moments:
+    """Read a column of times, whose `cells` may have been read already.
+
+    With `lax`, the format came from another column, so year-month-day is understood too.
+    """
     column = table.column(name, role)
     if column.dtype.kind == "M":
-        return _seconds(pd.to_datetime(column, utc=True)), "date", date_format
+        return Moments(_seconds(pd.to_datetime(column, utc=True)), "date", date_format)
     if column.dtype.kind == "m":
-        return _seconds(pd.to_timedelta(column)), "duration", None
-    cells = read_cells(table, name, role)
+        return Moments(_seconds(pd.to_timedelta(column)), "duration", None)
+    cells = cells or read_cells(table, name, role)
     is_number = ~np.isnan(cells.numbers)
     if date_format is None and is_number.sum() >= (cells.codes >= 0).sum():
         _refuse_compact_dates(cells)
-        return cells.as_numbers(), "number", None
+        return Moments(cells.as_numbers(), "number", None, cautions=_year_months(cells))
     words, codes = list(cells.words), np.array(cells.codes)
     if date_format is not None:  # 20240131 is a date if the format says so.
         numbers, inverse = np.unique(cells.numbers[is_number], return_inverse=True)
         codes[is_number] = len(words) + inverse
-        words += [number_text(number).zfill(8 if "%Y" in date_format else 6) for number in numbers]
+        words += [_as_written(number, date_format) for number in numbers]
     texts, kind = pd.Series(words, dtype=object), "date"
     if date_format is not None:
         seconds = _with_format(texts, date_format)
@@ -69,14 +97,70 @@ def read_moments(
         seconds = _unambiguous(texts)
     moments = np.append(seconds, np.nan)[codes]
     if date_format is None and np.isnan(moments).all():
-        cells.as_numbers(f" If these are dates, give their format, as in {_FORMAT_REMEDY}.")
-    cells.refuse(
-        cells.present & np.isnan(moments),
-        f"has a value that is not a {kind}" + (f" like {date_format}" if date_format else ""),
-        f"Write all the {kind}s in one way"
-        + (f", and if need be give it, as in {_FORMAT_REMEDY}." if kind == "date" else "."),
+        _refuse_words(cells, texts)
+    if (bad := cells.present & np.isnan(moments)).any():
+        cells.refuse(
+            bad,
+            f"has a value that is not a {kind}" + (f" like {date_format}" if date_format else ""),
+            f"Write all the {kind}s in full and in one way"
+            + (
+                ", and if need be give it in date_format= (--date-format)."
+                if kind == "date"
+                else "."
+            )
+            + cells.as_missing(bad, _TO_LEAVE_OUT),
+        )
+    partial = np.array([*(bool(_YEAR_MONTH.fullmatch(word)) for word in words), False])[codes]
+    if not partial.any() or (date_format and "%d" not in date_format):
+        return Moments(moments, kind, date_format)
+    if (partial == cells.present).all() and not lax:
+        note = f"The dates in {name!r} have no day, so each is taken as the first of its month."
+        return Moments(moments, kind, date_format, notes=(note,))
+    rows = np.flatnonzero(partial)
+    caution = (
+        f"{cells.label} has dates without a day ({quoted(cells.take(rows).shown())}) in "
+        f"{cells.table.where(rows)}, and each is taken as the first of its month. Complete them."
+        + cells.as_missing(partial, _TO_LEAVE_OUT)
     )
-    return moments, kind, date_format
+    return Moments(moments, kind, date_format, cautions=(caution,))
+
+
+def _as_written(number: float, date_format: str) -> str:
+    """A date that was read as a number, with the zeros that it lost."""
+    if date_format == "%Y.%m":
+        return f"{number:.2f}"
+    width = sum(_WIDTHS.get(code, 2) for code in re.findall("%.", date_format))
+    return number_text(number).zfill(width)
+
+
+def _refuse_words(cells: Cells, texts: pd.Series) -> None:
+    """Refuse words that are no dates of a known form, offering whatever would read them."""
+    fitting = (text for text in _OTHER_FORMATS if not np.isnan(_with_format(texts, text)).any())
+    if found := next(fitting, None):
+        advice = f"If these are dates, give {remedy('date_format', found)}."
+    else:
+        advice = "If these are dates, give their format in date_format= (--date-format)."
+        if len(labels := cells.shown(MOST_LABELS + 1)) <= MOST_LABELS:
+            advice += (
+                " If they name visits, give each its real time, after this pattern: "
+                f"{example_times(labels, [])}."
+            )
+    cells.refuse(cells.codes >= 0, "has text where a number or a date is needed", advice)
+
+
+def _year_months(cells: Cells) -> tuple[str, ...]:
+    """A caution about times such as 202107 or 2021.07, which leap at the end of each year."""
+    numbers = np.unique(cells.numbers[~np.isnan(cells.numbers)])
+    for date_format, scaled in (("%Y%m", numbers), ("%Y.%m", np.round(numbers * 100, 6))):
+        year, month = np.divmod(scaled, 100)
+        valid = (year >= 1900) & (year <= 2100) & np.isin(month, np.arange(1, 13))
+        if len(numbers) > 1 and valid.all():
+            return (
+                f"{cells.label} has numbers that look like years and months "
+                f"({quoted(cells.shown())}), and they are used as they are. To read them as "
+                f"dates, give {remedy('date_format', date_format)}.",
+            )
+    return ()
 
 
 def _seconds(moments: pd.Series) -> Float[np.ndarray, " n"]:
@@ -131,19 +215,23 @@ def _refuse_ambiguous(cells: Cells, formats: list[str]) -> NoReturn:
     raise InputError(
         f"{cells.label} has dates whose order of day and month is ambiguous, such as "
         f"{cells.words[cells.codes[rows[0]]]!r} in {cells.table.where(rows[:1])}. Settle it with "
-        + " or ".join(f"date_format={text!r}" for text in formats)
-        + " (--date-format), or write them as year-month-day."
+        + " or ".join(remedy("date_format", text) for text in formats)
+        + ", or write them as year-month-day."
     )
 
 
 def _refuse_compact_dates(cells: Cells) -> None:
     numbers = cells.numbers
-    if not cells.present.any() or np.nanmin(numbers) < 19000101 or np.nanmax(numbers) > 21001231:
-        return
-    texts = pd.Series([number_text(x) for x in np.unique(numbers[~np.isnan(numbers)])])
-    if not np.isnan(_with_format(texts, "%Y%m%d")).any():
-        cells.refuse(
-            cells.present,
-            "has numbers that look like dates",
-            "If they are, use date_format='%Y%m%d' (--date-format); if not, subtract a constant.",
-        )
+    numbers = numbers[~np.isnan(numbers)]
+    for scale, date_format in ((1, "%Y%m%d"), (1e4, "%Y%m%d%H%M"), (1e6, "%Y%m%d%H%M%S")):
+        # A few others may be codes for a missing date, or dates without a day.
+        within = numbers[(numbers >= 19000101 * scale) & (numbers < 21001232 * scale)]
+        if len(within) > 0.8 * len(numbers):
+            texts = pd.Series([number_text(x) for x in np.unique(within)])
+            if np.isnan(_with_format(texts, date_format)).mean() < 0.2:
+                cells.refuse(
+                    cells.present,
+                    "has numbers that look like dates",
+                    f"If they are, give {remedy('date_format', date_format)}; if not, subtract a "
+                    "constant.",
+                )

@@ -4,9 +4,18 @@ import numpy as np
 from jaxtyping import Float
 
 from ..errors import InputError
-from .cells import Cells
-from .levels import code_levels, find_levels, has_units, looks_numeric, stray_answers, words_in
+from .cells import NO_ANSWER, Cells
+from .levels import (
+    code_levels,
+    find_levels,
+    has_units,
+    likely_order,
+    looks_numeric,
+    stray_answers,
+    words_in,
+)
 from .messages import quoted, suggestion
+from .remedies import remedy
 
 CONTINUOUS = ("gaussian", "student_t")
 EXPOSED = ("poisson", "negative_binomial")
@@ -30,15 +39,30 @@ def choose_family(cells: Cells, name: str, family: str | None) -> tuple[str, tup
     """Return the family and the levels of a feature, from cells that are all present."""
     if family is not None and family not in DISCRETE:
         return family, ()
-    as_categories = f"families={{{name!r}: 'categorical'}} (--family {name}=categorical)"
+    as_categories = remedy("families", {name: "categorical"})
+    has_order = cells.ordered or (cells.table.labelled and cells.declared is not None)
+    if family == "ordinal" and not has_order and words_in(cells):
+        _refuse_unordered(cells, name)
     if family != "categorical" and cells.declared is None:
-        cells.refuse(
-            stray_answers(cells),
-            "has another answer beside yes and no",
-            f"Correct it, leave the cell empty, or keep it as a level with {as_categories}.",
-        )
+        if (strays := stray_answers(cells)).any():
+            cells.refuse(
+                strays,
+                "has another answer beside yes and no",
+                f"Correct it, or keep it as a level with {as_categories}."
+                + cells.as_missing(strays),
+            )
         if looks_numeric(cells) or has_units(cells):
-            numbers = cells.as_numbers(f" If these are categories, use {as_categories}.")
+            few = (
+                bool((cells.codes >= 0).any())
+                and len(cells.shown(MAX_LEVELS)) <= MAX_INFERRED_LEVELS
+            )
+            few = few and not any(map(NO_ANSWER.fullmatch, words_in(cells)))
+            numbers = cells.as_numbers(
+                f" If these are categories, use {as_categories}, or for ordered ones "
+                f"{remedy('levels', {name: likely_order(cells)})}, lowest first."
+                if few
+                else ""
+            )
             if family is None and ((numbers != numbers.min()) & (numbers != numbers.max())).any():
                 return "gaussian", ()
     levels = find_levels(cells)
@@ -47,26 +71,37 @@ def choose_family(cells: Cells, name: str, family: str | None) -> tuple[str, tup
     if family == "bernoulli":
         coded = code_levels(cells, levels).astype(int)
         commonest = np.argsort(-np.bincount(coded), kind="stable")[:2]
+        others = ~np.isin(coded, commonest)
         cells.refuse(
-            ~np.isin(coded, commonest),
+            others,
             f"is Bernoulli, but has more values than {quoted(levels[k] for k in commonest)}",
-            "Correct them, or choose another family.",
+            "Correct them, or choose another family." + cells.as_missing(others),
         )
     if len(levels) > (MAX_LEVELS if family or cells.ordered else MAX_INFERRED_LEVELS):
         if looks_numeric(cells):
             cells.as_numbers()
         raise InputError(
             f"{cells.label} has {len(levels):,} different values ({quoted(levels, 3)}), too many "
-            "for categories. Leave it out by listing the others in features= (--features), merge "
-            f"its levels, or name its family; 'ordinal' and 'categorical' take up to {MAX_LEVELS}."
-        )
-    has_order = cells.ordered or (cells.table.labelled and cells.declared is not None)
-    if family == "ordinal" and not has_order and words_in(cells):
-        raise InputError(
-            f"{cells.label} is ordinal, but its levels ({quoted(levels)}) have no order. Code "
-            "them as numbers, or make the column an ordered pandas categorical."
+            f"for categories. Leave it out with {remedy('ignore', [name])}, merge its levels, or "
+            f"name its family; 'ordinal' and 'categorical' take up to {MAX_LEVELS}."
         )
     return family or ("ordinal" if cells.ordered else "categorical"), levels
+
+
+def _refuse_unordered(cells: Cells, name: str) -> None:
+    levels = likely_order(cells)
+    if len(levels) > MAX_LEVELS:
+        cells.as_numbers()
+    if len(levels) > 2:
+        silent = np.array([bool(NO_ANSWER.fullmatch(word)) for word in cells.words] + [False])
+        levels = [level for level in levels if not NO_ANSWER.fullmatch(level)]
+        blank = cells.as_missing(silent[cells.codes], "If the rest mean missing")
+        raise InputError(
+            f"{cells.label} is ordinal, but its levels have no order. List them from the lowest "
+            f"to the highest, after this pattern: {remedy('levels', {name: levels})}."
+            + blank
+            * bool(silent[cells.codes].any())
+        )
 
 
 def are_counts(cells: Cells) -> bool:
@@ -80,21 +115,22 @@ def code_values(cells: Cells, family: str, levels: tuple[str, ...]) -> Float[np.
         return code_levels(cells, levels)
     numbers = cells.as_numbers() + 0.0  # Adding 0 turns -0 into 0.
     if family in COUNTS:
-        remedy = f"The {family} family needs whole numbers from 0 up: correct it, or use another."
-        cells.refuse(numbers < 0, "has a negative count", remedy)
-        cells.refuse(numbers != np.round(numbers), "has a count that is not whole", remedy)
+        advice = f"The {family} family needs whole numbers from 0 up: correct it, or use another."
+        if (negative := numbers < 0).any():
+            cells.refuse(negative, "has a negative count", advice + cells.as_missing(negative))
+        cells.refuse(numbers != np.round(numbers), "has a count that is not whole", advice)
     return numbers
 
 
 def code_sizes(sizes: Cells, values: Cells, family: str) -> Float[np.ndarray, " n"]:
     """Check the trials or the exposure of each count."""
     numbers = sizes.as_numbers()
-    remedy = "Correct it, or leave the count empty."
-    sizes.refuse(np.isnan(numbers), "is missing beside a count", remedy)
-    sizes.refuse(numbers <= 0, "is not positive", remedy)
+    advice = "Correct it, or leave the count empty."
+    sizes.refuse(np.isnan(numbers), "is missing beside a count", advice)
+    sizes.refuse(numbers <= 0, "is not positive", advice)
     if family == "binomial":
-        sizes.refuse(numbers != np.round(numbers), "is not a whole number of trials", remedy)
-        values.refuse(values.numbers > numbers, "has more successes than trials", remedy)
+        sizes.refuse(numbers != np.round(numbers), "is not a whole number of trials", advice)
+        values.refuse(values.numbers > numbers, "has more successes than trials", advice)
     return numbers
 
 

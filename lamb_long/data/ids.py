@@ -63,6 +63,7 @@ def id_key(value: object) -> str:
 def code_ids(table: Table, name: str | None) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
     """Return each row's position among the sorted ids, or -1 where it has none, and the ids."""
     if name is not None:
+        table = table.holder(name, "the subject id")
         column = table.column(name, "the subject id")
     else:
         column = table.frame.index.to_flat_index().to_series()

@@ -1,12 +1,17 @@
 """Find the levels of a discrete column, put them in order and code cells with them."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 from jaxtyping import Bool, Float
 
-from .cells import Cells, number_text
+from ..errors import InputError
+from .cells import Cells, number_text, parse_numbers
 from .messages import quoted
+from .table import tidy
 
 # Each word's meaning, and the pair of labels that it belongs to.
 _ANSWERS = {
@@ -19,6 +24,16 @@ _ANSWERS = {
     ]
     for word, meaning in zip(pair, (0, 1, 0, 1), strict=False)
 }
+# Grades in words, lowest first, and only ever to offer an order for the user to confirm.
+_GRADES = (
+    "no|none|never|absent|neg(ative)?|normal|nil",
+    "tr(ace)?|minimal|rarely|very (low|mild|poor)",
+    "mild|slight|low|poor|sometimes|small",
+    "moderate|medium|fair|often",
+    "severe|high|good|always|large",
+    "very (severe|high|good)|extreme",
+    "excellent",
+)
 _QUANTITY = re.compile(r"[+-]?\d[\d.,]*\s*[^\d\s+\-]\D*")
 _DECORATED_NUMBER = re.compile(r"[<>≤≥=~'$€£(+\-\s]*[.,]?\d[\d.,'’\s]*(e[+-]?\d+)?[%$€£)*\s]*")
 
@@ -81,6 +96,43 @@ def find_levels(cells: Cells) -> tuple[str, ...]:
     return tuple(levels)
 
 
+def likely_order(cells: Cells) -> list[str]:
+    """The levels, with grades in words before those that hold a number."""
+
+    def rank(level: str) -> tuple[float, float]:
+        grades = (k for k, words in enumerate(_GRADES) if re.fullmatch(words, level, re.I))
+        if number := re.search(r"-?\d+(\.\d+)?", level):
+            return len(_GRADES), float(number[0]) + 1e-9 * (level.count(">") - level.count("<"))
+        return next(grades, len(_GRADES) + 1), 0
+
+    return sorted(find_levels(cells), key=rank)
+
+
+def with_order(cells: Cells, order: Sequence[str]) -> Cells:
+    """The cells, which must all be present, as categories in the order that the user gave."""
+    labels = cells.table.labels.get(tidy(cells.name), {})
+    numbers = parse_numbers(pa.array(order, pa.string()), ".", None)
+    declared = tuple(
+        tidy(text)
+        if np.isnan(number)
+        else labels.get(number, number_text(number))
+        if cells.declared is not None
+        else number_text(number)
+        for text, number in zip(order, numbers, strict=True)
+    )
+    if len({level.casefold() for level in declared}) < len(declared):
+        raise InputError(f"levels (--levels) lists a level of {cells.name!r} twice. List it once.")
+    listed = {level.casefold() for level in declared}
+    known = np.array([word.casefold() in listed for word in cells.words] + [False])[cells.codes]
+    if (others := ~known & ~np.isin(cells.numbers, numbers)).any():
+        cells.refuse(
+            others,
+            "has a value that levels= (--levels) does not list",
+            f"Add it in its place among {quoted(declared, 12)}.{cells.as_missing(others)}",
+        )
+    return replace(cells, declared=declared, ordered=True)
+
+
 def code_levels(cells: Cells, levels: tuple[str, ...]) -> Float[np.ndarray, " n"]:
     """Give each cell the position of its level. The cells must not be missing."""
     lookup = {level.casefold(): code for code, level in enumerate(levels)}
@@ -103,9 +155,10 @@ def code_levels(cells: Cells, levels: tuple[str, ...]) -> Float[np.ndarray, " n"
     ]
     numbers, inverse = np.unique(cells.numbers[~is_word], return_inverse=True)
     coded[~is_word] = np.array([lookup.get(number_text(x), np.nan) for x in numbers])[inverse]
-    cells.refuse(
-        np.isnan(coded),
-        "has a level that the fit has not seen",
-        f"Use one of {quoted(levels, 12)}.",
-    )
+    if (unseen := np.isnan(coded)).any():
+        cells.refuse(
+            unseen,
+            "has a level that the fit has not seen",
+            f"Use one of {quoted(levels, 12)}.{cells.as_missing(unseen)}",
+        )
     return coded

@@ -18,10 +18,23 @@ def quoted(items: Iterable[object], limit: int = 5) -> str:
     return listing(short, limit, len(texts))
 
 
+def nearest(name: str, choices: Iterable[str], cutoff: float = 0.65) -> str | None:
+    """The choice that is spelt most like the name, if any comes close."""
+    folded = {choice.casefold(): choice for choice in choices}
+    if name.casefold() in folded:
+        return folded[name.casefold()]
+    close = get_close_matches(name.casefold(), folded, n=1, cutoff=cutoff)
+    return folded[close[0]] if close else None
+
+
 def suggestion(name: str, choices: Iterable[str]) -> str:
     """Offer the nearest valid name, or else list the valid ones."""
-    folded = {choice.casefold(): choice for choice in choices}
-    close = get_close_matches(name.casefold(), folded, n=1, cutoff=0.65)
-    if close:
-        return f"Did you mean {folded[close[0]]!r}?"
-    return f"Choose from {quoted(folded.values(), 12)}."
+    choices = list(choices)
+    if (close := nearest(name, choices)) is not None:
+        return f"Did you mean {close!r}?"
+    return f"Choose from {quoted(choices, 12)}."
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as "1 row" and "1,200 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

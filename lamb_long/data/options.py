@@ -31,6 +31,7 @@ class Request(NamedTuple):
     volatility: bool | Literal["auto"] = False
     robust: bool = False
     insists: str | None = None
+    levels: tuple[str, ...] = ()
 
 
 def name_list(names: Any, option: str) -> list[str]:

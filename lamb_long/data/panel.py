@@ -136,12 +136,22 @@ class Panel:
         names = pd.Index([feature.name for feature in self.schema.features], name="feature")
         return pd.DataFrame(records, names)
 
+    def warnings(self) -> list[str]:
+        """The cautions, and one message about what was left out, if anything was."""
+        if self.excluded.empty:
+            return list(self.cautions)
+        first = "; ".join(
+            f"{kind} {name} ({why})" for kind, name, why in self.excluded.to_numpy()[:3]
+        )
+        rest = len(self.excluded) - 3
+        return [*self.cautions, f"Left out: {first}" + (f"; and {rest} more." if rest > 0 else ".")]
+
     def fingerprint(self, exact: bool = False) -> str:
         """A SHA-256 hash of the schema, the ids and the arrays.
 
         It leaves out what libraries round differently. ``exact`` gives that of format 1.
         """
-        schema = self.schema.to_json() if exact else self.schema.outline()
+        schema = self.schema.to_json(layout=False) if exact else self.schema.outline()
         digest = hashlib.sha256(schema.encode())
         digest.update(json.dumps([write_id(value) for value in self.ids]).encode())
         for name in (*_MEASURED, "baseline", "varying", *["side"] * (not exact)):

@@ -1,102 +1,57 @@
-"""The two ways in: a table to be fitted, and new subjects for an existing fit."""
+"""From a user's tables and options to the panel that is fitted."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from ..errors import InputError
 from .assembly import EMPTY, Assembly, Series
 from .cautions import cautions
-from .cells import NO_SPREAD
-from .choices import censor, choose
-from .coding import code_feature, read_sides
+from .cells import NO_SPREAD, Cells
+from .choices import choose
+from .coding import code_feature
 from .compositions import centre_parts
 from .covariates import check_rank
-from .families import CONTINUOUS, code_values
-from .layouts import Measurements, visit_cells, visit_features
-from .messages import listing, quoted
-from .options import (
-    Request,
-    add_treatments,
-    check_roles,
-    columns_named,
-    name_list,
-    requests,
-)
+from .data_options import DataOptions, TypedCovariates
+from .families import CONTINUOUS, DISCRETE, EXPOSED
+from .layouts import Roles, arrange, open_tables
+from .layouts.features import Measurements, visit_cells, visit_features
+from .layouts.shapes import refuse_one_row_per_measurement
+from .messages import listing, quoted, suggestion
+from .options import Request, add_treatments, check_roles, columns_named, requests
 from .panel import Panel
-from .reading import read_tables
+from .problems import Problems
 from .scales import Transform
-from .schema import Clock, Feature, Schema
-from .shapes import refuse_one_row_per_measurement, refuse_one_row_per_subject
-from .sources import Sources, link
-from .table import tidy
-from .times import apply_clock, choose_clock, describe_clock
+from .schema import Feature, Schema
+from .sources import Sources
+from .table import parts, tidy
+from .times import Times, choose_clock, no_times
 from .trends import build_trend
 
 
-def prepare(
-    data: Any,
-    *,
-    id: str | None,
-    time: str | None,
-    features: Sequence[str] | None = None,
-    names_from: str | None = None,
-    values_from: str | None = None,
-    covariates: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
-    families: str | Mapping[str, str] | None = None,
-    trend: str | Mapping[str, str] = "linear",
-    trials: str | Mapping[str, str] | None = None,
-    exposure: str | Mapping[str, str] | None = None,
-    subjects: Any = None,
-    time_origin: Any = None,
-    date_format: str | None = None,
-    read_options: Mapping[str, Any] | None = None,
-    transform: str | Mapping[str, str] = "auto",
-    limits: str | Mapping[str, Any] = "auto",
-    volatility: bool | str | Sequence[str] = "auto",
-    automatic: bool = True,
-) -> Panel:
-    """Read, check and code longitudinal data.
+def prepare(data: Any, *, automatic: bool = True, **options: Any) -> Panel:
+    """`build_panel`, with the `DataOptions` as keywords.
+
+    Examples
+    --------
+    >>> from lamb_long.datasets import pbc
+    >>> len(prepare(pbc(), id="id", time="day", features=["log_bili", "ascites"]).ids)
+    260
+    """
+    return build_panel(data, DataOptions(**options), automatic)
+
+
+def build_panel(data: Any, options: DataOptions, automatic: bool = True) -> Panel:
+    """Read, check and code a data set.
 
     Parameters
     ----------
-    data
-        A path, or a pandas or polars frame, with one row per visit or one per measurement.
-    id, time
-        The columns of subject ids and of times: numbers, dates or durations. With `time=None`
-        the data are cross-sectional, and `id=None` then takes the ids from the frame's index.
-    features
-        The features to use. By default every column without another role, or every name in
-        `names_from`.
-    names_from, values_from
-        With one row per measurement, the columns of feature names and of values.
-    covariates
-        Columns to adjust for: one list, or a list for each feature.
-    families
-        One family, or one for each feature. By default two-valued columns are "bernoulli",
-        categories are "ordinal" or "categorical", and other numbers are "gaussian". The others
-        are "student_t", "poisson", "negative_binomial" and "binomial".
-    trend
-        "constant", "linear", "quadratic", "spline", "spline(6)" or "seasonal(365.25)": one for
-        all features, or one for each, with "linear" for those not named.
-    trials, exposure
-        The column of trials for binomial features, and of exposure for Poisson and negative
-        binomial ones: one for all, or one for each.
-    subjects
-        A path or frame with one row per subject, which holds further covariates.
-    time_origin
-        What time counts from: "first_visit", a fixed date or number, or a column. By default
-        dates count from each subject's first visit, and other times are left alone.
-    date_format
-        The `strptime` format of dates written as text, such as "%d/%m/%Y".
-    read_options
-        How to read a file: `sep`, `decimal`, `thousands`, `encoding`, `sheet`,
-        `subjects_sheet`, `skip_rows` and `na_values`.
-    transform, limits, volatility
-        As in `lamb_long.fit`.
+    data, options
+        As in `lamb_long.fit`. With no time the data are cross-sectional, and with no id either
+        the ids are the frame's index.
     automatic
         Whether the data may decide scales, tails, limits and volatility that were left open.
 
@@ -108,201 +63,206 @@ def prepare(
     Raises
     ------
     InputError
-        If the data or an option cannot be used.
-
-    Examples
-    --------
-    >>> from lamb_long.datasets import pbc
-    >>> len(prepare(pbc(), id="id", time="day", features=["log_bili", "ascites"]).ids)
-    260
+        If the data or an option cannot be used. One error reports all the bad columns.
     """
-    id, time, names_from, values_from = (
-        None if name is None else str(name) for name in (id, time, names_from, values_from)
-    )
-    if (names_from is None) != (values_from is None):
-        raise InputError("Give both names_from and values_from (--names-from, --values-from).")
-    if id is None and (time is not None or names_from is not None):
-        raise InputError("Name the column that identifies subjects in id= (--id).")
-    if time is None and (time_origin is not None or date_format is not None):
-        raise InputError("time_origin and date_format need times. Name their column in time=.")
-    adjusted = columns_named(covariates, "covariates")
-    roles = {"id": [id], "time": [time], "names_from": [names_from], "values_from": [values_from]}
-    sizes = columns_named(trials, "trials") + columns_named(exposure, "exposure")
-    names = name_list(features, "features")
-    check_roles({**roles, "a covariate": adjusted, "a feature": [] if names_from else names})
-
-    table, subject_table = read_tables(data, subjects, read_options, id, (time, names_from))
-    single_visits = time in table and trend == "constant"
-    if id is not None and time is not None and names_from is None and not single_visits:
-        refuse_one_row_per_subject(table, id, time)
-    sources = link(table, subject_table, id)
-    if time is None:
-        times, clock = _no_times(sources, names_from), Clock()
-    else:
-        times, clock = choose_clock(sources, time, time_origin, date_format)
-    assembly = Assembly(sources, times)
-    if names_from is not None and values_from is not None:
-        measurements = Measurements(table, names_from, values_from)
-        names = measurements.names if features is None else names
-        columns = measurements.cells(names)
-    else:
-        origin = clock.reference if clock.origin == "column" else None
-        taken = [name for name in (id, time, origin) if name is not None] + adjusted + sizes
-        for name in adjusted:  # A misspelt covariate would otherwise be read as a feature.
-            sources.locate(name, "a covariate", EMPTY.rows)[0].column(name, "a covariate")
-        if features is None:
-            names, unnamed = visit_features(table, taken)
-            assembly.excluded += [("column", name, "row numbers") for name in unnamed]
-            if time is not None:
-                refuse_one_row_per_measurement(sources, times, names)
-        columns = visit_cells(table, names)
-    asked = requests(
-        names,
-        families=families,
-        trend=trend,
-        covariates=covariates,
-        trials=trials,
-        exposure=exposure,
-        timed=time is not None,
-    )
-    asked = add_treatments(asked, transform, limits, volatility, automatic, time is not None)
-
-    kept: dict[str, tuple[str, tuple[str, ...]]] = {}
-    series = {}
-    for name, cells in columns:
-        cells = assembly.usable(cells)
-        assert cells.rows is not None
-        if not len(cells.rows):
-            assembly.excluded.append(("feature", name, "no measurement"))
-            continue
-        family, levels, asked[name], coded = code_feature(
-            assembly, name, cells, asked[name], exposure
-        )
-        if np.ptp(coded.value / coded.size) < NO_SPREAD:
-            assembly.excluded.append(("feature", name, "constant"))
-            continue
-        kept[name], series[name] = (family, levels), coded
+    layout, problems = options.layout(), Problems()
+    roles = replace(options.roles(data), selecting=tuple(dict(layout.where)))
+    tables = open_tables(data, roles, layout.reading, options.subjects, options.samples)
+    sources = arrange(*tables, roles, layout)
+    covariates, shared = _covariates(options.covariates, sources)
+    adjusted = list(dict.fromkeys(shared + columns_named(covariates, "covariates")))
+    _check_roles(roles, adjusted)
+    times = Times(np.zeros(len(sources.table)))
+    with problems.noted():
+        if roles.time is None:
+            times = no_times(sources, roles.names_from is None)
+        else:
+            times = choose_clock(
+                sources, roles.time, layout, options.time_origin, options.date_format
+            )
+    timed = roles.time is not None and not problems
+    for name in adjusted:  # A misspelt covariate would otherwise be read as a feature.
+        with problems.noted():
+            sources.holder(name, "a covariate")
+    if not all(name in sources for name in (*adjusted, *filter(None, [roles.time]))):
+        problems.check()
+    assembly = Assembly(sources, times.time, layout.missing_covariates)
+    with problems.noted():
+        names, read = _features(assembly, roles, times, timed)
+        orders = options.orders()
+        asked = _requests(names, options, covariates, shared, orders, automatic)
+        columns = {}
+        for name in names:
+            with problems.noted():
+                columns[name] = assembly.usable(read(name))
+        columns = assembly.complete(columns, {n: asked[n].covariates for n in columns}, None)
+        kept, series = _code(assembly, columns, asked, options.exposure, problems)
+        coded = assembly.covariates(list(series.values()), problems, orders=orders)
+    problems.check()
     if not series:
         reasons = listing([f"{name!r}: {reason}" for _, name, reason in assembly.excluded])
         raise InputError(
-            f"No feature in {table.source} can be used ({reasons or 'none was found'}). At least "
-            "one must have values that differ, on rows with a time."
+            f"No feature in {sources.table.source} can be used ({reasons or 'none was found'}). At "
+            "least one must have values that differ, on rows with a time."
         )
 
-    scales = dict.fromkeys(kept, Transform())
-    parts = [
-        name for name in kept if asked[name].transform == "clr" and kept[name][0] in CONTINUOUS
-    ]
+    scales, exposure = dict.fromkeys(kept, Transform()), options.exposure
+    shares = [n for n in kept if asked[n].transform == "clr" and kept[n][0] in CONTINUOUS]
     unused = isinstance(exposure, str) and all(r.size_column != exposure for r in asked.values())
-    if unused and not parts:
+    if unused and not shares:
         raise InputError(
             f"exposure names {exposure!r}, but no feature uses it: none holds counts, which are "
             "whole numbers from 0 up with no transform. Leave exposure out."
         )
-    if parts:
-        centred, scale = centre_parts(assembly, {n: series[n] for n in parts}, None, not names_from)
-        series, scales = series | centred, scales | dict.fromkeys(parts, scale)
-    panel = assembly.panel(list(series.values()))
+    if shares:
+        by_row = roles.names_from is None
+        centred, scale = centre_parts(assembly, {n: series[n] for n in shares}, None, by_row)
+        series, scales = series | centred, scales | dict.fromkeys(shares, scale)
+    panel = assembly.panel(list(series.values()), coded)
+    features: list[Feature] = []
+    for k, name in enumerate(kept):
+        with problems.noted():
+            features.append(_feature(panel, k, name, *kept[name], asked[name], scales[name]))
+        if problems and k == 0:  # What is wrong with the times or a covariate is so for them all.
+            break
+    problems.check()
     schema = replace(
         panel.schema,
-        id=id,
-        time=time,
-        names_from=names_from,
-        values_from=values_from,
-        clock=clock,
-        features=tuple(
-            _feature(panel, k, name, *kept[name], asked[name], scales[name])
-            for k, name in enumerate(kept)
-        ),
+        id=roles.id,
+        time=roles.time,
+        names_from=roles.names_from,
+        values_from=roles.values_from,
+        clock=times.clock,
+        features=tuple(features),
+        layout=replace(layout, visit_unit=times.unit),
     )
-    notes = _notes(schema) + (f"The exposure {exposure!r} cancels out of log ratios.",) * unused
-    panel = choose(replace(panel, schema=schema, notes=panel.notes + notes), asked)
+    notes = (*panel.notes, *times.notes, *_notes(schema), *(n for c in coded for n in c.notes))
+    notes += (f"The exposure {exposure!r} cancels out of log ratios.",) * unused
+    panel = replace(panel, schema=schema, notes=notes, cautions=panel.cautions + times.cautions)
+    panel = assembly.audited(choose(panel, asked), roles)
     return replace(panel, cautions=panel.cautions + cautions(panel, asked))
 
 
-def prepare_new(
-    schema: Schema,
-    data: Any,
-    *,
-    subjects: Any = None,
-    read_options: Mapping[str, Any] | None = None,
-) -> Panel:
-    """Code new subjects with the levels, scales and trends of an earlier data set.
+def _covariates(given: Any, sources: Sources) -> tuple[Any, list[str]]:
+    """The option, and any covariates that every feature has besides."""
+    if not isinstance(given, TypedCovariates):
+        return given, []
+    if all(name in sources for name in given.as_columns):
+        return given.as_columns, []
+    return given, list(given.shared)
 
-    Parameters
-    ----------
-    schema
-        The schema of the earlier data.
-    data
-        A path or frame in the same layout. One subject, one visit or some features are enough.
-    subjects, read_options
-        As in `prepare`.
 
-    Returns
-    -------
-    Panel
-        With the whole of `schema`, even where a feature has no measurement. A feature becomes
-        censored if only the new data have bounds.
-    """
-    keys = schema.time, schema.names_from
-    table, subject_table = read_tables(data, subjects, read_options, schema.id, keys)
-    sources = link(table, subject_table, schema.id)
-    if schema.time is None:
-        times = _no_times(sources, schema.names_from)
-    else:
-        times = apply_clock(sources, schema.time, schema.clock)
-    assembly = Assembly(sources, times)
-    features = {feature.name: feature for feature in schema.features}
-    if schema.names_from is not None and schema.values_from is not None:
-        measurements = Measurements(table, schema.names_from, schema.values_from)
-        offered, known = set(measurements.names), set(map(tidy, features))
-        names = [name for name in features if tidy(name) in offered]
-        unknown = [name for name in measurements.names if name not in known]
-        assembly.excluded += [("feature", name, "not in the fit") for name in unknown]
-        columns = measurements.cells(names)
-    else:
-        names = [name for name in features if name in table]
-        columns = visit_cells(table, names)
-    if not names:
+def _check_roles(roles: Roles, adjusted: list[str]) -> None:
+    check_roles(
+        {
+            "id": [roles.id],
+            "time": [roles.time],
+            "names_from": [roles.names_from],
+            "values_from": [roles.values_from],
+            "a covariate": adjusted,
+            "a feature": () if roles.names_from else roles.features or (),
+        }
+    )
+
+
+def _features(
+    assembly: Assembly, roles: Roles, times: Times, timed: bool
+) -> tuple[list[str], Callable[[str], Cells]]:
+    """The features' names, and a function that reads the cells of each."""
+    sources, table = assembly.sources, assembly.sources.table
+    ignored, read, offered = set(map(tidy, roles.ignored)), partial(visit_cells, table), table.names
+    if roles.names_from is not None and roles.values_from is not None:
+        measurements = Measurements(table, roles.names_from, roles.values_from)
+        names, offered = measurements.names, offered + measurements.names
+    elif roles.features is None:
+        taken = [*filter(None, (roles.id, roles.time)), *roles.others, *roles.ignored]
+        taken += [*parts(roles.id or ""), *roles.selecting]
+        names, unnamed = visit_features(table, taken)
+        assembly.excluded += [("column", name, "row names") for name in unnamed]
+    for name in sorted(ignored - set(map(tidy, offered))):
         raise InputError(
-            f"None of the fit's features ({quoted(features)}) is in {table.source}. Use the same "
-            "names and layout as in the fit."
+            f"ignore (--ignore) names {name!r}, which is not a column or a feature. "
+            + suggestion(name, offered)
         )
-    series = dict.fromkeys(features, EMPTY)
-    for name, cells in columns:
-        cells, feature = assembly.usable(cells), features[name]
-        assert cells.rows is not None
-        if len(cells.rows):
-            cells, side = read_sides(cells, feature.family)
-            assert cells.rows is not None
-            series[name] = Series(
-                cells.rows,
-                code_values(cells, feature.family, feature.levels),
-                assembly.sizes(feature.size_column, cells, feature.family),
-                side,
-                [item.name for item in schema.covariates if item.terms[0] in feature.terms],
+    names = [
+        n for n in (names if roles.features is None else roles.features) if tidy(n) not in ignored
+    ]
+    if roles.names_from is not None:
+        return names, measurements.cells
+    if roles.features is None and roles.id is not None and timed:
+        refuse_one_row_per_measurement(sources, times.time, names, roles.id)
+    return names, read
+
+
+def _requests(
+    names: list[str],
+    options: DataOptions,
+    covariates: Any,
+    shared: list[str],
+    orders: Mapping[str, tuple[str, ...]],
+    automatic: bool,
+) -> dict[str, Request]:
+    timed = options.time is not None
+    asked = requests(
+        names,
+        families=options.families,
+        trend=options.trend,
+        covariates=covariates,
+        trials=options.trials,
+        exposure=options.exposure,
+        timed=timed,
+    )
+    offered = [*names, *shared, *columns_named(covariates, "covariates")]
+    for name in sorted(orders.keys() - set(map(tidy, offered))):
+        raise InputError(
+            f"levels (--levels) names {name!r}, which is not a feature or a covariate. "
+            + suggestion(name, offered)
+        )
+    for name, request in asked.items():
+        adjusted = list(dict.fromkeys(shared + request.covariates))
+        asked[name] = request._replace(covariates=adjusted, levels=orders.get(tidy(name), ()))
+        if asked[name].levels and request.family not in (None, *DISCRETE):
+            raise InputError(
+                f"levels (--levels) names {name!r}, whose family {request.family} has none. "
+                "Leave out its levels or its family."
             )
-    parts = {n: series[n] for n, feature in features.items() if feature.transform.kind == "clr"}
-    if any(len(part.rows) for part in parts.values()):
-        scale = features[next(iter(parts))].transform
-        series |= centre_parts(assembly, parts, scale, not schema.names_from)[0]
-    panel = censor(assembly.panel(list(series.values()), schema), schema.features)
-    notes = describe_clock(schema.time, schema.clock) if schema.time else []
-    if absent := [name for name, item in series.items() if item is EMPTY]:
-        notes.append(f"The new data have no measurement of {quoted(absent)}.")
-    return replace(panel, notes=panel.notes + tuple(notes))
+    treatments = options.transform, options.limits, options.volatility
+    return add_treatments(asked, *treatments, automatic, timed)
 
 
-def _no_times(sources: Sources, names_from: str | None) -> Float[np.ndarray, " rows"]:
-    subject = sources.subject
-    repeated = (np.bincount(subject + 1)[subject + 1] > 1) & (subject >= 0)
-    if names_from is None and repeated.any():
-        raise InputError(
-            f"Without times each subject has one row, but ids repeat in "
-            f"{sources.table.where(np.flatnonzero(repeated))}. Name the time column in time=, "
-            "or keep one row for each subject."
-        )
-    return np.zeros(len(subject))
+def _code(
+    assembly: Assembly,
+    columns: dict[str, Cells],
+    asked: dict[str, Request],
+    exposure: Any,
+    problems: Problems,
+) -> tuple[dict[str, tuple[str, tuple[str, ...]]], dict[str, Series]]:
+    """The family and levels of each feature that varies, and its measurements."""
+    kept, series = {}, {}
+    for name in list(columns):
+        cells = columns.pop(name)
+        assert cells.rows is not None
+        if not len(cells.rows):
+            assembly.excluded.append(("feature", name, "no measurement"))
+            continue
+        # If the feature is refused, its covariates are still checked on its rows.
+        series[name] = EMPTY._replace(rows=cells.rows, covariates=asked[name].covariates)
+        with problems.noted():
+            family, levels, asked[name], series[name] = code_feature(
+                assembly, name, cells, asked[name], exposure
+            )
+            if np.ptp(series[name].value / series[name].size) < NO_SPREAD:
+                assembly.excluded.append(("feature", name, "constant"))
+                del series[name]
+            else:
+                kept[name] = family, levels
+                if (
+                    family not in EXPOSED
+                    and asked[name].transform != "clr"
+                    and not asked[name].levels
+                ):
+                    assembly.doubt(cells)
+    return kept, series
 
 
 def _feature(
@@ -327,7 +287,7 @@ def _feature(
 
 
 def _notes(schema: Schema) -> tuple[str, ...]:
-    notes = describe_clock(schema.time, schema.clock) if schema.time else []
+    notes = []
     codings: dict[tuple[str, ...], list[str]] = {}
     for feature in schema.features:
         if feature.family == "bernoulli" and feature.levels != ("0", "1"):

@@ -4,6 +4,7 @@ import json
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from .reading import ReadOptions
 from .scales import Transform
 from .trends import Trend
 
@@ -97,6 +98,29 @@ class Clock:
 
 
 @dataclass(frozen=True)
+class Layout:
+    """How the tables were read, so that new ones are read alike. It is no part of a fingerprint.
+
+    Attributes
+    ----------
+    reading
+        The read options.
+    where
+        Each column that selects rows, with the values that it may have.
+    visit_times, visit_unit
+        Each label of a visit with the time that it was given; or the unit that labels were read in.
+    missing_covariates
+        "error", "fill" or "drop".
+    """
+
+    reading: ReadOptions = ReadOptions()  # noqa: RUF009 (it is frozen)
+    where: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    visit_times: tuple[tuple[str, float | None], ...] = ()
+    visit_unit: str | None = None
+    missing_covariates: str = "error"
+
+
+@dataclass(frozen=True)
 class Schema:
     """The columns, levels, scales and trends of a data set."""
 
@@ -109,10 +133,13 @@ class Schema:
     covariates: tuple[Covariate, ...]
     baseline: tuple[Term, ...]
     varying: tuple[Term, ...]
+    layout: Layout = Layout()
 
-    def to_json(self) -> str:
-        """Write the schema as JSON, which `from_json` restores exactly."""
+    def to_json(self, layout: bool = True) -> str:
+        """Write the schema as JSON, which `from_json` restores exactly if it has the `layout`."""
         fields = asdict(self)
+        if not layout or self.layout == Layout():
+            del fields["layout"]
         fields["features"] = [
             {name: value for name, value in feature.items() if (name, value) not in _PLAIN.items()}
             for feature in fields["features"]
@@ -121,13 +148,15 @@ class Schema:
 
     def outline(self) -> str:
         """The JSON without the centres, scales and rotations, which follow from the data."""
-        return json.dumps(json.loads(self.to_json(), object_hook=_without_derived))
+        return json.dumps(json.loads(self.to_json(layout=False), object_hook=_without_derived))
 
     @classmethod
     def from_json(cls, text: str) -> "Schema":
         """Restore a schema that `to_json` wrote."""
         fields = json.loads(text, object_hook=lambda d: {k: _frozen(v) for k, v in d.items()})
         fields["clock"] = Clock(**fields["clock"])
+        if layout := fields.get("layout"):
+            fields["layout"] = Layout(**layout | {"reading": ReadOptions(**layout["reading"])})
         for feature in fields["features"]:
             feature["trend"] = Trend(**feature["trend"])
             feature["transform"] = Transform(**feature.get("transform", {}))

@@ -21,13 +21,15 @@ class Sources:
     table, subjects
         The measurements, and the table with one row per subject, if any.
     ids
-        Every id in `table`, sorted.
+        Every id in the main table, sorted.
     subject
         Each row's position in `ids`; -1 if it has no id.
     subject_row
         Each id's row in `subjects`; -1 if it has none.
     unmeasured
         The ids that only `subjects` has.
+    whole, kept
+        If rows were selected: the sources with all of them, and the positions of these.
     """
 
     table: Table
@@ -36,31 +38,47 @@ class Sources:
     subjects: Table | None
     subject_row: Int[np.ndarray, " ids"]
     unmeasured: tuple[str, ...] = ()
+    whole: "Sources | None" = None
+    kept: Int[np.ndarray, " rows"] | None = None
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.table or (self.subjects is not None and name in self.subjects)
+
+    def holder(self, name: str, role: str) -> Table:
+        """The one table with this column."""
+        if self.subjects is None:
+            self.table.column(name, role)
+            return self.table
+        both = f"{self.table.source} and {self.subjects.source}"
+        if name in self.table and name in self.subjects:
+            raise InputError(f"Column {name!r} ({role}) is in both {both}. Remove it from one.")
+        if name not in self:
+            raise InputError(
+                f"There is no column {name!r} ({role}) in {both}. "
+                + suggestion(name, self.table.names + self.subjects.names)
+            )
+        return self.table if name in self.table else self.subjects
+
+    def rows_in(self, table: Table) -> Int[np.ndarray, " rows"]:
+        """The row of either table that belongs to each row of the main one; -1 if none does."""
+        if table is self.table:
+            return np.arange(len(table))
+        return np.append(self.subject_row, -1)[self.subject]
 
     def locate(
         self, name: str, role: str, rows: Int[np.ndarray, " n"]
     ) -> tuple[Table, Int[np.ndarray, " n"]]:
         """Find the table with a column, and its rows that belong to `rows` of the main table."""
-        if self.subjects is None:
-            return self.table, rows
-        both = f"{self.table.source} and {self.subjects.source}"
-        if name in self.table and name in self.subjects:
-            raise InputError(f"Column {name!r} ({role}) is in both {both}. Remove it from one.")
-        if name in self.table:
-            return self.table, rows
-        if name not in self.subjects:
-            raise InputError(
-                f"There is no column {name!r} ({role}) in {both}. "
-                + suggestion(name, self.table.names + self.subjects.names)
-            )
+        if (table := self.holder(name, role)) is self.table:
+            return table, rows
         found = self.subject_row[self.subject[rows]]
         if (found < 0).any():
             absent = self.ids[np.unique(self.subject[rows[found < 0]])]
             raise InputError(
                 f"Column {name!r} ({role}) is missing for the subjects {quoted(absent)}, who are "
-                f"not in {self.subjects.source}. Add them, with the ids written in the same way."
+                f"not in {table.source}. Add them, with the ids written in the same way."
             )
-        return self.subjects, found
+        return table, found
 
 
 def link(table: Table, subjects: Table | None, id: str | None) -> Sources:

@@ -11,6 +11,14 @@ from ..analysis.summary import N_NAMES_SHOWN, describe_run
 from ..data.messages import listing
 from ..data.scales import SCALE_NAMES
 
+_GAPS = {
+    "fill": (
+        "A missing covariate took the subject's last recorded value, or else its next, or else the "
+        "mean or the commonest level over subjects. "
+    ),
+    "drop": "Subjects with a missing covariate were left out. ",
+}
+
 
 def _treatments(fit: Findings) -> str:
     """A sentence for each way in which features were transformed or their noise modelled."""
@@ -36,6 +44,19 @@ def _treatments(fit: Findings) -> str:
         for sentence, chosen in kinds.items()
         if chosen
     )
+
+
+def _selection(fit: Findings) -> str:
+    """A sentence each on the rows that were chosen and on gaps in covariates, if there are any."""
+    layout, text = fit.panel.schema.layout, ""
+    if layout.where:
+        rules = (
+            f"{name} {' or '.join(v or 'empty' for v in values)}" for name, values in layout.where
+        )
+        text += f"We used the records with {' and '.join(rules)}. "
+    if fit.panel.schema.covariates:
+        text += _GAPS.get(layout.missing_covariates, "")
+    return text
 
 
 def _partition(fit: Findings) -> str:
@@ -73,7 +94,8 @@ def methods_paragraph(fit: Findings) -> str:
         f"We clustered {counted(len(fit.panel.ids), 'subject')} on "
         f"{counted(len(schema.features), 'feature')} ({families}) with the Bayesian latent factor "
         f"mixture model {source}, as implemented in lamb_long {version}. Each feature followed a "
-        f"generalised linear mixed model with {effects}{adjusted}. {_treatments(fit)}The random "
+        f"generalised linear mixed model with {effects}{adjusted}. {_selection(fit)}"
+        f"{_treatments(fit)}The random "
         f"effects were reduced to {counted(fit.posterior.n_factors, 'latent factor')}, with a "
         "Dirichlet-Laplace prior on the loadings. The factors followed a Dirichlet process "
         f"mixture of at most {settings.max_clusters} normal distributions, with a "

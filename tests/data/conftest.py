@@ -31,3 +31,38 @@ def prep():
         return prepare(data, **{"id": "id", "time": "day", "covariates": ["age", "sex"], **options})
 
     return call
+
+
+@pytest.fixture
+def study():
+    """Twelve subjects with four visits each, in a table without a fault."""
+    rng = np.random.default_rng(1)
+    visit = np.tile(np.arange(4), 12)
+    return pd.DataFrame(
+        {
+            "id": np.repeat([f"P{k:02d}" for k in range(12)], 4),
+            "day": 90 * visit + rng.integers(0, 9, 48) * (visit > 0),
+            "bili": (np.repeat(rng.normal(10, 1, 12), 4) + rng.normal(0, 0.3, 48)).round(2),
+            "alb": (np.repeat(rng.normal(40, 2, 12), 4) + rng.normal(0, 0.5, 48)).round(2),
+        }
+    )
+
+
+@pytest.fixture
+def read():
+    """`prepare`, with the options that suit `study`."""
+    return lambda data, **options: prepare(data, **{"id": "id", "time": "day", **options})
+
+
+@pytest.fixture
+def same(read):
+    """Assert that a panel has the measurements and covariates of a plain table."""
+
+    def check(panel, table, **options):
+        expected = read(table, **options)
+        assert panel.ids.tolist() == expected.ids.tolist()
+        assert panel.schema.features == expected.schema.features
+        for name in ("subject", "feature", "time", "value", "baseline", "varying"):
+            np.testing.assert_allclose(getattr(panel, name), getattr(expected, name), atol=1e-9)
+
+    return check

@@ -34,13 +34,14 @@ def test_one_note_names_each_feature_and_its_remedy():
         "tails": rng.standard_t(2, 600),
         "overdispersion": rng.negative_binomial(2, 0.1, 600),
         "change": np.repeat(rng.normal(size=100), 6),
-        "999": np.r_[-999, rng.normal(size=599)],
         "once": ["New York", "Oslo"] * 299 + ["Oslo", "<b>Oslo</b>"],
     }
     frame = pd.DataFrame({f"y{k}": column for k, column in enumerate(columns.values())})
+    frame["coded"] = np.r_[-999, rng.normal(size=599)]
     frame = frame.assign(id=np.arange(600) // 6, t=np.arange(600) % 6, fine=rng.normal(size=600))
     named = {"y1": "gaussian", "y2": "gaussian", "y3": "poisson"}
-    (note,) = prepare(frame, id="id", time="t", families=named).cautions
+    code, note = prepare(frame, id="id", time="t", families=named).cautions
+    assert "'coded' has a value far from the others ('-999') in row 0 " in code
     for k, (word, part) in enumerate(zip(columns, note.split(";"), strict=True)):
         assert word in part
         assert f"'y{k}'" in part

@@ -163,9 +163,7 @@ def test_cross_sectional(visits):
         ("cells", 1.5, {"families": {"cells": "negative_binomial"}}, "not whole"),
         ("edema", "maybe", {}, "beside yes and no"),
         ("edema", 1, {}, "beside yes and no"),
-        ("age", None, {}, "is missing"),
         ("age", "old", {}, "text where a number"),
-        ("sex", "NA", {}, "is missing"),
         ("day", "week 2", {}, "text where a number"),
     ],
 )
@@ -205,18 +203,6 @@ def test_a_bad_cell_is_named(column, value, options, message, visits, prep):
 def test_refusals(columns, options, message, visits, prep):
     with pytest.raises(InputError, match=message):
         prep(visits.assign(**columns), **options)
-
-
-@pytest.mark.parametrize("sep", ["_", ".", "", "_v"])
-def test_one_row_per_subject_gets_code_that_reshapes_it(sep, visits, prep):
-    visits = visits[["id", "age", "sex", "day", "bili"]]
-    table = visits.assign(k=[1, 2, 3] * 8).pivot(index=["id", "age", "sex"], columns="k")
-    table = table.set_axis([f"{name}{sep}{k}" for name, k in table.columns], axis=1).reset_index()
-    with pytest.raises(InputError, match="one row per subject") as error:
-        prep(table)
-    scope = {"pd": pd, "table": table}
-    exec(str(error.value).splitlines()[-1].strip(), scope)
-    assert prep(scope["visits"], features=["bili"]).fingerprint() == prep(visits).fingerprint()
 
 
 @pytest.mark.parametrize("same_times", [True, False])

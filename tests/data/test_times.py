@@ -67,7 +67,7 @@ def test_origins(visits, dates, prep):
 
 def test_ambiguous_dates_need_a_format_which_is_kept(visits, prep):
     visits["day"] = ["01/02/2024", "01/03/2024", "02/03/2024"] * 8
-    with pytest.raises(InputError, match="date_format='%d/%m/%Y' or date_format='%m/%d/%Y'"):
+    with pytest.raises(InputError, match=r"date_format='%d/%m/%Y' .* or date_format='%m/%d/%Y'"):
         prep(visits)
     assert prep(visits, date_format="%m/%d/%Y").time[:3].tolist() == [0, 1, 32]
     schema = prep(visits, date_format="%d/%m/%Y").schema

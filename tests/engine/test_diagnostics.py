@@ -8,10 +8,9 @@ from scipy.signal import lfilter
 from lamb_long.api import with_defaults
 from lamb_long.diagnostics import diagnose, geweke, unsettled
 from lamb_long.engine.draws import SAMPLE, Draws
-from lamb_long.settings import Settings
 
 SHAPE = (4, 500)
-SETTINGS = Settings.parse(with_defaults(dict(data=None, id=None, time=None)))
+SETTINGS = with_defaults(dict(data=None, id=None, time=None)).sampling.settings()
 
 
 def autoregressive(correlation, shape):

@@ -60,9 +60,10 @@ def test_the_papers_priors_bring_its_rule_for_factors_unless_one_is_given():
 
 def test_the_papers_method_joins_nothing_and_changes_no_feature():
     visits = studies.simulate()[0].assign(idle=lambda table: np.exp(table["idle"] / 3))
-    options = with_defaults(studies.GAUSSIAN | {"data": visits})
+    options = studies.GAUSSIAN | {"data": visits}
     calls = options, options | {"priors": "paper"}, options | {"priors": "paper", "fuse": True}
-    found = [(s.fuse, p.describe().loc["idle", "transform"]) for p, s in map(interpret, calls)]
+    jobs = map(with_defaults, calls)
+    found = [(s.fuse, p.describe().loc["idle", "transform"]) for p, s in map(interpret, jobs)]
     assert found == [(True, "log"), (False, ""), (True, "")]
     assert (ll.Priors.paper().cluster_mean_precision, ll.Priors.paper().cluster_df) == (0.001, 50)
 

@@ -35,15 +35,27 @@ def test_a_subject_gets_the_same_answer_alone_and_in_batches(mixed_fit, monkeypa
 
 def test_features_that_are_left_out_take_their_evidence_with_them(mixed_fit):
     # The second and third clusters have the same weight, so only their sizes tell them apart.
-    found = mixed_fit.predict(NEW.drop(columns=["marker", "idle"])).groupby(TRUTH).mean()
+    with pytest.warns(ll.LambLongWarning, match="'marker', 'idle'.* rename 'Marker' to 'marker'"):
+        found = mixed_fit.predict(NEW.drop(columns="idle").rename(columns={"marker": "Marker"}))
+    found = found.groupby(TRUTH).mean()
     np.testing.assert_allclose(found, [[1, 0, 0], [0, 0.6, 0.4], [0, 0.6, 0.4]], atol=0.1)
 
 
 def test_one_uninformative_visit_gives_the_clusters_shares(mixed_fit):
     visit = NEW.iloc[[0]].drop(columns=["weight", "marker"])
-    np.testing.assert_allclose(
-        mixed_fit.predict(visit).iloc[0], np.r_[studies.SIZES] / 90, atol=0.1
+    with pytest.warns(ll.LambLongWarning, match="2 of the fit's 5 features: 'weight', 'marker'"):
+        found = mixed_fit.predict(visit)
+    np.testing.assert_allclose(found.iloc[0], np.r_[studies.SIZES] / 90, atol=0.1)
+
+
+def test_new_subjects_in_another_layout(mixed_fit, predicted):
+    features = ["weight", "marker", "idle", "cough", "rash"]
+    rows = pd.concat([NEW.assign(kind="raw"), NEW.assign(kind="copy")], ignore_index=True)
+    rows = rows.set_axis(rows.index.map("tube {}".format))
+    found = mixed_fit.predict(
+        rows[features].T, samples=rows.drop(columns=features), where={"kind": "raw"}
     )
+    pd.testing.assert_frame_equal(found, predicted)
 
 
 def test_a_subject_far_from_every_cluster_is_named(mixed_fit, predicted):
@@ -58,5 +70,6 @@ def test_a_subject_far_from_every_cluster_is_named(mixed_fit, predicted):
 def test_a_bound_that_only_new_data_have_is_evidence_too(gaussian_fit):
     # Only the first cluster's weights lie above 7,400, and only the others' below 7,000.
     visit = pd.DataFrame({"id": ["high", "low"], "day": 100.0, "weight": [">7400", "<7000"]})
-    first = gaussian_fit.predict(visit)[1]
+    with pytest.warns(ll.LambLongWarning, match="no measurement of 2"):
+        first = gaussian_fit.predict(visit)[1]
     assert first["high"] > 0.95 > 0.05 > first["low"]

@@ -7,14 +7,16 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
 
-from ..errors import InputError
+from ...errors import InputError
+from ..table import Table
+from . import limits
 from .grid import HEAD_ROWS, Row, build_table, filled, header_with
-from .read_options import ReadOptions
-from .table import Table
+from .options import ReadOptions
 
 _SEPARATORS = ",\t;|"
 _MARKS = {
@@ -41,7 +43,9 @@ def read_delimited(path: Path, id: str | None, options: ReadOptions) -> Table:
                 sep, head[0] = sep or declared[1], "\n"
             sep = sep or _separator(head[options.skip_rows or 0 :], id)
             rows = _rows(chain(head, lines), sep, path.name, options.skip_rows or 0)
-            table = build_table(rows, path.name, "line", id, options, ragged=False)
+            # Between commas, a cell too many is more often a decimal comma, unless R quoted it.
+            named = sep != "," or any(line.startswith('"') for line in head[-2:])
+            table = build_table(rows, path.name, "line", id, options, row_names=named)
     except UnicodeError as error:
         raise InputError(
             f"{path.name} is not {encoding} text, or is cut short. Save it as UTF-8, or name "
@@ -70,8 +74,8 @@ def _encoding(start: bytes, given: str | None) -> str:
     return "utf-8"
 
 
-def _checked(file: Iterable[str], source: str, encoding: str) -> Iterator[str]:
-    for number, line in enumerate(file, start=1):
+def _checked(file: IO[str], source: str, encoding: str) -> Iterator[str]:
+    for number, line in enumerate(iter(partial(file.readline, limits.MOST_LINE_LENGTH), ""), 1):
         if ("\0" in line or not line.isascii()) and (found := _UNDECODED.search(line)):
             if "\0" in line:
                 raise InputError(
@@ -84,6 +88,13 @@ def _checked(file: Iterable[str], source: str, encoding: str) -> Iterator[str]:
                 f"{_UNDECODED.sub('?', near)!r}. Name its encoding, as in read_options="
                 "{'encoding': 'cp1252'} (--encoding cp1252) for Western European Windows, or "
                 "save it as UTF-8."
+            )
+        if len(line) >= limits.MOST_COLUMNS:
+            limits.check_shape(1, 1 + max(map(line.count, _SEPARATORS)), source)
+        if len(line) == limits.MOST_LINE_LENGTH:
+            raise InputError(
+                f"Line {number} of {source} reaches the limit of {len(line):,} characters. Check "
+                "that this is a table, with a line for each row."
             )
         # Joined files keep their byte-order marks, and DOS ends a file with Ctrl-Z.
         yield line.strip("\ufeff\x1a")
@@ -122,8 +133,21 @@ def _separator(lines: list[str], id: str | None) -> str:
         width = (
             max(widths, key=widths.__getitem__, default=0) if start is None else len(head[start][1])
         )
-        return start is not None, widths[width], width
+        # R writes a name before each row, and none above them.
+        return start is not None, max(widths[width], widths[width + 1]), width
 
     best = max(_SEPARATORS, key=score)
+    (found, even, _), (by_spaces, even_by_spaces, _) = score(best), score(" ")
     # Spaces are common inside cells, so they separate only when nothing else reveals the id.
-    return " " if not score(best)[0] and score(" ")[0] and score(" ")[1] > score(best)[1] else best
+    if not (found or by_spaces) and 2 * even < even_by_spaces:
+        return (
+            " "
+            if sum(line.startswith('"') for line in lines) > 1 or _ends_in_numbers(lines)
+            else best
+        )
+    return " " if not found and by_spaces and even_by_spaces > even else best
+
+
+def _ends_in_numbers(lines: list[str]) -> bool:
+    """Whether the last line ends in two numbers with spaces between."""
+    return bool(re.search(r" [-+.\deE]+ +[-+.\deE]+\s*$", "".join(lines[-3:])[-200:]))

@@ -1,30 +1,32 @@
 """Find each feature's cells, in a table with one row per visit or one per measurement."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
-from .cells import Cells, read_cells
-from .levels import natural_key
-from .messages import suggestion
-from .table import Table, tidy
+from ...errors import InputError
+from ..cells import Cells, read_cells
+from ..levels import natural_key
+from ..messages import suggestion
+from ..remedies import remedy
+from ..table import Table, tidy
 
-_UNNAMED = re.compile(r"|Unnamed: \d+")
+UNNAMED = re.compile(r"|Unnamed: \d+")
 
 
 def visit_features(table: Table, taken: Sequence[str]) -> tuple[list[str], list[str]]:
-    """Every column that has no other role; and apart, the row numbers that R and pandas write."""
+    """Every column that has no other role; and apart, the row names that R and pandas write."""
     others = set(map(tidy, taken))
-    names = [name for name in table.names if tidy(name) not in others]
-    unnamed = list(filter(_UNNAMED.fullmatch, names))
+    offered = table.names if table.measured is None else dict.fromkeys(table.measured)
+    names = [name for name in offered if tidy(name) not in others]
+    unnamed = list(filter(UNNAMED.fullmatch, names))
     for name in unnamed:
         position = list(map(str, table.frame.columns)).index(name)
-        numbers = read_cells(table, name, "a feature").numbers
-        if position > 0 or (numbers % 1 != 0).any() or len(np.unique(numbers)) < len(numbers):
+        fractions = np.nan_to_num(read_cells(table, name, "a feature").numbers) % 1
+        if position > 0 or fractions.any() or table.column(name, "").duplicated().any():
             raise InputError(
                 f"Column {position + 1} of {table.source} has no name. Name it, remove it, or "
                 "list the features in features= (--features)."
@@ -32,16 +34,15 @@ def visit_features(table: Table, taken: Sequence[str]) -> tuple[list[str], list[
     return [name for name in names if name not in unnamed], unnamed
 
 
-def visit_cells(table: Table, names: Sequence[str]) -> Iterator[tuple[str, Cells]]:
-    """Yield the cells that are present in each feature's column."""
-    for name in names:
-        if table.column(name, "a feature").dtype.kind in "Mm":
-            raise InputError(
-                f"Column {name!r} holds dates or durations, which cannot be a feature. Convert "
-                "it to a number, or list the other features in features= (--features)."
-            )
-        cells = read_cells(table, name, "a feature")
-        yield name, cells.take(np.flatnonzero(cells.present))
+def visit_cells(table: Table, name: str) -> Cells:
+    """The cells that are present in a feature's column."""
+    if table.column(name, "a feature").dtype.kind in "Mm":
+        raise InputError(
+            f"Column {name!r} holds dates or durations, which cannot be a feature. Convert it to "
+            f"a number, or leave it out with {remedy('ignore', [name])}."
+        )
+    cells = read_cells(table, name, "a feature")
+    return cells.take(np.flatnonzero(cells.present))
 
 
 class Measurements:
@@ -69,14 +70,13 @@ class Measurements:
         self._bounds = np.searchsorted(codes[self._order], np.arange(len(self.names) + 1))
         self._columns = names_from, values_from
 
-    def cells(self, names: Sequence[str]) -> Iterator[tuple[str, Cells]]:
-        """Yield the cells that are present for each feature."""
-        for name in names:
-            k = self._position.get(tidy(name))
-            if k is None:
-                raise InputError(
-                    f"There is no feature {name!r} in column {self._columns[0]!r}. "
-                    + suggestion(name, self.names)
-                )
-            rows = self._order[self._bounds[k] : self._bounds[k + 1]]
-            yield name, self._cells.take(rows, f"Feature {name!r} (column {self._columns[1]!r})")
+    def cells(self, name: str) -> Cells:
+        """The cells that are present for a feature."""
+        k = self._position.get(tidy(name))
+        if k is None:
+            raise InputError(
+                f"There is no feature {name!r} in column {self._columns[0]!r}. "
+                + suggestion(name, self.names)
+            )
+        cells = self._cells.take(self._order[self._bounds[k] : self._bounds[k + 1]])
+        return replace(cells, name=name, label=f"Feature {name!r} (column {self._columns[1]!r})")

@@ -3,12 +3,14 @@
 import codecs
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
+from numbers import Integral
 from typing import Any
 
-from ..errors import InputError
-from .messages import suggestion
+from ...errors import InputError
+from ..messages import suggestion
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+Sheets = str | int | tuple[str | int, ...] | None
 
 
 @dataclass(frozen=True)
@@ -19,10 +21,12 @@ class ReadOptions:
     decimal: str | None = None
     thousands: str | None = None
     encoding: str | None = None
-    sheet: str | int | None = None
-    subjects_sheet: str | int | None = None
+    sheet: Sheets = None
+    subjects_sheet: Sheets = None
+    samples_sheet: Sheets = None
     skip_rows: int | None = None
-    na_values: tuple[str, ...] = ()
+    #: Each code for a missing value, after the column that it is for, or None for every column.
+    na_values: tuple[tuple[str | None, str], ...] = ()
 
 
 def check_read_options(given: Mapping[str, Any] | None) -> ReadOptions:
@@ -54,8 +58,21 @@ def check_read_options(given: Mapping[str, Any] | None) -> ReadOptions:
         "".encode(codecs.lookup(options.get("encoding", "utf-8")).name)
     except (LookupError, TypeError):
         require("encoding", False, "the name of an encoding, such as 'utf-8' or 'cp1252'")
-    missing = options.get("na_values", ())
-    require("na_values", not isinstance(missing, Mapping), "a value or a list of values")
-    several = isinstance(missing, Iterable) and not isinstance(missing, str)
-    options["na_values"] = tuple(map(str, missing if several else [missing]))
+    for name in options.keys() & {"sheet", "subjects_sheet", "samples_sheet"}:
+        sheets = [int(s) if isinstance(s, Integral) else str(s) for s in as_list(options[name])]
+        require(name, bool(sheets), "a name, a position, a list of them or 'all'")
+        options[name] = tuple(sheets) if isinstance(options[name], list | tuple) else sheets[0]
+    codes: list[tuple[str | None, str]] = []
+    for item in as_list(options.get("na_values", ())):
+        if isinstance(item, Mapping):
+            codes += [(str(name), str(code)) for name in item for code in as_list(item[name])]
+        else:
+            codes.append((None, str(item)))
+    options["na_values"] = tuple(codes)
     return ReadOptions(**options)
+
+
+def as_list(value: Any) -> list[Any]:
+    """One value or several."""
+    several = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+    return list(value) if several else [value]

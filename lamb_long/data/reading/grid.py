@@ -8,14 +8,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import InputError
-from .read_options import ReadOptions
-from .table import Table, tidy
+from ...errors import InputError
+from ..messages import listing
+from ..table import Table, frame_of, parts, tidy
+from .limits import check_shape
+from .options import ReadOptions
 
 # A row's number as an editor shows it, and its cells.
 Row = tuple[int, list[str]]
 
 HEAD_ROWS = 100
+#: R's name for the first column, where the header has none for it.
+ROW_NAMES = "row.names"
 _BATCH_ROWS = 2000
 _SUMMARIES = frozenset({"total", "totals", "grand total", "sum", "mean", "average", "median"})
 
@@ -29,16 +33,25 @@ def header_with(id: str | None, head: Sequence[Row]) -> int | None:
     """The position of the fullest row that names the id column, if any does."""
     if id is None:
         return None
-    named = [k for k, (_, cells) in enumerate(head) if tidy(id) in map(tidy, cells)]
+    whole, several = tidy(id), set(map(tidy, parts(id)))
+    rows = (set(map(tidy, cells)) for _, cells in head)
+    named = [k for k, row in enumerate(rows) if whole in row or (several and several <= row)]
     return max(named, key=lambda k: filled(head[k][1]), default=None)
 
 
 def build_table(
-    rows: Iterator[Row], source: str, unit: str, id: str | None, options: ReadOptions, ragged: bool
+    rows: Iterator[Row],
+    source: str,
+    unit: str,
+    id: str | None,
+    options: ReadOptions,
+    ragged: bool = False,
+    row_names: bool = False,
 ) -> Table:
     """Find the header, skip empty rows, and keep every cell as text.
 
-    Unless `ragged`, a row with fewer cells than the header is an error.
+    Unless `ragged`, a row with fewer cells than the header is an error. With `row_names`, every
+    row may begin with a name that the header has no cell for.
     """
     skip = options.skip_rows or 0
     rows = (row for row in rows if row[0] > skip and "".join(row[1]).strip())
@@ -47,15 +60,24 @@ def build_table(
         raise InputError(f"There is nothing in {source}. Check that it was saved with its data.")
     start = 0 if options.skip_rows is not None else header_with(id, head)
     if start is None:
-        widest = max(filled(cells) for _, cells in head)
-        start = next(k for k, (_, cells) in enumerate(head) if 2 * filled(cells) > widest)
+        start = _likely_header(head)
     header_number, header = head[start]
     names = [tidy(cell) for cell in header]
     while not names[-1]:
         names.pop()
+    check_shape(1, len(names), source)
+    notes = []
+    if start:
+        notes.append(f"The header of {source} is {unit} {header_number}; what is above is skipped.")
+    if row_names and _have_names([r for _, r in head[start + 1 :] if not _is_comment(r)], names):
+        names.insert(0, "")
+        notes.append(f"Each {unit} of {source} begins with a row name, as R writes them.")
+    if id == ROW_NAMES and not names[0]:
+        names[0] = id
 
     numbers, batches = [], []
-    body = chain(head[start + 1 :], rows)
+    comments: list[int] = []
+    body = _without_comments(chain(head[start + 1 :], rows), comments, len(names))
     while batch := list(islice(body, _BATCH_ROWS)):
         for number, cells in batch:
             if len(cells) == len(names):
@@ -64,7 +86,7 @@ def build_table(
                 raise InputError(
                     f"{unit.capitalize()} {number} of {source} has {len(cells)} cell(s), but the "
                     f"header ({unit} {header_number}) names {len(names)} column(s). Give each "
-                    "column a name and each row a cell for it, remove notes and row names, and "
+                    "column a name and each row a cell for it, remove notes, and "
                     "put quotes around cells that contain the separator, such as decimal commas."
                 )
             cells += [""] * (len(names) - len(cells))
@@ -76,19 +98,48 @@ def build_table(
 
     columns = [pc.utf8_trim_whitespace(pa.chunked_array(c)) for c in zip(*batches, strict=True)]
     keep = [k for k, name in enumerate(names) if name or _any_match(columns[k], ".")]
-    frame = pd.DataFrame({k: pd.arrays.ArrowStringArray(columns[k]) for k in keep})
-    frame.index = pd.Index(np.concatenate(numbers))
-    frame.columns = pd.Index([names[k] for k in keep])
-    if id is not None and tidy(id) in names:
-        _refuse_summary_row(frame.iloc[-5:, keep.index(names.index(tidy(id)))], source, unit)
+    arrays = [pd.arrays.ArrowStringArray(columns[k]) for k in keep]
+    frame = frame_of([names[k] for k in keep], arrays, pd.Index(np.concatenate(numbers)))
+    for name in [] if id is None else [tidy(id), *map(tidy, parts(id))]:
+        if name and name in names:
+            refuse_summary_row(frame.iloc[-5:, keep.index(names.index(name))], source, unit)
 
-    notes = []
-    if start:
-        notes.append(f"The header of {source} is {unit} {header_number}; what is above is skipped.")
+    if comments:
+        notes.append(f"Skipped as a comment in {source}: {unit} {listing(comments)}.")
     decimal = options.decimal or _decimal_mark([columns[k] for k in keep])
     if decimal == "," and not options.decimal:
         notes.append(f"Numbers in {source} are read with decimal commas.")
     return Table(frame, source, unit, untyped=True, decimal=decimal, notes=tuple(notes))
+
+
+def _likely_header(head: Sequence[Row]) -> int:
+    """The first row that is more than half as full as the fullest, and is no line of prose."""
+    widest = max(filled(cells) for _, cells in head)
+    full = [k for k, (_, cells) in enumerate(head) if 2 * filled(cells) > widest]
+    return next((k for k in full if not head[k][1][0].startswith(("# ", "##"))), full[0])
+
+
+def _is_comment(cells: Sequence[str]) -> bool:
+    """A remark on a line of its own, or one of QIIME 2's directives."""
+    return cells[0].startswith("#") and (filled(cells) == 1 or cells[0].lower().startswith("#q2:"))
+
+
+def _without_comments(rows: Iterator[Row], skipped: list[int], width: int) -> Iterator[Row]:
+    for row in rows:
+        if width > 1 and _is_comment(row[1]):
+            skipped.append(row[0])
+        else:
+            yield row
+
+
+def _have_names(rows: Sequence[list[str]], names: Sequence[str]) -> bool:
+    """Whether every row has one cell more than the header, and a first cell of its own."""
+    return (
+        bool(names[0])
+        and all(len(cells) == len(names) + 1 for cells in rows)
+        and any(cells[-1].strip() for cells in rows)
+        and len({cells[0] for cells in rows} - {""}) == len(rows)
+    )
 
 
 def _any_match(column: pa.ChunkedArray, pattern: str) -> bool:
@@ -106,10 +157,11 @@ def _decimal_mark(columns: Sequence[pa.ChunkedArray]) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
-def _refuse_summary_row(last_ids: pd.Series, source: str, unit: str) -> None:
+def refuse_summary_row(last_ids: pd.Series, source: str, unit: str) -> None:
+    """Refuse a table that ends in totals or means."""
     for number, text in last_ids.items():
-        if text.casefold().rstrip(":") in _SUMMARIES:
+        if str(text).casefold().rstrip(":") in _SUMMARIES:
             raise InputError(
                 f"{unit.capitalize()} {number} of {source} has the id {text!r}, so it looks like "
-                "a summary of the others. Remove it, or give that subject another id."
+                "a summary of the others. Remove it, or give it another id."
             )

@@ -1,0 +1,80 @@
+"""What the checks look at, and what they return."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from ..cells import MISSING, number_text
+from ..layouts import Roles
+from ..layouts.features import UNNAMED
+from ..panel import Panel
+from ..sources import Sources
+from ..table import Table, parts, tidy
+
+#: So many of a table's other columns are searched for an explanation.
+MOST_SEARCHED = 200
+
+
+class Finding(NamedTuple):
+    """A sentence or two for the notes, or for a warning."""
+
+    text: str
+    warns: bool = True
+
+
+@dataclass(frozen=True)
+class Audit:
+    """A panel, the tables that it came from, and each measurement's row in the main one."""
+
+    panel: Panel
+    sources: Sources
+    roles: Roles
+    rows: Int[np.ndarray, " measurements"]
+
+    @property
+    def table(self) -> Table:
+        """The main table."""
+        return self.sources.table
+
+    @cached_property
+    def used(self) -> set[str]:
+        """The columns that have a role, or that were listed as left out."""
+        roles, schema = self.roles, self.panel.schema
+        keys = [key for key in (roles.id, roles.names_from) if key is not None]
+        names = [roles.time, roles.values_from, *roles.others, *roles.selecting]
+        names += [name for key in keys for name in (key, *parts(key))]
+        if self.table.joined is not None:
+            names.append(self.table.frame.index.name)
+        if roles.names_from is None:
+            names += [feature.name for feature in schema.features]
+            excluded = self.panel.excluded
+            names += excluded["name"][excluded["kind"].isin(["feature", "column"])].tolist()
+        return {tidy(name) for name in names if name is not None}
+
+    @cached_property
+    def spare(self) -> list[str]:
+        """The main table's unused columns that may say what a row is."""
+        names = [
+            n for n in self.table.names if tidy(n) not in self.used and not UNNAMED.fullmatch(n)
+        ]
+        matrix = set(self.table.measured or ()) if self.table.joined is not None else set()
+        return [n for n in names if n not in matrix and self.table.is_plain(n)][:MOST_SEARCHED]
+
+    def texts(self, name: str, most: int) -> tuple[Int[np.ndarray, " rows"], list[str] | None]:
+        """Each row's position among a column's different values, and those unless over `most`.
+
+        An empty cell has the value "".
+        """
+        column = self.table.column(name, "")
+        is_float = column.dtype.kind == "f"
+        codes, found = pd.factorize(column if is_float else column.astype("string"))
+        if len(found) > most:
+            return codes + 1, None
+        texts = map(number_text, found) if is_float else map(tidy, found.tolist())
+        words = ["" if text.casefold() in MISSING else text for text in texts]
+        merged, values = pd.factorize(np.array([*words, ""], object))
+        return merged[codes], values.tolist()

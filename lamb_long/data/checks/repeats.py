@@ -1,0 +1,142 @@
+"""Measurements that share a subject, a time and a feature, and what tells them apart."""
+
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from ..families import DISCRETE
+from ..messages import counted, listing, quoted
+from ..remedies import remedy
+from .audit import MOST_SEARCHED, Audit, Finding
+
+#: A column explains the repeats if it tells apart this share of them. They are planned if this
+#: share of their visits' values repeat, or of their features'.
+LEAST_SHARE = 0.8
+#: A column that is in use must tell apart all the repeats, and at least this many.
+LEAST_REPEATS = 10
+MOST_KINDS = 20
+_REPLICATE = re.compile(
+    r"(^|[^a-z])(rep|replicates?|duplicates?|aliquot|well|reading)($|[^a-z])", re.I
+)
+
+
+class _Teller(NamedTuple):
+    """A column that tells repeats apart. One with `few` values marks kinds of row."""
+
+    name: str
+    few: bool
+    values: list[str]
+
+
+def repeats(audit: Audit) -> Iterator[Finding]:
+    """One line that counts and shows the repeats, with a remedy if they are no replicates."""
+    panel = audit.panel
+    again = np.zeros(len(panel.value), bool)
+    again[1:] = (np.diff(panel.time) == 0) & (np.diff(panel.subject) == 0)
+    again[1:] &= np.diff(panel.feature) == 0
+    if not again.any():
+        return
+    involved = again | np.roll(again, -1)
+    same = again & (panel.value == np.roll(panel.value, 1)) & (panel.side == np.roll(panel.side, 1))
+    group = np.cumsum(~again)
+    names = [panel.schema.features[k].name for k in np.unique(panel.feature[again])]
+    members = np.flatnonzero(group == group[np.argmax(again.astype(int) + (again & ~same))])
+    feature = panel.schema.features[panel.feature[members[0]]]
+    values = [feature.levels[int(x)] if feature.levels else f"{x:g}" for x in panel.value[members]]
+    told = (
+        f"Repeats of a subject, time and feature: {counted(again.sum(), 'measurement')} of "
+        f"{quoted(names, 3)}, on {audit.table.where(audit.rows[again])}. Subject "
+        f"{str(panel.ids[panel.subject[members[0]]])!r} has {feature.name!r} = {listing(values)} "
+        f"on {audit.table.where(audit.rows[members])}."
+    )
+    teller = _teller(audit, group[involved], audit.rows[involved])
+    if teller is not None and teller.few and not _REPLICATE.search(teller.name):
+        yield Finding(f"{told} {_advice(audit, teller)}")
+        return
+    told += "" if teller is None else f" Column {teller.name!r} tells them apart."
+    told += " They are kept as replicates"
+    visit = pd.MultiIndex.from_arrays([panel.subject, panel.time]).factorize()[0]
+    # A copy repeats every value: of its row, or with a row for each, of its visit's repeats.
+    by_row = audit.roles.names_from is None
+    unit, new = (audit.rows, ~same) if by_row else (visit, again & ~same)
+    copies = audit.rows[same & ~np.isin(unit, unit[new])]
+    in_visits = involved[np.isin(visit, visit[involved])].mean()
+    in_features = involved[np.isin(panel.feature, panel.feature[involved])].mean()
+    if teller is not None and teller.few:
+        yield Finding(f"{told}.", warns=False)
+    elif len(copies):
+        yield Finding(
+            f"{told}, although the values in use are duplicated on {audit.table.where(copies)}. "
+            "Remove those if they were entered twice."
+        )
+    elif max(in_visits, in_features) < LEAST_SHARE:
+        yield Finding(
+            f"{told}, although their visits' other features are not repeated. Remove any value "
+            "that another was meant to correct."
+        )
+    else:
+        yield Finding(f"{told}.", warns=False)
+
+
+def _teller(
+    audit: Audit, group: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]
+) -> _Teller | None:
+    """The column with the fewest values that tells the rows of each group apart."""
+    schema = audit.panel.schema
+    # With many features, the same few rows make up many groups.
+    _, first, inverse = np.unique(group, return_index=True, return_inverse=True)
+    pairs = np.unique(np.minimum.reduceat(rows, first)[inverse] * len(audit.table) + rows)
+    group, rows = np.divmod(pairs, len(audit.table))
+    n_groups = len(np.unique(group))
+    n_repeats, in_use = len(rows) - n_groups, [covariate.name for covariate in schema.covariates]
+    if audit.roles.names_from is None:
+        panel = audit.panel
+        in_use += [
+            feature.name
+            for k, feature in enumerate(schema.features[:MOST_SEARCHED])
+            if feature.family in DISCRETE
+            or len(np.unique(panel.value[panel.rows(k)])) <= MOST_KINDS
+        ]
+    in_use = [name for name in in_use if audit.table.is_plain(name)] * (n_repeats >= LEAST_REPEATS)
+    found = []
+    for name in audit.spare + in_use:
+        size = len(audit.table)
+        codes, values = audit.texts(name, min(max(MOST_KINDS, size // 20), size // 2 + 1))
+        apart = len(np.unique(group * (size + 2) + codes[rows])) - n_groups
+        if apart < n_repeats * (1 if name in in_use else LEAST_SHARE):
+            continue
+        counts = np.bincount(codes[audit.rows], minlength=len(values or ()))
+        seen = (
+            [values[k] for k in np.argsort(-counts, kind="stable") if counts[k]] if values else []
+        )
+        some = seen or audit.table.column(name, "").iloc[rows[:100]].dropna().astype(str)
+        # Any column of measured numbers tells rows apart, and explains nothing.
+        numeric = all(re.fullmatch(r"[-+\d.,eE]*|NA|NaN", value) for value in some)
+        few = bool(seen) and not (numeric and len(seen) > MOST_KINDS)
+        if few or not numeric:
+            found.append((not few, -apart, len(seen), _Teller(name, few, seen)))
+    return min(found, key=lambda item: item[:3])[-1] if found else None
+
+
+def _advice(audit: Audit, teller: _Teller) -> str:
+    roles, name = audit.roles, teller.name
+    chosen: dict[str, Any] = {key: list(values) for key, values in audit.panel.schema.layout.where}
+    text = (
+        f"Column {name!r} tells them apart ({quoted(teller.values, 4)}), and they are pooled as "
+        f"replicates. To keep one kind of row, choose it as in "
+        f"{remedy('where', chosen | {name: teller.values[0]})}."
+    )
+    if roles.fitted or name in audit.used:
+        return text
+
+    if roles.names_from is not None:
+        names = audit.table.extended(roles.names_from, name)
+        text += f" If they are different features, give {remedy('names_from', names)}."
+    if roles.id is not None and "" not in teller.values:
+        ids = audit.table.extended(roles.id, name)
+        text += f" If they are different subjects, give {remedy('id', ids)}."
+    return text

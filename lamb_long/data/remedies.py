@@ -1,0 +1,33 @@
+"""Write an option as it is typed in Python and on the command line, for a message to offer."""
+
+import shlex
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+_READ_OPTIONS = frozenset(
+    {"decimal", "thousands", "encoding", "sheet", "subjects_sheet", "samples_sheet", "na_values"}
+)
+
+
+def remedy(option: str, value: Any) -> str:
+    """Such as "where={'arm': 'A'} (--where arm=A)". Either form can be pasted as it is."""
+    python = f"{option}={value!r}"
+    if option in _READ_OPTIONS:
+        python = f"read_options={{{option!r}: {value!r}}}"
+    if option == "visit_times":
+        texts = [",".join(f"{joined(label)}={joined(time)}" for label, time in value.items())]
+    elif isinstance(value, Mapping):
+        texts = [f"{joined(name)}={joined(item)}" for name, item in value.items()] or ["none"]
+    else:
+        texts = [value if isinstance(value, str) else joined(value)]
+    flag = "--family" if option == "families" else f"--{option.replace('_', '-')}"
+    return f"{python} ({' '.join(f'{flag} {shlex.quote(text)}' for text in texts)})"
+
+
+def joined(items: Any) -> str:
+    """One item or several, with commas between and quotes around those that need them."""
+    several = isinstance(items, Iterable) and not isinstance(items, str)
+    texts = ["" if item is None else str(item) for item in (items if several else [items])]
+    return ",".join(
+        '"' + text.replace('"', '""') + '"' if set(text) & set(',="') else text for text in texts
+    )
