@@ -68,7 +68,7 @@ def read_outcomes(panel: Panel, data: Any, read_options: Mapping[str, Any] | Non
             f"None of the ids in {table.source} ({quoted(known, 3)}) is a subject of the fit "
             f"({quoted(panel.ids, 3)}). Write the ids as in the fitted data."
         )
-    notes = [*table.notes, *table.cautions]
+    notes = list(table.notes)
     if len(others := known[matched[:-1] < 0]):
         notes.append(f"Ids in {table.source} that are not in the fit: {quoted(others)}.")
     if (codes < 0).any():

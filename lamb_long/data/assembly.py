@@ -50,16 +50,17 @@ class Assembly:
         self._sizes: dict[str, Cells] = {}
         self._untimed = np.zeros(len(time), bool)
         self._dropped = np.zeros(len(sources.ids), bool)
+        self._orphaned = False
         self._rows = EMPTY.rows
 
     def usable(self, cells: Cells) -> Cells:
         """Keep the cells that have a time, and refuse those that have no subject."""
         assert cells.rows is not None
-        cells.refuse(
-            self.sources.subject[cells.rows] < 0,
-            "has a value with no subject id",
-            "Fill in the id on every row, or remove the row.",
-        )
+        if (orphans := self.sources.subject[cells.rows] < 0).any():
+            told, self._orphaned = self._orphaned, True  # One error is enough for all features.
+            advice = "Fill in the id on every row, or remove the row."
+            cells.refuse(orphans & (not told), "has a value with no subject id", advice)
+            return self.usable(cells.take(np.flatnonzero(~orphans)))
         timed = ~np.isnan(self.time[cells.rows])
         self._untimed[cells.rows[~timed]] |= timed.any()  # If none is, the feature is listed.
         return cells if timed.all() else cells.take(np.flatnonzero(timed))

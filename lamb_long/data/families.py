@@ -6,6 +6,7 @@ from jaxtyping import Float
 from ..errors import InputError
 from .cells import NO_ANSWER, Cells
 from .levels import (
+    are_dates,
     code_levels,
     find_levels,
     has_units,
@@ -84,6 +85,8 @@ def choose_family(cells: Cells, name: str, family: str | None) -> tuple[str, tup
             f"{cells.label} has {len(levels):,} different values ({quoted(levels, 3)}), too many "
             f"for categories. Leave it out with {remedy('ignore', [name])}, merge its levels, or "
             f"name its family; 'ordinal' and 'categorical' take up to {MAX_LEVELS}."
+            + " If it holds the times, name it in time= (--time)."
+            * are_dates(levels)
         )
     return family or ("ordinal" if cells.ordered else "categorical"), levels
 

@@ -34,6 +34,7 @@ _GRADES = (
     "very (severe|high|good)|extreme",
     "excellent",
 )
+_DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d{1,2}[-/.](\d{1,2}|[a-z]{3})[-/.]\d{2,4}( .*)?", re.I)
 _QUANTITY = re.compile(r"[+-]?\d[\d.,]*\s*[^\d\s+\-]\D*")
 _DECORATED_NUMBER = re.compile(r"[<>≤≥=~'$€£(+\-\s]*[.,]?\d[\d.,'’\s]*(e[+-]?\d+)?[%$€£)*\s]*")
 
@@ -59,6 +60,11 @@ def looks_numeric(cells: Cells) -> bool:
 def has_units(cells: Cells) -> bool:
     """Whether every word is a number and its unit, such as "5 mg"."""
     return all(map(_QUANTITY.fullmatch, words_in(cells)))
+
+
+def are_dates(words: Sequence[str]) -> bool:
+    """Whether there are words, and each is written like a date."""
+    return bool(words) and all(map(_DATE.fullmatch, words))
 
 
 def stray_answers(cells: Cells) -> Bool[np.ndarray, " n"]:

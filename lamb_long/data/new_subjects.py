@@ -13,7 +13,7 @@ from .choices import censor
 from .coding import read_sides
 from .compositions import centre_parts
 from .data_options import changed_layout
-from .families import CONTINUOUS, code_values
+from .families import code_values
 from .layouts import Roles, arrange, open_tables
 from .layouts.features import Measurements, visit_cells
 from .messages import listing, nearest, quoted
@@ -148,7 +148,7 @@ def _code(schema: Schema, sources: Sources, roles: Roles) -> Panel:
                 value = code_values(cells, feature.family, feature.levels)
                 size = assembly.sizes(feature.size_column, cells, feature.family)
                 series[name] = Series(rows, value, size, side, adjusted[name])
-                if feature.family in CONTINUOUS and feature.transform.kind != "clr":
+                if not feature.levels:
                     assembly.doubt(cells)
     coded = assembly.covariates(list(series.values()), problems, schema)
     problems.check()

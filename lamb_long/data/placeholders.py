@@ -56,7 +56,8 @@ def far_codes(value: Float[np.ndarray, " n"], signed: bool = False) -> list[floa
         if len(rest) < 2 or counts[n_low : len(distinct) - n_high].sum() < _LEAST_OTHERS:
             continue
         span, below = rest[-1] - rest[0], distinct[n_low - 1]
-        negative = not signed and rest[0] >= 0 and below <= -7 and below % 1 == 0
+        # -1 beside 0 may be a step on a scale.
+        negative = not signed and below < 0 and (rest[0] >= 0 if below <= -7 else rest[0] > 0)
         low = not n_low or rest[0] - below > span or negative
         high = not n_high or distinct[len(distinct) - n_high] - rest[-1] > span
         if low and high:

@@ -16,7 +16,7 @@ from .coding import code_feature
 from .compositions import centre_parts
 from .covariates import check_rank
 from .data_options import DataOptions, TypedCovariates
-from .families import CONTINUOUS, DISCRETE, EXPOSED
+from .families import CONTINUOUS, DISCRETE
 from .layouts import Roles, arrange, open_tables
 from .layouts.features import Measurements, visit_cells, visit_features
 from .layouts.shapes import refuse_one_row_per_measurement
@@ -81,10 +81,11 @@ def build_panel(data: Any, options: DataOptions, automatic: bool = True) -> Pane
                 sources, roles.time, layout, options.time_origin, options.date_format
             )
     timed = roles.time is not None and not problems
-    for name in adjusted:  # A misspelt covariate would otherwise be read as a feature.
+    for name in adjusted:
         with problems.noted():
             sources.holder(name, "a covariate")
-    if not all(name in sources for name in (*adjusted, *filter(None, [roles.time]))):
+    misspelt = not all(name in sources for name in (*adjusted, *filter(None, [roles.time])))
+    if misspelt and roles.features is None:  # The column that was meant would pass for a feature.
         problems.check()
     assembly = Assembly(sources, times.time, layout.missing_covariates)
     with problems.noted():
@@ -256,11 +257,7 @@ def _code(
                 del series[name]
             else:
                 kept[name] = family, levels
-                if (
-                    family not in EXPOSED
-                    and asked[name].transform != "clr"
-                    and not asked[name].levels
-                ):
+                if not asked[name].levels:
                     assembly.doubt(cells)
     return kept, series
 

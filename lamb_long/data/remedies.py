@@ -18,6 +18,8 @@ def remedy(option: str, value: Any) -> str:
         texts = [",".join(f"{joined(label)}={joined(time)}" for label, time in value.items())]
     elif isinstance(value, Mapping):
         texts = [f"{joined(name)}={joined(item)}" for name, item in value.items()] or ["none"]
+    elif option == "sheet" and isinstance(value, list):
+        texts = value
     else:
         texts = [value if isinstance(value, str) else joined(value)]
     flag = "--family" if option == "families" else f"--{option.replace('_', '-')}"

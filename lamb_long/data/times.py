@@ -63,6 +63,8 @@ def choose_clock(
 
 def apply_clock(sources: Sources, name: str, layout: Layout, clock: Clock) -> Times:
     """Read new subjects' times as the training data's were read."""
+    if clock.kind != "number":  # Any labels only told the columns of visits apart.
+        layout = replace(layout, visit_times=())
     moments, unit = _read(sources.table, name, layout, clock.date_format, new=True)
     if moments.kind != clock.kind and not np.isnan(moments.values).all():
         raise InputError(

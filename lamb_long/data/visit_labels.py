@@ -35,9 +35,13 @@ _UNTIMED = (
     "screening|screen|pre|post|before|after|follow[ _-]?up|fup?|final|end|eot|eos|admission|"
     "discharge|enroll?ment"
 )
-#: What a label looks like within a column's name. A lone letter and a number are not parted.
-IN_NAMES = rf"(?:{_UNIT})(?:(?<=[a-z]{{2}})[ _.-])?\d+|\d+[ _-]?(?:{_UNIT})|{_START}|{_UNTIMED}"
-_NUMBER = r"-?\d+(?:\.\d+)?"
+_AMOUNT = r"\d+(?:\.\d+)?"
+#: What a label looks like within a column's name. In vit_d_1, the lone letter is no unit.
+IN_NAMES = (
+    rf"(?:(?:{_UNIT})(?:(?<=[a-z]{{2}})[ _.])?-?{_AMOUNT}|{_AMOUNT}[ _-]?(?:{_UNIT})|{_START}|"
+    rf"{_UNTIMED})(?:_arm_\d+)?"
+)
+_NUMBER = rf"-?{_AMOUNT}"
 _LABEL = re.compile(
     rf"(?:(?P<start>{_START})|(?P<before>{_UNIT})(?:[ _.]*|-)(?P<first>{_NUMBER})"
     rf"|(?P<second>{_NUMBER})(?:[ _-]?(?P<after>{_UNIT}))?)"

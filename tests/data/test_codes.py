@@ -37,6 +37,8 @@ def test_a_far_covariate(value, study, read):
 def test_several_codes_in_a_feature(study, read):
     table = put(put(put(study, "alb", 1, 997), "alb", 2, 999), "alb", 3, -99)
     assert "('997', '999', '-99') in rows 1, 2, 3 " in read(table).cautions[0]
+    counts = study.assign(n=[0, 1, 4, 2, 999, 1] * 8)
+    assert "('999') in rows 4, 10" in read(counts, families={"n": "poisson"}).cautions[0]
 
 
 @pytest.mark.parametrize(

@@ -38,6 +38,8 @@ def side_by_side(study, name, labels, stubs=("bili", "alb")):
         ("{}_{}", ["baseline", "week_4", "week_8", "week_52"], [0, 4, 8, 52]),
         ("{} ({})", ["Baseline", "2 weeks", "Day 30", "1y"], [0, 14, 30, 365.25]),
         ("{1}_{0}", ["T1", "T2", "T3", "T4"], [1, 2, 3, 4]),
+        ("{}_{}", [-7, 0, 0.5, 1.5], [-7, 0, 0.5, 1.5]),
+        ("{1}_{0}", ["baseline_arm_1", "y1_arm_1", "y2_arm_1", "y4_arm_1"], [0, 1, 2, 4]),
         ("{1}{0}", ["w1", "w2", "w3", "w4"], [1, 2, 3, 4]),
     ],
 )
@@ -89,6 +91,8 @@ def test_no_visit_is_lost_or_guessed(study, read, same):
     same(read(table, visit_times=times), study.assign(day=np.take([0, 3, 6, 8], VISIT)))
     with pytest.raises(InputError, match="column 'bili' beside others"):
         read(table.rename(columns={"bili_m0": "bili"}))
+    slips = table.rename(columns={"bili_m3": "billi_m3", "alb_m6": "ALB_M6"})
+    assert "'billi_m3', 'ALB_M6'. If they belong" in read(slips, visit_times=times).cautions[0]
     table = table.astype({"alb_m3": object})
     table.loc[5, "alb_m3"] = "lost"
     with pytest.raises(InputError, match=r"'alb'.*'lost'.* row 5 \(m3\)"):
@@ -152,7 +156,7 @@ def test_a_matrix_file_and_its_sample_sheet(form, study, omics, read, same, tmp_
 
 def test_matrices_in_memory(study, omics, read, same):
     matrix, sheet = omics
-    for data in (matrix, matrix.T, matrix.reset_index()):
+    for data in (matrix, matrix.T, matrix.assign(id=sheet["id"]).reset_index()):
         for samples in (sheet, sheet.reset_index()):
             same(read(data, samples=samples), study)
     numbered = matrix.set_axis(range(101, 149)).T
@@ -166,6 +170,8 @@ def test_samples_that_do_not_match(omics, read):
     matrix, sheet = omics
     panel = read(matrix[1:].T.assign(taxonomy="k__Bacteria"), samples=sheet[1:])
     assert panel.excluded["name"].tolist() == ["S47", "taxonomy", "S0"]
+    blank = read(matrix, samples=sheet.mask(sheet.index.to_series() == "S5", axis=0))
+    assert blank.excluded.to_numpy().tolist() == [["sample", "S5", "no subject id"]]
     for data, samples, message in [
         (matrix, sheet.rename("X{}".format), "Write the names in the same way"),
         (matrix, pd.concat([sheet, sheet[:1]]), "'S47' appear more than once"),

@@ -51,10 +51,10 @@ def aged(t):
     return t.assign(age=40 + t.index // 4 * 7 % 25)
 
 
-def in_sheets(t, path):
+def in_sheets(t, path, *, last="id"):
     with pd.ExcelWriter(path := path.with_suffix(".xlsx")) as book:
-        for k in range(4):
-            t[k::4].to_excel(book, sheet_name=f"Visit {k}", index=False)
+        for k, id in enumerate(["id", "id", "id", last]):
+            t[k::4].rename(columns={"id": id}).to_excel(book, sheet_name=f"Visit {k}", index=False)
     return path
 
 
@@ -127,11 +127,20 @@ CASES = {
     "one quantity": (lambda t: wide(t, "{}{}", "1234", ["bili"]), {}, "no column 'day'"),
     "items": (
         lambda t: wide(
-            t.assign(q1=t["bili"], q2=t["alb"], q3=-t["alb"]), "{}_t{}", "12", ["q1", "q2", "q3"]
+            t.assign(**{f"q{k}": t["alb"] + k for k in range(5)}),
+            "{}_t{}",
+            "12",
+            [f"q{k}" for k in range(5)],
         ),
         {},
         "no column 'day'",
     ),
+    "misspelt time": (
+        lambda t: wide(t.rename(columns={"day": "days"}), "{}_{}", "1234", ["days", "bili"]),
+        {},
+        "no column 'day'",
+    ),
+    "two sites": (lambda t: twice(wide(t, "{}_{}", "1234"), site="AB"), {}, "although ids repeat"),
     "one time": (lambda t: wide(t, "{}_{}", "1234").assign(day=range(12)), {}, "side by side \\("),
     "sheets": (in_sheets, {}, "several sheets"),
     "encoding": (in_latin, {}, "encoding"),
@@ -198,6 +207,13 @@ def test_each_remedy_works(case, study, inspected, tmp_path):
         panel = prepare(path, **changed)
         assert not any(re.search(complaint, text) for text in panel.cautions)
         assert inspected(path, options, flags).fingerprint() == panel.fingerprint()
+
+
+def test_a_sheet_is_not_skipped_for_its_spelling_of_the_id(study, inspected, same, tmp_path):
+    path, options = in_sheets(study, tmp_path / "a", last="ID"), {"id": "id", "time": "day"}
+    (message,) = said(path, options | {"read_options": {"sheet": "all"}})
+    assert "Sheet 'Visit 3'" in message
+    same(inspected(path, options, OFFER.search(message)[3]), study[VISIT < 3])
 
 
 def test_the_remedy_for_a_row_per_measurement(study, read, same):

@@ -52,6 +52,14 @@ def test_ids_from_several_columns(study, read, same, tmp_path):
         read(study.assign(id=["a_b", "a"] * 24, site=["c", "b_c"] * 24), id=["id", "site"])
 
 
+def test_repeats_with_two_causes(rows, read):
+    parts = rows.assign(a=0, b=0), rows[:20].assign(a=1, b=0), rows[60:75].assign(a=0, b=1)
+    assert (
+        "'a' tells them apart ('0', '1') together with 'b'"
+        in read(stacked(*parts), **LONG).cautions[0]
+    )
+
+
 def test_imputations_are_noticed_even_as_a_feature(study, read, same):
     table = stacked(*(study.assign(m=k, bili=study["bili"] + k / 7) for k in range(3)))
     assert "Column 'm' tells them apart" in read(table).cautions[0]

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from ..families import DISCRETE
 from ..layouts.features import UNNAMED
+from ..levels import are_dates
 from ..messages import listing, quoted
 from ..remedies import remedy
 from ..table import tidy
@@ -26,7 +27,6 @@ _BOOKKEEPING = re.compile(
     r"|(row|index|record|visit|wave|operator|replicate|rep)",
     re.I,
 )
-_DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d{1,2}[-/.](\d{1,2}|[a-z]{3})[-/.]\d{2,4}( .*)?", re.I)
 _LEAST_STEPS, _MOST_UNITS = 10, 1000
 
 
@@ -130,7 +130,7 @@ def bookkeeping(audit: Audit) -> Iterator[Finding]:
     for index, feature in enumerate(panel.schema.features):
         rows = panel.rows(index)
         value = panel.value[rows]
-        if feature.levels and all(map(_DATE.fullmatch, feature.levels)):
+        if are_dates(feature.levels):
             found[feature.name] = "holds dates"
         elif reason := _counts(value, panel.subject[rows], panel.time[rows], audit.rows[rows]):
             found[feature.name] = reason

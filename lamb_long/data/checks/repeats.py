@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ class _Teller(NamedTuple):
     name: str
     few: bool
     values: list[str]
+    partner: str | None = None
 
 
 def repeats(audit: Audit) -> Iterator[Finding]:
@@ -102,32 +104,44 @@ def _teller(
             or len(np.unique(panel.value[panel.rows(k)])) <= MOST_KINDS
         ]
     in_use = [name for name in in_use if audit.table.is_plain(name)] * (n_repeats >= LEAST_REPEATS)
-    found = []
+    size, found, partial = len(audit.table), [], []
+
+    def apart(*columns: Int[np.ndarray, " n"]) -> int:
+        return len(pd.MultiIndex.from_arrays([group, *columns]).unique()) - n_groups
+
     for name in audit.spare + in_use:
-        size = len(audit.table)
         codes, values = audit.texts(name, min(max(MOST_KINDS, size // 20), size // 2 + 1))
-        apart = len(np.unique(group * (size + 2) + codes[rows])) - n_groups
-        if apart < n_repeats * (1 if name in in_use else LEAST_SHARE):
+        if not (count := apart(codes[rows])):
             continue
         counts = np.bincount(codes[audit.rows], minlength=len(values or ()))
-        seen = (
-            [values[k] for k in np.argsort(-counts, kind="stable") if counts[k]] if values else []
-        )
+        order = np.argsort(-counts, kind="stable")
+        seen = [values[k] for k in order if counts[k]] if values else []
         some = seen or audit.table.column(name, "").iloc[rows[:100]].dropna().astype(str)
         # Any column of measured numbers tells rows apart, and explains nothing.
         numeric = all(re.fullmatch(r"[-+\d.,eE]*|NA|NaN", value) for value in some)
-        few = bool(seen) and not (numeric and len(seen) > MOST_KINDS)
-        if few or not numeric:
-            found.append((not few, -apart, len(seen), _Teller(name, few, seen)))
-    return min(found, key=lambda item: item[:3])[-1] if found else None
+        teller = _Teller(name, bool(seen) and not (numeric and len(seen) > MOST_KINDS), seen)
+        if count >= n_repeats * (1 if name in in_use else LEAST_SHARE):
+            found += [((not teller.few, -count, len(seen)), teller)] * (teller.few or not numeric)
+        elif teller.few and name not in in_use and n_repeats >= LEAST_REPEATS:
+            partial.append((count, teller, codes[rows]))
+    best = min(found, key=lambda item: item[0])[1] if found else None
+    if best is not None and best.few:
+        return best
+    # Repeats may have two causes, such as panels and derived rows.
+    partial.sort(key=lambda item: -item[0])
+    for (_, first, a), (_, second, b) in combinations(partial[:8], 2):
+        if apart(a, b) == n_repeats:
+            return first._replace(partner=second.name)
+    return best
 
 
 def _advice(audit: Audit, teller: _Teller) -> str:
     roles, name = audit.roles, teller.name
     chosen: dict[str, Any] = {key: list(values) for key, values in audit.panel.schema.layout.where}
+    together = "" if teller.partner is None else f" together with {teller.partner!r}"
     text = (
-        f"Column {name!r} tells them apart ({quoted(teller.values, 4)}), and they are pooled as "
-        f"replicates. To keep one kind of row, choose it as in "
+        f"Column {name!r} tells them apart ({quoted(teller.values, 4)}){together}, and they are "
+        "pooled as replicates. To keep one kind of row, choose it as in "
         f"{remedy('where', chosen | {name: teller.values[0]})}."
     )
     if roles.fitted or name in audit.used:

@@ -10,7 +10,7 @@ from jaxtyping import Bool
 
 from ...errors import InputError
 from ..codes import Blanker, label_columns
-from ..messages import quoted, suggestion
+from ..messages import nearest, quoted, suggestion
 from ..reading import ReadOptions, read_table
 from ..remedies import remedy
 from ..schema import Layout
@@ -18,9 +18,9 @@ from ..sources import Sources, link
 from ..table import Table, parts, tidy
 from ..visit_labels import example_times, infer_times, label_key, parse_label
 from .keys import chosen_rows, columns_of, combine, select
-from .samples import join_samples
+from .samples import join_samples, without_controls
 from .shapes import refuse_absent_keys, refuse_one_time_per_subject
-from .side_by_side import is_evident, split_names, stack_visits
+from .side_by_side import is_evident, split_names, stack_visits, stragglers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,6 +93,7 @@ def arrange(table: Table, people: Table | None, roles: Roles, layout: Layout) ->
     if roles.id is not None:
         table = combine(table, roles.id, "the subject id", complete=True)
         people = people and combine(people, roles.id, "the subject id", complete=True)
+        table = without_controls(table, roles.id)
     if roles.names_from is not None:
         table = combine(table, roles.names_from, "the feature names", complete=False)
     if roles.id is not None and roles.time is not None and table.joined is None:
@@ -154,7 +155,8 @@ def _by_visit(table: Table, roles: Roles, layout: Layout, blanker: Blanker) -> T
     taken |= {tidy(name) for name in (*roles.ignored, *roles.selecting)}
     names = [name for name in table.names if tidy(name) not in taken]
     rows = [table.column(key, "the subject id").reset_index(drop=True) for key in keys]
-    single = not pd.concat(rows, axis=1).dropna().astype(str).duplicated().any()
+    repeats = pd.concat(rows, axis=1).dropna().astype(str).duplicated()
+    single = not repeats.any()
     if roles.time in table:
         if single and not (roles.single_visits or roles.fitted or roles.names_from):
             refuse_one_time_per_subject(table, names, roles.time)
@@ -170,12 +172,31 @@ def _by_visit(table: Table, roles: Roles, layout: Layout, blanker: Blanker) -> T
         visits = [tidy(n) for n in names if parse_label(tidy(n)) or label_key(n) in known]
         split = {name: (tidy(sole), name) for name in visits} or split
     timed = tidy(roles.time) in stubs
+    missed = [name for name in stragglers(names, split) if name not in roles.named]
     left_out = {label_key(label) for label, time in given.items() if time is None}
     split = {name: pair for name, pair in split.items() if label_key(pair[1]) not in left_out}
-    evident = bool(given) or is_evident(split, (roles.time, *roles.named))
-    if split and evident and (single or timed or given or layout.where):
+    evident = bool(split) and (bool(given) or is_evident(split, (roles.time, *roles.named)))
+    if evident and not timed and (meant := nearest(roles.time, stubs, 0.8)):
+        raise InputError(
+            f"There is no column {roles.time!r} (the time) in {table.source}. If its visits' times "
+            f"are those in {meant!r}, give {remedy('time', meant)}; if not, give another name."
+        )
+    if evident and (repeats.mean() < 0.2 or timed or given or layout.where):
         table = blanker.columns(table, lambda name: tidy(name) in split, shared=False)
-        return replace(stack_visits(table, split, roles.time, roles.named), own_times=timed)
+        table = replace(stack_visits(table, split, roles.time, roles.named), own_times=timed)
+        if not missed:
+            return table
+        return table.warning(
+            f"These columns are not used, but are named much like those of the visits: "
+            f"{quoted(missed, 12)}. If they belong to them, spell them in the same way."
+        )
+    if evident:
+        labels = list(dict.fromkeys(label for _, label in split.values()))
+        raise InputError(
+            f"There is no column {roles.time!r} (the time) in {table.source}. "
+            f"{suggestion(roles.time, table.names)} If {quoted(split, 3)} are visits side by "
+            f"side, although ids repeat, give {example_times(labels, infer_times(labels)[0])}."
+        )
     if not single:
         return table
     message = (

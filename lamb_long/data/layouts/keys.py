@@ -10,7 +10,7 @@ from jaxtyping import Bool
 from ...errors import InputError
 from ..codes import holds
 from ..ids import code_ids, id_key
-from ..messages import counted, quoted, suggestion
+from ..messages import counted, listing, quoted, suggestion
 from ..remedies import remedy
 from ..sources import Sources
 from ..table import Table, parts
@@ -33,8 +33,9 @@ def combine(table: Table, name: str, role: str, complete: bool) -> Table:
     for column in columns:
         table.column(column, role)
         own, values = code_ids(table, column)
-        codes.append(own)
-        texts.append([*map(id_key, values), ""])
+        merged, spellings = pd.factorize(np.array([*map(id_key, values), ""], object))
+        codes.append(merged[own])
+        texts.append(spellings)
     row_codes, found = pd.MultiIndex.from_arrays(codes).factorize()
     pieces = [[text[code] for text, code in zip(texts, key, strict=True)] for key in found]
     joined = pd.Series(["_".join(filter(None, p)) * (all(p) or not complete) for p in pieces])
@@ -74,6 +75,11 @@ def select(sources: Sources, keep: Bool[np.ndarray, " rows"], by: Sequence[str])
         )
     left = np.bincount(sources.subject[rows] + 1, minlength=len(sources.ids) + 1)[1:] == 0
     note = f"{len(rows):,} of {counted(len(table), 'row')} are selected by {quoted(by)}."
+    for name in (name for name in by if name in table and len(by) == 1):
+        others = table.column(name, "")[~keep].astype("string").fillna("").value_counts()
+        if len(others):
+            told = [f"{value!r} ({count:,})" for value, count in others.head(8).items()]
+            note += f" The others have {listing(told, 8, len(others))}."
     if left.any():
         note += f" None is left of {counted(left.sum(), 'subject')}: {quoted(sources.ids[left])}."
     return replace(

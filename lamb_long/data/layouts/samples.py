@@ -1,7 +1,7 @@
 """Join a matrix, with features as rows or as columns, to the table that describes its samples."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,15 +10,15 @@ import pandas as pd
 from jaxtyping import Int
 
 from ...errors import InputError
-from ..ids import id_key
+from ..ids import code_ids, id_key
 from ..messages import counted, quoted
 from ..reading.grid import refuse_summary_row
 from ..reading.limits import check_shape
 from ..table import Table, frame_of, tidy
 from .features import UNNAMED
 
-#: The names of samples are looked for in the index and this many leading columns of a matrix.
-_LEADING = 5
+#: The names of samples are looked for in this many of a matrix's first and last columns.
+_AT_EACH_END = 5
 
 
 class _Names(NamedTuple):
@@ -39,24 +39,28 @@ def _has_own_index(table: Table) -> bool:
     return index.name is not None or index.dtype.kind not in "iu"
 
 
-def _lines(table: Table, most: int) -> Iterator[_Names]:
+def _lines(table: Table, most: int, titles: Collection[str] = ()) -> Iterator[_Names]:
+    """The index, so many columns at each end, and those with one of the titles."""
     if _has_own_index(table):
         yield _Names("index", tidy(table.frame.index.name or ""), _keys(table.frame.index))
-    for k, name in enumerate(table.frame.columns[:most]):
-        yield _Names(k, tidy(name), _keys(table.frame.iloc[:, k]))
+    for k, name in enumerate(map(tidy, table.frame.columns)):
+        if min(k, table.frame.shape[1] - 1 - k) < most or name in titles:
+            yield _Names(k, name, _keys(table.frame.iloc[:, k]))
 
 
 def _match(matrix: Table, sheet: Table) -> tuple[_Names, _Names]:
     """The line of the matrix and the column of the sheet that have the most names in common."""
-    in_matrix = [*_lines(matrix, _LEADING), _Names("header", "", _keys(matrix.frame.columns))]
+    in_matrix = list(_lines(matrix, _AT_EACH_END, set(sheet.names)))
+    if not isinstance(matrix.frame.columns, pd.RangeIndex) or matrix.frame.columns[0] != 0:
+        in_matrix.append(_Names("header", "", _keys(matrix.frame.columns)))
     pairs = []
-    for theirs in _lines(sheet, 200):
+    for theirs in _lines(sheet, 100):
         known = set(theirs.keys) - {""}
         for own in in_matrix:
             common = known.intersection(own.keys)
             # Numbers match by chance, as a day does a count, unless a title or a place vouches.
             titled = bool(own.title) and own.title.casefold() == theirs.title.casefold()
-            leading = own.place in ("index", "header", 0)
+            leading = own.place in ("index", "header", 0) and 2 * len(known) > len(sheet)
             words = any(not re.fullmatch(r"[-\d.]+", key) for key in common)
             if common and (titled or words or (leading and 2 * len(common) > len(known))):
                 pairs.append(((len(common), titled, theirs.place in ("index", 0)), own, theirs))
@@ -94,10 +98,19 @@ def join_samples(matrix: Table, sheet: Table) -> Table:
         )
     found = known.get_indexer(own.keys)
     kept = np.flatnonzero(found >= 0)
+    rows = sheet.take(described[found[kept]])
     if own.place == "header":
         names, frame, titles = _transposed(matrix, kept)
     else:
-        columns = [k for k in range(matrix.frame.shape[1]) if k != own.place]
+        columns = [
+            k
+            for k, name in enumerate(matrix.frame.columns)
+            if k != own.place
+            and not (
+                sheet.is_plain(name)
+                and _keys(matrix.frame.iloc[kept, k]).equals(_keys(rows.column(name, "")))
+            )
+        ]
         frame, titles = matrix.frame.iloc[kept, columns], []
         names = list(frame.columns)
     strangers = [key for k, key in enumerate(own.keys) if found[k] < 0 and k not in titles]
@@ -112,11 +125,21 @@ def join_samples(matrix: Table, sheet: Table) -> Table:
         matrix,
         frame=frame.set_axis(own.keys[kept].rename(theirs.title or None)),
         unit="sample",
-        joined=sheet.take(described[found[kept]]),
+        joined=rows,
         measured=tuple(map(str, names)),
         notes=(*matrix.notes, note),
         excluded=matrix.excluded + tuple(excluded),
     )
+
+
+def without_controls(table: Table, id: str) -> Table:
+    """Leave out the samples that belong to no subject, such as blanks and pools."""
+    if table.joined is None or not (orphans := code_ids(table, id)[0] < 0).any() or orphans.all():
+        return table
+    listed = tuple(
+        ("sample", str(name), "no subject id") for name in table.frame.index[orphans].unique()
+    )
+    return replace(table.take(np.flatnonzero(~orphans)), excluded=table.excluded + listed)
 
 
 def _transposed(

@@ -10,20 +10,25 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
-from ..messages import counted, quoted
+from ..messages import counted, nearest, quoted
 from ..table import Table, frame_of, tidy
 from ..visit_labels import IN_NAMES, label_key
 
 #: By column, the quantity that it holds and the label of its visit.
 Split = dict[str, tuple[str, str]]
-_SEP = r"[ _.:-]+"
+_SEP = r"(?:[ _.:]+| ?- ?)"
+#: A matrix has the samples of at least this many subjects.
+_LEAST_SUBJECTS = 5
 
 
 def _patterns(labels: Iterable[str]) -> list[re.Pattern[str]]:
     """The ways to write a quantity and a visit as one name, with the likeliest first."""
     known = "|".join(map(re.escape, sorted(filter(None, labels), key=len, reverse=True))) or "(?!)"
     stub, word = "(?P<stub>.+?)", rf"(?:{known}|{IN_NAMES})"
-    any_label, one_token = rf"(?P<label>{word}|\d+)", rf"(?P<label>(?=[^ _.:-]+$){word}|\d+)"
+    any_label, one_token = (
+        rf"(?P<label>{word}|-?\d+(?:\.\d+)?)",
+        rf"(?P<label>(?=[^ _.:-]+$){word}|\d+)",
+    )
     texts = [
         rf"{stub}{_SEP}{any_label}",
         rf"{stub}{_SEP}{one_token}",
@@ -35,6 +40,7 @@ def _patterns(labels: Iterable[str]) -> list[re.Pattern[str]]:
         rf"(?P<label>(?=\D){word})(?<=\d)(?P<stub>[^\W\d_].*)",
         rf"{stub}(?<!\d)(?P<label>{known})",
         rf"(?P<label>{known})(?P<stub>[^\W\d_].*)",
+        rf"{stub}{_SEP}(?P<label>{word})(?P<rest>{_SEP}[^\W\d_].*)",
     ]
     return [re.compile(text, re.I) for text in texts]
 
@@ -44,7 +50,7 @@ def _best_split(names: Sequence[str], labels: Iterable[str], named: Collection[s
 
     def by(pattern: re.Pattern[str]) -> Split:
         matches = filter(None, map(pattern.fullmatch, names))
-        split = {match[0]: (match["stub"], match["label"]) for match in matches}
+        split = {m[0]: (m["stub"] + m.groupdict().get("rest", ""), m["label"]) for m in matches}
         visits = Counter(stub for stub, _ in split.values())
         return {n: pair for n, pair in split.items() if visits[pair[0]] > 1 or pair[0] in named}
 
@@ -115,9 +121,28 @@ def is_evident(split: Split, named: Collection[str]) -> bool:
     shared = Counter(label for labels in visits.values() for label in labels)
     in_grid = sum(size for size in shared.values() if size > 1)
     in_words = sum(not label.isdigit() for _, label in split.values())
+    are_samples = _is_series(split) and len(visits) >= _LEAST_SUBJECTS
     return bool(visits.keys() & set(map(tidy, named))) or (
-        len(shared) > 1 and not _is_series(split) and 2 * max(in_grid, in_words) > len(split)
+        len(shared) > 1 and not are_samples and 2 * max(in_grid, in_words) > len(split)
     )
+
+
+def stragglers(names: Iterable[str], split: Split) -> list[str]:
+    """The other columns that are spelt much like one of a quantity's visits."""
+    stubs = {stub.casefold() for stub, _ in split.values()}
+    labels = {label.casefold() for _, label in split.values()}
+    found = []
+    for name in (name for name in names if tidy(name) not in split):
+        text = tidy(name).casefold()
+        cuts = [(text[: gap.start()], text[gap.end() :]) for gap in re.finditer(_SEP, text)]
+        if any(
+            (stub in stubs and re.search(r"\d", label))
+            or (label in labels and nearest(stub, stubs, 0.8))
+            for pair in cuts
+            for stub, label in (pair, pair[::-1])
+        ):
+            found.append(name)
+    return found
 
 
 def stack_visits(table: Table, split: Split, time: str, kept: Collection[str]) -> Table:
@@ -136,8 +161,8 @@ def stack_visits(table: Table, split: Split, time: str, kept: Collection[str]) -
     if clashes := [stub for stub in groups if stub in table and tidy(stub) not in split]:
         example = next(iter(groups[clashes[0]].values()))
         raise InputError(
-            f"{table.source} has the column {clashes[0]!r} beside others such as {example!r}, "
-            "which name a visit. Put the visit in its name too, or remove it."
+            f"There is a column {clashes[0]!r} beside others such as {example!r} in "
+            f"{table.source}, which name a visit. Put the visit in its name too, or remove it."
         )
     n, kept = len(table), set(map(tidy, kept))
     fixed = [

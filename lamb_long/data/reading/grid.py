@@ -121,7 +121,9 @@ def _likely_header(head: Sequence[Row]) -> int:
 
 def _is_comment(cells: Sequence[str]) -> bool:
     """A remark on a line of its own, or one of QIIME 2's directives."""
-    return cells[0].startswith("#") and (filled(cells) == 1 or cells[0].lower().startswith("#q2:"))
+    if cells[0].startswith("#") and filled(cells) == 1:
+        return True
+    return cells[0].lower().startswith("#q2:") or cells[-1].lower().startswith("#q2:")
 
 
 def _without_comments(rows: Iterator[Row], skipped: list[int], width: int) -> Iterator[Row]:

@@ -68,6 +68,14 @@ def _choose_sheets(
                 f" If each holds a visit or some subjects, stack them: {remedy(option, ALL)}."
             )
         raise InputError(message)
+    known = {tidy(cell).casefold() for header in headers.values() for cell in header} - {""}
+    for name in (name for name in used if wanted and name not in candidates):
+        rows = ({tidy(cell).casefold() for cell in cells} for _, cells in heads[name])
+        if any(2 * len(known & row) > len(known) for row in rows):
+            raise InputError(
+                f"Sheet {name!r} of {file} has columns like the others', but not {id!r}. Name its "
+                f"ids so, or leave it out with {remedy(option, candidates)}."
+            )
     return candidates
 
 
