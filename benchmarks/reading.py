@@ -103,9 +103,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--measurements", type=int, default=200_000, help="a multiple of 1,000")
     small = parser.parse_args().measurements
-    print(
-        f"| Layout | {small:,} values | {10 * small:,} values | Time | Memory |\n|---|---|---|---|---|"
-    )
+    print(f"| Layout | {small:,} values | {10 * small:,} values | Time | Memory |")
+    print("|---" * 5 + "|")
     context = multiprocessing.get_context("spawn")
     with (
         tempfile.TemporaryDirectory() as folder,

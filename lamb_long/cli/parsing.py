@@ -140,7 +140,7 @@ def na_values(items: Sequence[str] | None) -> Any:
     """Codes for all columns, and "a,b=c,d" for some. "9=Refused" is a code, as 9 is no name."""
     labelled = [item for item in items or () if re.match(r'([^"=]*,)? *-?\d+ *=', item)]
     shared, by_name = _split([item for item in items or () if item not in labelled])
-    return [*shared, *(names(labelled) or ()), *[by_name] * bool(by_name)] or None
+    return [*shared, *(names(labelled) or ()), *[by_name] * bool(by_name)] if items else None
 
 
 def visit_times(items: Sequence[str] | None) -> dict[str, float | None] | None:

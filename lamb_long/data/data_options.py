@@ -81,12 +81,14 @@ class DataOptions:
         if isinstance(self.covariates, TypedCovariates):
             others += [*self.covariates.shared, *self.covariates.as_columns]
         others += columns_named(self.trials, "trials") + columns_named(self.exposure, "exposure")
+        features = None if self.features is None else (*name_list(self.features, "features"),)
         return Roles(
             id=id,
             time=time,
             names_from=names_from,
             values_from=values_from,
-            features=None if self.features is None else (*name_list(self.features, "features"),),
+            features=features,
+            numeric=(*others, *(features or ())),
             others=(*others, *[self.time_origin] * isinstance(self.time_origin, str)),
             ignored=()
             if self.ignore is None

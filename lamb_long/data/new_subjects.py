@@ -48,18 +48,20 @@ def prepare_new(
     data have bounds.
     """
     layout = changed_layout(schema.layout, where, visit_times, missing_covariates)
-    sizes = [feature.size_column for feature in schema.features]
-    origin = schema.clock.reference if schema.clock.origin == "column" else None
+    features = tuple(feature.name for feature in schema.features)
+    sizes = dict.fromkeys(filter(None, (feature.size_column for feature in schema.features)))
+    values = (*(covariate.name for covariate in schema.covariates), *sizes)
+    origin = [str(schema.clock.reference)] * (schema.clock.origin == "column")
+    times = [schema.time or "", *origin] * (schema.clock.kind == "number")
     roles = Roles(
         id=schema.id,
         time=schema.time,
         names_from=schema.names_from,
         values_from=schema.values_from,
-        features=tuple(feature.name for feature in schema.features),
-        others=(
-            *dict.fromkeys(filter(None, [*(c.name for c in schema.covariates), *sizes, origin])),
-        ),
+        features=features,
+        others=(*values, *origin),
         selecting=tuple(dict(layout.where)),
+        numeric=(*features, *values, *times),
         fitted=True,
     )
     unopened: list[InputError] = []

@@ -2,7 +2,7 @@
 
 import csv
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -46,6 +46,8 @@ class Table:
         By column, the labels of its codes, and the columns whose codes are declared in order.
     labelled
         Whether categories are the labels of numeric codes, and so have an order to offer.
+    numbers
+        For the columns that are dates or durations by their format, the numbers that are stored.
     joined
         Further columns for the same rows, such as a sample sheet's, with marks of their own.
     measured
@@ -65,6 +67,7 @@ class Table:
     labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
     ordinal: frozenset[str] = frozenset()
     labelled: bool = False
+    numbers: Mapping[str, pd.Series] = field(default_factory=dict)
     joined: "Table | None" = None
     measured: tuple[str, ...] | None = None
     own_times: bool = False
@@ -158,6 +161,11 @@ class Table:
                 arrays.append(column.array)
                 names.append(name)
         return replace(self, frame=frame_of(names, arrays, self.frame.index))
+
+    def as_stored(self, names: Iterable[str]) -> "Table":
+        """The table with numbers in these columns, if only a format made dates of them."""
+        stored = self.numbers.keys() & set(map(tidy, names))
+        return self.with_columns({name: self.numbers[name] for name in stored})
 
     def noting(self, *notes: str) -> "Table":
         """The table with further notes."""

@@ -122,7 +122,15 @@ def test_long_durations_and_months_of_statistical_packages(study, read, tmp_path
     )
     assert read(hours).time[:4].tolist() == [0, 0.5, 1, 1.5]
     pyreadstat.write_dta(study.assign(day=731 + VISIT), months, variable_format={"day": "%tm"})
-    assert read(months, time_origin="2020-12-01").time[:4].tolist() == [0, 31, 62, 90]
+    assert "since 1960" in read(months).notes[0]
+    assert read(months, time_origin="first_visit").time[:4].tolist() == [0, 1, 2, 3]
+
+
+def test_a_fit_to_numbers_reads_them_whatever_their_format(study, read, tmp_path):
+    table, path = study.assign(age=AGES), str(tmp_path / "a.xpt")
+    pyreadstat.write_xport(table, path, variable_format={"day": "MONYY7.", "age": "HOUR4."})
+    panel = read(table, covariates="age")
+    assert prepare_new(panel.schema, path).fingerprint() == panel.fingerprint()
 
 
 def test_partial_dates_and_year_months(study, read):

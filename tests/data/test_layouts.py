@@ -253,6 +253,18 @@ def test_write_table_of_r(sep, names, study, read, same, tmp_path):
     same(read(tmp_path / "a.txt"), study)
 
 
+def test_a_header_may_begin_with_a_hash(tmp_path):
+    (tmp_path / "a.csv").write_text("# made by, say, a script\n# x,y\n1.5,2\n2.5,7\n4.5,3\n")
+    assert prepare(tmp_path / "a.csv", id=None, time=None).value.tolist() == [
+        1.5,
+        2.5,
+        4.5,
+        2,
+        7,
+        3,
+    ]
+
+
 def test_a_decimal_comma_in_every_row_is_no_row_name(read, tmp_path):
     (tmp_path / "a.csv").write_text("id,day,y\n1,0,2,5\n2,0,3,5\n")
     with pytest.raises(InputError, match="has 4 cell"):

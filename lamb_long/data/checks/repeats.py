@@ -129,9 +129,9 @@ def _teller(
         return best
     # Repeats may have two causes, such as panels and derived rows.
     partial.sort(key=lambda item: -item[0])
-    for (_, first, a), (_, second, b) in combinations(partial[:8], 2):
+    for (_, main, a), (_, second, b) in combinations(partial[:8], 2):
         if apart(a, b) == n_repeats:
-            return first._replace(partner=second.name)
+            return main._replace(partner=second.name)
     return best
 
 

@@ -35,6 +35,8 @@ class Roles:
         The covariates, trials, exposures and origin of time.
     ignored, selecting
         Those that are to be no features, and those that select rows.
+    numeric
+        Those that must be numbers, even if a file formats them as dates.
     single_visits
         Whether the trend allows for one visit a subject.
     fitted
@@ -49,6 +51,7 @@ class Roles:
     others: tuple[str, ...] = ()
     ignored: tuple[str, ...] = ()
     selecting: tuple[str, ...] = ()
+    numeric: tuple[str, ...] = ()
     single_visits: bool = False
     fitted: bool = False
 
@@ -74,13 +77,17 @@ def open_tables(
     """The main table, joined to any table of samples; and any table of subjects."""
     keys = roles.time, roles.names_from
     if samples is None:
-        table = read_table(data, options, roles.id, keys)
+        table = read_table(data, options, roles.id, keys).as_stored(roles.numeric)
     else:
-        sheet = read_table(samples, options, roles.id, keys[:1], "samples_sheet")
+        sheet = read_table(samples, options, roles.id, keys[:1], "samples_sheet").as_stored(
+            roles.numeric
+        )
         table = join_samples(read_table(data, options, None), sheet)
     people = None
     if subjects is not None:
-        people = read_table(subjects, options, roles.id, (), "subjects_sheet")
+        people = read_table(subjects, options, roles.id, (), "subjects_sheet").as_stored(
+            roles.numeric
+        )
     if roles.id is not None:
         refuse_absent_keys(table, people, columns_of(table, roles.id), roles.time)
     return table, people
@@ -150,6 +157,8 @@ def _selected(
 def _by_visit(table: Table, roles: Roles, layout: Layout, blanker: Blanker) -> Table:
     """The table itself, unless it has visits side by side."""
     assert roles.id is not None and roles.time is not None
+    if roles.time in table and (roles.single_visits or roles.fitted or roles.names_from):
+        return table
     keys = [key for key in (roles.id, roles.names_from) if key is not None]
     taken = {tidy(name) for key in keys for name in (key, *parts(key))}
     taken |= {tidy(name) for name in (*roles.ignored, *roles.selecting)}
@@ -158,7 +167,7 @@ def _by_visit(table: Table, roles: Roles, layout: Layout, blanker: Blanker) -> T
     repeats = pd.concat(rows, axis=1).dropna().astype(str).duplicated()
     single = not repeats.any()
     if roles.time in table:
-        if single and not (roles.single_visits or roles.fitted or roles.names_from):
+        if single and not (roles.features and all(name in table for name in roles.features)):
             refuse_one_time_per_subject(table, names, roles.time)
         return table
     given = dict(layout.visit_times)

@@ -66,9 +66,7 @@ def _match(matrix: Table, sheet: Table) -> tuple[_Names, _Names]:
                 pairs.append(((len(common), titled, theirs.place in ("index", 0)), own, theirs))
     best = max((score for score, *_ in pairs), default=(0,))
     tied = [(own, theirs) for score, own, theirs in pairs if score == best]
-    if not tied or (
-        best[0] < 2 and min(len(sheet), *matrix.frame.shape) > 2 and not best[1:] > (0, 0)
-    ):
+    if not tied:
         raise InputError(
             f"No column of {sheet.source} (such as {quoted(sheet.frame.iloc[:3, 0])}) has the "
             f"names of the samples in {matrix.source}, whose columns begin "

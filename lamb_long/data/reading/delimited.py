@@ -140,11 +140,8 @@ def _separator(lines: list[str], id: str | None) -> str:
     (found, even, _), (by_spaces, even_by_spaces, _) = score(best), score(" ")
     # Spaces are common inside cells, so they separate only when nothing else reveals the id.
     if not (found or by_spaces) and 2 * even < even_by_spaces:
-        return (
-            " "
-            if sum(line.startswith('"') for line in lines) > 1 or _ends_in_numbers(lines)
-            else best
-        )
+        as_r_writes = sum(line.startswith('"') for line in lines) > 1 or _ends_in_numbers(lines)
+        return " " if as_r_writes else best
     return " " if not found and by_spaces and even_by_spaces > even else best
 
 

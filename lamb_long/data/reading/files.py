@@ -18,10 +18,7 @@ from .stats_files import READERS, read_stats_file
 from .workbooks import read_workbook
 
 _SAVE_AS = "Save it as CSV, Excel (.xlsx) or Parquet."
-_UNSUPPORTED = {
-    *(".xlsb", ".numbers", ".zip", ".json", ".rds", ".rdata", ".pkl", ".nc"),
-    *(".qza", ".biom", ".h5", ".mtx", ".html", ".xml"),
-}
+_UNSUPPORTED = {".xlsb", ".numbers", ".zip", ".qza", ".json", ".rds", ".rdata", ".pkl", ".nc"}
 _SOURCES = {
     "sheet": "the table",
     "subjects_sheet": "the table of subjects",
@@ -92,7 +89,7 @@ def _read_file(
             raise InputError(f"{path.name} is in a format that cannot be read. {_SAVE_AS}")
         check_size(path, start)
         if suffix in READERS:
-            return read_stats_file(path, id, options.encoding)
+            return read_stats_file(path, id, keys, options.encoding)
         if suffix == ".h5ad":
             return read_h5ad(path, getattr(options, sheet_option))
         if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):

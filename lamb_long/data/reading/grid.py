@@ -116,7 +116,9 @@ def _likely_header(head: Sequence[Row]) -> int:
     """The first row that is more than half as full as the fullest, and is no line of prose."""
     widest = max(filled(cells) for _, cells in head)
     full = [k for k, (_, cells) in enumerate(head) if 2 * filled(cells) > widest]
-    return next((k for k in full if not head[k][1][0].startswith(("# ", "##"))), full[0])
+    width = len(head[-1][1])
+    prose = [k for k in full if head[k][1][0].startswith("#") and len(head[k][1]) != width]
+    return next((k for k in full if k not in prose), full[0])
 
 
 def _is_comment(cells: Sequence[str]) -> bool:
@@ -128,7 +130,8 @@ def _is_comment(cells: Sequence[str]) -> bool:
 
 def _without_comments(rows: Iterator[Row], skipped: list[int], width: int) -> Iterator[Row]:
     for row in rows:
-        if width > 1 and _is_comment(row[1]):
+        cells = row[1]
+        if ("#" in cells[0] or "#" in cells[-1]) and width > 1 and _is_comment(cells):
             skipped.append(row[0])
         else:
             yield row

@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Shaped
 
 _SECOND, _DAY = 1.0, 86400.0
 _1960, _1582 = np.datetime64("1960-01-01", "us"), np.datetime64("1582-10-14", "us")
@@ -28,8 +27,6 @@ _FORMATS = {
         (r"%-?T?D.*", _DAY, _1960),
     ],
 }
-_STATA_PERIODS = re.compile(r"%-?T([WMQH]).*")
-_MONTHS = {"M": 1, "Q": 3, "H": 6}
 
 
 def as_moments(column: pd.Series, program: str, shown_as: str) -> pd.Series | None:
@@ -37,8 +34,6 @@ def as_moments(column: pd.Series, program: str, shown_as: str) -> pd.Series | No
     if column.dtype.kind not in "if":
         return None
     numbers, shown_as = column.to_numpy(float), shown_as.upper()
-    if program == "stata" and (period := _STATA_PERIODS.fullmatch(shown_as)):
-        return pd.Series(_period_starts(numbers, period[1]), column.index)
     for pattern, seconds, origin in _FORMATS[program]:
         if re.fullmatch(pattern, shown_as):
             if (np.abs(numbers * seconds) > 1e12).any():  # Past any calendar.
@@ -46,12 +41,3 @@ def as_moments(column: pd.Series, program: str, shown_as: str) -> pd.Series | No
             spans = np.round(numbers * seconds * 1e6).astype("timedelta64[us]")
             return pd.Series(spans if origin is None else origin + spans, column.index)
     return None
-
-
-def _period_starts(numbers: Float[np.ndarray, " n"], period: str) -> Shaped[np.ndarray, " n"]:
-    """Stata counts periods from 1960, with 52 weeks to every year."""
-    months, days = numbers * _MONTHS.get(period, 0), np.zeros(len(numbers))
-    if period == "W":
-        months, days = numbers // 52 * 12, numbers % 52 * 7
-    starts = np.datetime64("1960-01") + months.astype("timedelta64[M]")
-    return starts.astype("datetime64[us]") + days.astype("timedelta64[D]")

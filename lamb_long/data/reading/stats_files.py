@@ -1,5 +1,7 @@
 """Read SPSS, Stata and SAS files through pyreadstat."""
 
+import re
+from collections.abc import Collection
 from pathlib import Path
 
 from ...errors import InputError
@@ -18,7 +20,9 @@ READERS = {
 }
 
 
-def read_stats_file(path: Path, id: str | None, encoding: str | None) -> Table:
+def read_stats_file(
+    path: Path, id: str | None, keys: Collection[str], encoding: str | None
+) -> Table:
     """Read a file with its dates. Codes stay codes, with their labels beside them."""
     try:
         import pyreadstat
@@ -52,5 +56,12 @@ def read_stats_file(path: Path, id: str | None, encoding: str | None) -> Table:
     }
     labels = {tidy(name): labels for name, labels in meta.variable_value_labels.items()}
     ordinal = frozenset(tidy(n) for n, kind in meta.variable_measure.items() if kind == "ordinal")
-    table = Table(frame, path.name, labels=labels, ordinal=ordinal, labelled=True)
-    return table.with_columns(moments)
+    notes = [
+        f"Column {name!r} counts Stata's weeks, months or quarters since 1960, and is used as it "
+        f"is. To count from first visits, give {remedy('time_origin', 'first_visit')}."
+        for name in keys
+        if re.match("%-?t[wmq]", meta.original_variable_types.get(name) or "")
+    ]
+    numbers = {tidy(name): frame[name] for name in moments}
+    table = Table(frame, path.name, labels=labels, ordinal=ordinal, labelled=True, numbers=numbers)
+    return table.with_columns(moments).noting(*notes)
