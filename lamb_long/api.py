@@ -2,26 +2,22 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 from . import storage
 from .analysis.findings import Findings
 from .analysis.hierarchy import check_n_clusters
-from .clustering import Clustering
 from .data import DataOptions, Panel, build_panel
 from .engine import checkpoint as checkpoints
-from .engine.runner import find_devices
+from .engine.machine import find_devices
 from .engine.runs import Run, sample
 from .errors import InputError
 from .files import StrPath, check_writable
+from .posterior import Posterior
 from .priors import Priors
 from .result import Fit, warn
 from .settings import Settings
-
-#: With one value a cell, residual and random-effect variance are one and the same. This prior
-#: holds the residual variance at 1e-4 of the feature's, which leaves the model of Chandra et al.
-NO_RESIDUAL = (1e8, 1e4)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -316,16 +312,13 @@ def interpret(job: Job) -> tuple[Panel, Settings]:
     if panel.schema.time is None:
         if any(feature.family == "student_t" for feature in panel.schema.features):
             raise InputError('"student_t" needs repeated measurements. Use "gaussian" here.')
-        settings = replace(
-            settings, priors=replace(settings.priors, residual_precision=NO_RESIDUAL)
-        )
+        settings = settings.without_residual()
     return panel, settings
 
 
-def finish(run: Run, n_clusters: int | None) -> Fit:
+def finish(posterior: Posterior, n_clusters: int | None) -> Fit:
     """The fit of a finished run."""
-    result = Fit._of(Findings.of(Clustering.of(run.posterior())))
-    return result if n_clusters is None else result.cut(n_clusters)
+    return Fit._of(Findings.of_posterior(posterior, n_clusters))
 
 
 def _fit(job: Job) -> Fit:
@@ -334,6 +327,6 @@ def _fit(job: Job) -> Fit:
     warn(panel.warnings(), stacklevel=4)
     run = Run(panel, settings, devices, job.checkpoint)
     sample([run], job.progress)
-    result = finish(run, job.n_clusters)
+    result = finish(run.posterior(), job.n_clusters)
     warn(result.diagnostics.problems, stacklevel=4)
     return result

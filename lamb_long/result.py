@@ -23,7 +23,7 @@ from .data import Panel, prepare_new
 from .diagnostics import Diagnostics
 from .engine import memory
 from .engine.draws import Draws, join
-from .engine.runner import find_devices
+from .engine.machine import find_devices
 from .engine.runs import Run, sample
 from .errors import LambLongWarning
 from .files import StrPath
@@ -283,7 +283,7 @@ class Fit:
         **options
             As in ``stability``.
         """
-        return refits.sensitivity(self._clustering, priors, options)
+        return refits.sensitivity(self._clustering, priors, options, Fit._of)
 
     def to_arviz(
         self,
@@ -380,7 +380,9 @@ class Fit:
         run = Run(self._panel, more, find_devices(device), earlier=self._draws)
         sample([run], progress)
         settings = replace(more, num_samples=self._settings.num_samples + more.num_samples)
-        longer = Fit(self._panel, settings, join(self._draws, run.draws()))
+        draws = join(self._draws, run.draws())
+        posterior = Posterior(self._panel, settings, draws, device=run.place)
+        longer = Fit._of(Findings.of_posterior(posterior))
         warn(longer.diagnostics.problems)
         return longer if self._clustering.cut is None else longer.cut(self.n_clusters)
 

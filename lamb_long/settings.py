@@ -15,6 +15,9 @@ PAPER_VARIANCE_SHARE = 0.95
 LENGTHS = {"num_warmup": 1000, "num_samples": 1000, "thin": 1}
 #: Each further try doubles ``thin``, up to this.
 MOST_THIN = 8
+#: With one value a cell, residual and random-effect variance are one and the same. This prior
+#: holds the residual variance at 1e-4 of the feature's, which leaves the model of Chandra et al.
+NO_RESIDUAL = (1e8, 1e4)
 _RANGES = {
     "max_clusters": (2, 255),
     "seed": (0, None),
@@ -75,6 +78,10 @@ class Settings:
         """The arguments of ``lamb_long.fit`` that ask for these settings."""
         options = asdict(self)
         return options | dict.fromkeys(LENGTHS) if options.pop("run_on") else options
+
+    def without_residual(self) -> "Settings":
+        """The same for cross-sectional data."""
+        return replace(self, priors=replace(self.priors, residual_precision=NO_RESIDUAL))
 
     def at_thin(self, thin: int) -> "Settings":
         """The lengths of a later try. Each discards more, and keeps part of the one before."""

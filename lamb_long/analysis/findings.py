@@ -25,6 +25,12 @@ class Findings:
     def of(cls, clustering: Clustering) -> "Findings":
         return cls(clustering, Tree(clustering.posterior, clustering.found))
 
+    @classmethod
+    def of_posterior(cls, posterior: Posterior, n_clusters: int | None = None) -> "Findings":
+        """The posterior's own clusters, or exactly so many."""
+        found = cls.of(Clustering.of(posterior))
+        return found if n_clusters is None else found.cut(n_clusters)
+
     def cut(self, count: int) -> "Findings":
         """The same draws in exactly so many groups."""
         labels = self.tree.labels(check_n_clusters(count, len(self.panel.ids)))

@@ -1,9 +1,10 @@
 """Whether the clusters survive a change of subjects or of priors."""
 
-from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,16 +13,15 @@ from sklearn.metrics import adjusted_rand_score
 
 from ..clustering import Clustering
 from ..data.messages import suggestion
-from ..engine.runner import count_cores, find_devices, is_batched
+from ..engine import many
+from ..engine.machine import find_devices
 from ..engine.runs import LEAST_SUBJECTS, progress_bar
 from ..errors import InputError
 from ..priors import Priors
 from ..settings import Settings
 from .display import Block, Bullets, Displayed, counted
 from .estimates import check_count
-
-if TYPE_CHECKING:
-    from ..result import Fit
+from .findings import Findings
 
 PAPER_CONCENTRATIONS = (0.1, 1, 10, 50)
 #: Refits that an executor is given at once, and so the most that are ever in memory.
@@ -75,11 +75,11 @@ class Sensitivity(Displayed):
         By prior: ``n_clusters``, the adjusted Rand index ``ari`` with the first fit, the
         cluster ``sizes``, whether the chains ``converged``, and the ``error`` if it failed.
     fits
-        The refits themselves, by the same names.
+        Each refit as a ``Fit``, by the same names.
     """
 
     table: pd.DataFrame
-    fits: dict[Hashable, "Fit"]
+    fits: dict[Hashable, Any]
 
     def _blocks(self) -> Iterator[Block]:
         done = self.table[self.table["error"] == ""]
@@ -98,17 +98,17 @@ def _failures(table: pd.DataFrame) -> list[str]:
     return [f"Refit {name} failed: {error}" for name, error in table["error"].items() if error]
 
 
-def _options(fit: Clustering, changes: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The options of each refit, and those of ``fit_many`` itself."""
+def _plan(fit: Clustering, changes: Mapping[str, Any]) -> tuple[many.Plan, dict[str, Any]]:
+    """A refit to all subjects, and the options of ``many.run_all``."""
     for name in changes:
         if name not in (allowed := _SAMPLING + _RUNNING):
             raise InputError(f"Refits have no option {name!r}. {suggestion(name, allowed)}")
     # With the parent's number of factors, refits share one model and one compilation.
     shared = fit.posterior.settings.to_options() | {"n_factors": fit.posterior.n_factors}
     shared |= {name: changes[name] for name in _SAMPLING if name in changes}
-    shared = Settings.parse(shared).to_options() | {"id": None, "time": None}
-    shared["n_clusters"] = None if fit.cut is None else fit.n_clusters
-    return shared, {name: changes[name] for name in _RUNNING if name in changes}
+    finish = partial(Findings.of_posterior, n_clusters=None if fit.cut is None else fit.n_clusters)
+    plan = many.Plan(fit.posterior.panel, Settings.parse(shared), finish)
+    return plan, {name: changes[name] for name in _RUNNING if name in changes}
 
 
 def _tabulate(rows: Mapping[Hashable, dict[str, Any] | Exception], name: str) -> pd.DataFrame:
@@ -125,7 +125,7 @@ def _tabulate(rows: Mapping[Hashable, dict[str, Any] | Exception], name: str) ->
     return table.astype({"n_clusters": "Int64"})[[*table.columns.drop("error"), "error"]]
 
 
-def _compare(labels: Int[np.ndarray, " n"], refit: "Fit") -> dict[str, Any]:
+def _compare(labels: Int[np.ndarray, " n"], refit: Clustering) -> dict[str, Any]:
     return {"n_clusters": refit.n_clusters, "ari": adjusted_rand_score(labels, refit.labels)}
 
 
@@ -158,28 +158,25 @@ def stability(
     fit: Clustering, leave_out: float, n_refits: int | None, changes: Mapping[str, Any]
 ) -> Stability:
     """Refit on subsets, a few at a time, keeping only how each compares."""
-    from .. import batch
-
-    shared, running = _options(fit, changes)
-    shared["keep_random_effects"] = False
-    panel, shown = fit.posterior.panel, running.pop("progress", True)
-    sets = held_out(len(panel.ids), leave_out, n_refits, shared["seed"])
-    at_once = MOST_SUBMITTED
+    whole, running = _plan(fit, changes)
+    panel, settings = whole.panel, replace(whole.settings, keep_random_effects=False)
+    sets = held_out(len(panel.ids), leave_out, n_refits, settings.seed)
+    shown, at_once = running.pop("progress", True), MOST_SUBMITTED
     if running.get("executor") is None:
-        devices = find_devices(running.get("device"))
-        at_once = batch.FITS_PER_DEVICE * len(devices) if is_batched(devices) else count_cores()
+        at_once = many.group_size(find_devices(running.get("device")))
     rows: dict[Hashable, dict[str, Any] | Exception] = {}
     overlaps = {}
 
     def run(numbers: range) -> None:
         kept = {k: np.delete(np.arange(len(panel.ids)), sets[k]) for k in numbers}
-        jobs = {k: {"data": panel.take(kept[k]), "seed": shared["seed"] + 1 + k} for k in numbers}
-        for k, refit in batch.fit_many(jobs, progress=False, **running, **shared).items():
+        seeded = {k: replace(settings, seed=settings.seed + 1 + k) for k in numbers}
+        plans = {k: many.Plan(panel.take(kept[k]), seeded[k], whole.finish) for k in numbers}
+        for k, refit in many.run_all(plans, progress=False, **running).items():
             if isinstance(refit, Exception):
                 rows[k] = refit.with_traceback(None)
             else:
-                rows[k] = _compare(fit.labels[kept[k]], refit)
-                overlaps[k] = _jaccard(fit.labels[kept[k]], refit.labels.to_numpy())
+                rows[k] = _compare(fit.labels[kept[k]], refit.clustering)
+                overlaps[k] = _jaccard(fit.labels[kept[k]], refit.clustering.labels)
 
     with progress_bar(shown) as bar:
         task = bar.add_task("Refits", total=len(sets))
@@ -194,11 +191,12 @@ def stability(
 
 
 def sensitivity(
-    fit: Clustering, priors: Mapping[Hashable, Any] | None, changes: Mapping[str, Any]
+    fit: Clustering,
+    priors: Mapping[Hashable, Any] | None,
+    changes: Mapping[str, Any],
+    as_fit: Callable[[Findings], Any],
 ) -> Sensitivity:
     """Refit all subjects under each prior."""
-    from .. import batch
-
     if priors is None:
         priors = {f"α ~ Gamma({a}, {a})": {"concentration": (a, a)} for a in PAPER_CONCENTRATIONS}
     if not (
@@ -210,17 +208,18 @@ def sensitivity(
             "priors must be a dict of named alternatives, each ll.Priors(...) or a dict of "
             'changes, such as {"sparser": {"shrinkage": 0.1}}.'
         )
-    shared, running = _options(fit, changes)
-    jobs = {}
+    (first, running), plans = _plan(fit, changes), {}
+    shared = first.settings.to_options()
     for name, prior in priors.items():
         fields = shared["priors"] | dict(asdict(prior) if isinstance(prior, Priors) else prior)
-        jobs[name] = {"priors": Settings.parse(shared | {"priors": fields}).priors}
-    results = batch.fit_many(jobs, data=fit.posterior.panel, **running, **shared)
-    fits = {name: refit for name, refit in results.items() if not isinstance(refit, Exception)}
-    rows: dict[Hashable, Any] = dict(results)
-    for name, refit in fits.items():
-        rows[name] = _compare(fit.labels, refit) | {
-            "sizes": np.bincount(refit.labels - 1).tolist(),
-            "converged": not refit.diagnostics.problems,
+        settings = Settings.parse(shared | {"priors": fields})
+        timed = first.panel.schema.time is not None
+        plans[name] = first._replace(settings=settings if timed else settings.without_residual())
+    rows = many.run_all(plans, **running)
+    done = {name: refit for name, refit in rows.items() if not isinstance(refit, Exception)}
+    for name, refit in done.items():
+        rows[name] = _compare(fit.labels, refit.clustering) | {
+            "sizes": np.bincount(refit.clustering.labels).tolist(),
+            "converged": not refit.posterior.diagnostics.problems,
         }
-    return Sensitivity(_tabulate(rows, "prior"), fits)
+    return Sensitivity(_tabulate(rows, "prior"), {name: as_fit(x) for name, x in done.items()})

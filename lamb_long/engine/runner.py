@@ -14,7 +14,7 @@ from ..kernels.chain import Record, advance, advance_chains
 from ..kernels.model import Model
 from . import compiled
 from .lanes import Lane, stack
-from .machine import count_cores, find_devices, is_batched  # noqa: F401
+from .machine import count_cores, is_batched
 
 POLL_SECONDS = 0.2
 

@@ -45,6 +45,7 @@ class Run:
         if error := memory.shortage([memory.estimate(panel, settings, devices)], devices):
             raise error
         self.panel, self.settings, self.devices = panel, settings, devices
+        self.place = devices[0].platform, devices[0].id
         self.path: Path | None = (
             None if checkpoint_path is None else check_writable(checkpoint_path)
         )
@@ -103,9 +104,8 @@ class Run:
     def posterior(self) -> Posterior:
         """All that the finished chains produced."""
         draws, diagnostics = self._checked or (self.draws(), None)
-        place = self.devices[0].platform, self.devices[0].id
         return Posterior(
-            self.panel, self.settings, draws, known_diagnostics=diagnostics, device=place
+            self.panel, self.settings, draws, known_diagnostics=diagnostics, device=self.place
         )
 
     def draws(self) -> Draws:

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 import lamb_long as ll
-from lamb_long import batch
 from lamb_long.analysis import refits
-from lamb_long.engine import compiled
+from lamb_long.engine import compiled, many
 
 SHORT = {"num_chains": 1, "num_warmup": 100, "num_samples": 100, "progress": False}
 
@@ -48,12 +47,12 @@ def test_refits_are_scored_and_let_go_and_failures_are_kept(by_hand, monkeypatch
     def merge_everyone(jobs, **_):
         gc.collect()
         counts.append(len(alive))
-        fits = {k: by_hand([[0] * len(job["data"].ids)]) for k, job in jobs.items()}
+        fits = {k: by_hand([[0] * len(job.panel.ids)])._findings for k, job in jobs.items()}
         alive.update(fits.values())
         return {k: ll.SamplingError("not finite") if k == 2 else fit for k, fit in fits.items()}
 
-    monkeypatch.setattr(batch, "fit_many", merge_everyone)
-    monkeypatch.setattr(refits, "count_cores", lambda: 4)
+    monkeypatch.setattr(many, "run_all", merge_everyone)
+    monkeypatch.setattr(many, "count_cores", lambda: 4)
     fit = by_hand([[0] * 6 + [1] * 4])
     result = fit.stability(1, progress=False, device="cpu")
     assert counts == [0, 0, 0]

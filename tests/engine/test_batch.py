@@ -59,7 +59,7 @@ def test_a_pool_of_spawned_processes(gaussian_fit):
 def test_a_job_that_an_executor_refuses_spares_the_others(gaussian_fit):
     class Choosy(ThreadPoolExecutor):
         def submit(self, function, jobs, *arguments, **options):
-            if jobs[0].get("seed") == 1:
+            if jobs[0].args[0].get("seed") == 1:
                 raise RuntimeError("The queue is full.")
             return super().submit(function, jobs, *arguments, **options)
 
