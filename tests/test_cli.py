@@ -230,3 +230,15 @@ def test_sampled_demo(run):
     assert status == 0
     for expected in ("260 patients", "log_bili", "Survival after day 910", "finds 2 or 3"):
         assert expected in out
+
+
+@pytest.mark.parametrize("checkpoint", [False, True])
+def test_ctrl_c_says_how_to_resume(run, file, monkeypatch, tmp_path, checkpoint):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("lamb_long.engine.runs.run_lanes", interrupt)
+    saving = ["--checkpoint", tmp_path / "run.npz"] * checkpoint
+    status, _, err = run("fit", file, *COLUMNS, *SHORT, *saving, "--out", tmp_path / "out")
+    assert status == 130
+    assert (f"resumes from {tmp_path}" if checkpoint else "Nothing was saved") in err

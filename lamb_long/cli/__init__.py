@@ -3,8 +3,9 @@
 import io
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import Annotated, NoReturn
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -20,8 +21,24 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+
+def _interruptible(command: Callable[..., None]) -> Callable[..., None]:
+    """Typer would end on Ctrl-C without the note that says how to resume."""
+
+    @wraps(command)
+    def run(*arguments: Any, **options: Any) -> None:
+        try:
+            command(*arguments, **options)
+        except KeyboardInterrupt as interruption:
+            typer.echo(" ".join(["Stopped.", *getattr(interruption, "__notes__", [])]), err=True)
+            raise typer.Exit(130) from None
+
+    return run
+
+
 for command in (demo, inspect, fit, cut, predict):
-    app.command()(command)
+    app.command()(_interruptible(command))
 
 
 def _print_version(wanted: bool) -> None:

@@ -47,9 +47,8 @@ class Transform:
         if self.kind == "sqrt":
             return np.sign(value) * np.sqrt(np.abs(value))
         shifted = value + self.shift
-        return np.log(np.maximum(shifted, self.knee)) + (
-            np.minimum(shifted, self.knee) / self.knee - 1
-        )
+        below = np.minimum(shifted, self.knee) / self.knee - 1
+        return np.log(np.maximum(shifted, self.knee)) + below
 
     def inverse(self, modelled: Values) -> Values:
         """Values in the user's units. Those of "clr" are multiples of the geometric mean."""

@@ -74,7 +74,8 @@ def entry(key: str) -> Path | None:
     """The file for a key, or None if no cache is to be used. Loading an entry runs its code."""
     chosen = os.environ.get(VARIABLE, platformdirs.user_cache_dir("lamb_long"))
     # An executable that comes from JAX's cache is saved without its machine code.
-    theirs = jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache
+    settings = jax.config.values
+    theirs = settings["jax_compilation_cache_dir"] and settings["jax_enable_compilation_cache"]
     if not chosen or theirs:
         return None
     try:

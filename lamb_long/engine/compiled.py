@@ -84,7 +84,7 @@ def _compile(function: Callable[..., Any], abstract: tuple[Any, ...], where: Sha
         function = jax.shard_map(
             jax.vmap(function), mesh=where.mesh, in_specs=spec, out_specs=spec, check_vma=False
         )
-    device = next(iter(where.device_set))
+    device: Any = next(iter(where.device_set))
     lowered, options = trace(function, abstract, device.platform).lower(), compiler_options(device)
     try:
         return lowered.compile(options)
