@@ -6,9 +6,14 @@ import xarray as xr
 
 import lamb_long as ll
 from lamb_long.diagnostics import import_arviz
-from lamb_long.engine import memory
+from lamb_long.engine import machine
 
 az = import_arviz()
+# ArviZ divides by zero for a constant, and 0.23 calls matplotlib in a deprecated way.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:invalid value encountered:RuntimeWarning:arviz",
+    "ignore::matplotlib.MatplotlibDeprecationWarning:arviz",
+)
 
 
 def test_summary_and_traces_take_the_export(study):
@@ -97,6 +102,6 @@ def test_feature_names_that_netcdf_cannot_hold(by_hand, tmp_path):
 
 @pytest.mark.parametrize("option", ["log_likelihood", "posterior_predictive"])
 def test_large_arrays_are_refused_first(world, monkeypatch, option):
-    monkeypatch.setattr(memory, "available", lambda: 10**6)
+    monkeypatch.setattr(machine, "free_memory", lambda: 10**6)
     with pytest.raises(ll.InputError, match="GiB of memory"):
         world.fit.to_arviz(**{option: True})

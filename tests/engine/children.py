@@ -9,7 +9,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import jax
-import numpy as np
 
 import lamb_long as ll
 from lamb_long import prediction
@@ -17,8 +16,8 @@ from lamb_long.clustering import Clustering
 from lamb_long.engine import cache, compiled, runner, runs
 from tests.engine import studies
 
-#: Three fits of two chains: each of four devices gets one fit, and the last of those is padding.
-SHARDED_JOBS = [{}, {"seed": 1, "num_samples": 30}, {"priors": {"concentration": (10, 10)}}]
+#: Five fits of two chains: each of three devices gets two fits, and the last of those is padding.
+SHARDED_JOBS = [{}, {"seed": 1, "num_samples": 30}, {"priors": {"concentration": (1, 1)}}, {}, {}]
 
 
 def fit_and_count(path):
@@ -53,14 +52,6 @@ def fit_until(path, sweep, seconds_between_checkpoints):
 
     runner._run_alone = run_and_hold
     studies.fit(studies.MIXED, checkpoint=path)
-
-
-def third(x):
-    return x / 3
-
-
-def call_a_kernel():
-    print(compiled.call(third, np.array(6.0)))
 
 
 def fit_while_compiling(path):

@@ -3,6 +3,8 @@
 import json
 import os
 import shutil
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import jax
@@ -12,7 +14,6 @@ import pytest
 import lamb_long as ll
 from lamb_long.engine import cache, compiled
 from tests.engine import studies
-from tests.engine.children import third
 
 
 def test_other_data_priors_and_lengths_compile_nothing():
@@ -36,6 +37,10 @@ def test_draws_are_numpy_float64_while_the_user_keeps_float32(gaussian_fit):
     assert type(values) is np.ndarray
     assert (values != values.astype(np.float32)).any()
     assert jax.numpy.ones(1).dtype == np.float32
+
+
+def third(x):
+    return x / 3
 
 
 @pytest.fixture
@@ -85,15 +90,20 @@ def test_an_entry_that_loads_but_cannot_run_is_compiled_again(call, monkeypatch)
     assert call() == ["loaded"]
 
 
-def test_jaxs_own_cache_takes_the_place_of_ours(child, tmp_path):
+def test_jaxs_own_cache_takes_the_place_of_ours(tmp_path):
     ours, theirs = tmp_path / "ours", tmp_path / "theirs"
     environment = {
         cache.VARIABLE: str(ours),
         "JAX_COMPILATION_CACHE_DIR": str(theirs),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
+    code = "import numpy as np; from lamb_long.engine.compiled import call\n"
+    code += "print(call(lambda x: x / 3, np.array(6.0)))"
     for done in range(3):
-        assert child("call_a_kernel", **environment).communicate()[0] == "2.0\n"
+        printed = subprocess.check_output(
+            [sys.executable, "-c", code], env=os.environ | environment
+        )
+        assert float(printed) == 2
         if done == 0:
             shutil.rmtree(ours, ignore_errors=True)
     assert any(theirs.iterdir())

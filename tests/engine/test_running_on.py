@@ -30,6 +30,7 @@ def test_the_chains_stop_at_the_first_try_that_passes(tries, monkeypatch):
     assert (fit._settings.thin, fit._draws.posterior.sizes["draw"]) == (2 ** (tries - 1), 200)
 
 
+@pytest.mark.filterwarnings("ignore:The cap of 5 clusters")
 def test_at_the_cap_the_warning_and_the_bar_say_what_is_unsettled(never_enough, monkeypatch):
     shown, update = [], runs.bars.Progress.update
 
