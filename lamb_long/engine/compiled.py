@@ -31,6 +31,7 @@ CPU_OPTIONS: dict[str, str | bool] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_use_fusion_emitters": False,  # The older ones, where XLA has them, compile sooner.
 }
 #: For one seed to give the same draws, XLA must not choose between algorithms by timing them.
 #: This also makes a scatter with repeated indices a slow loop: see ``kernels.segments``.

@@ -87,6 +87,7 @@ def test_replicates_of_the_true_model_resemble_the_data(world):
             assert abs(z) < 4.5, (family, name)
 
 
+@pytest.mark.filterwarnings("ignore:num_samples is larger")  # ArviZ would plot more draws
 def test_sampled_replicates_keep_the_covariates_and_plot(study):
     data = study.fit.to_arviz(posterior_predictive=True)
     replicates = data.posterior_predictive["aged"].mean(["chain", "draw"])
