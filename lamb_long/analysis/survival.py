@@ -98,9 +98,10 @@ def _log_rank(data: pd.DataFrame) -> float:
     if data["cluster"].nunique() < 2:
         return np.nan
     try:
-        return float(survdiff(data["time"], data["event"], data["cluster"])[1])
+        statistic = survdiff(data["time"], data["event"], data["cluster"])[0]
     except np.linalg.LinAlgError:  # All who are at risk have their event at once.
         return np.nan
+    return float(stats.chi2.sf(statistic, data["cluster"].nunique() - 1))  # Its own rounds to 0.
 
 
 def compare_survival(

@@ -54,6 +54,15 @@ def test_a_landmark_names_those_it_leaves_out(fit, table):
     assert result.curves["time"].min() == 2
 
 
+def test_a_tiny_log_rank_p_value_is_not_rounded_to_zero(by_hand):
+    end = np.arange(1.0, 101)
+    table = pd.DataFrame({"id": range(100), "end": end, "died": 1})
+    expected = stats.logrank(end[:50], end[50:]).pvalue
+    found = by_hand([[0] * 50 + [1] * 50]).survival(table, **COLUMNS).p_value
+    assert np.log(found) == pytest.approx(np.log(expected))
+    assert expected < 1e-20
+
+
 def test_files_indexes_and_repeated_rows_give_the_same(fit, table, tmp_path):
     expected = fit.survival(table, **COLUMNS).curves
     table.assign(died=table["died"].map({0: "No", 1: "Yes"})).to_csv(tmp_path / "a.csv")
