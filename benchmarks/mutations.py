@@ -114,7 +114,7 @@ MUTATIONS = {
         _PARTITIONS.format("label_step_converges_from_one_cluster"),
     ),
     "split-merge: scan of a split": Mutation(
-        _SPLIT_MERGE, "_log_scan(odds, side)", _PARTITIONS.format("split_merge_keeps_the_posterior")
+        _SPLIT_MERGE, "_log_scan(odds, side)", _PARTITIONS.format("splits_of_large_clusters")
     ),
     "split-merge: scan of a merge": Mutation(
         _SPLIT_MERGE, "_log_scan(\n  ", _PARTITIONS.format("split_merge_keeps_the_posterior")
@@ -127,7 +127,7 @@ MUTATIONS = {
 def outcome(mutation: Mutation) -> tuple[bool, str]:
     """Whether the test's own assertion fails on the changed source, and its largest |z|."""
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("lamb_long", "tests"):
+        for name in ("lamb_long", "tests", "benchmarks"):
             shutil.copytree(ROOT / name, Path(folder, name))
         shutil.copy(ROOT / "pyproject.toml", folder)
         changed = Path(folder, mutation.file)

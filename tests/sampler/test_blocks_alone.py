@@ -27,6 +27,8 @@ LOGIT = make_design([Spec("bernoulli", 2)])
 TAILS = make_design([Spec("student_t", 1)])
 #: Components of unlike shapes, so that their average precision is a poor stand-in.
 UNLIKE = replace(PRIORS, cluster_df=3.0, cluster_scale=2.0)
+#: Large loadings too, so that a move goes far beyond where the likelihood is near its quadratic.
+STEEP = replace(UNLIKE, shrinkage_rate=(9.0, 10.0))
 #: A base measure far from zero and loose in scale, whose centre a rescaling leaves behind.
 OFF_CENTRE = replace(
     UNLIKE, cluster_mean=2.0, cluster_mean_precision=2.0, shrinkage_rate=(9.0, 1.5)
@@ -34,7 +36,7 @@ OFF_CENTRE = replace(
 #: Each block, with the exact draws that must come once before it, its design and its priors.
 CASES = {
     "coefficients": ((blocks.shrinkage,), LOGIT, PRIORS),
-    "subjects": ((blocks.mixture,), LOGIT, UNLIKE),
+    "subjects": ((blocks.mixture,), LOGIT, STEEP),
     "random_effects": ((), LOGIT, PRIORS),
     "deviation_scale": ((), LOGIT, PRIORS),
     "predictor_scale": ((blocks.shrinkage,), LOGIT, PRIORS),

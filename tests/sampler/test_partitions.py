@@ -91,8 +91,8 @@ def label_steps(seed, labels, n_steps):
     return jax.vmap(chain)(jax.random.split(key(seed), len(labels)), labels)
 
 
-def split_merge_steps(rng, labels, n_proposals, n_slots=N_SLOTS):
-    rest = (CONCENTRATION, np.ones(D), HYPER, n_slots, n_proposals)
+def split_merge_steps(rng, labels, n_proposals, n_slots=N_SLOTS, concentration=CONCENTRATION):
+    rest = (concentration, np.ones(D), HYPER, n_slots, n_proposals)
     outcomes = [split_merge(rng, FACTORS, one, *rest) for one in labels]
     assert all((outcome.scale == 1).all() for outcome in outcomes)
     return np.stack([outcome.labels for outcome in outcomes])
@@ -113,6 +113,13 @@ def test_split_merge_keeps_the_posterior():
     rng = np.random.default_rng(0)
     start = rng.choice(PARTITIONS, N_CHAINS, p=exact())
     assert_exact_after_moving(start, split_merge_steps(rng, start, 8))
+
+
+def test_splits_of_large_clusters():
+    """At a small concentration splits seldom win, so the scan's probability decides them."""
+    rng, probabilities = np.random.default_rng(0), exact(0.15)
+    start = rng.choice(PARTITIONS, 1500, p=probabilities)
+    assert_agrees(scores(split_merge_steps(rng, start, 10, concentration=0.15), probabilities))
 
 
 def test_split_merge_at_the_cap_keeps_the_posterior_below_it():
