@@ -25,12 +25,14 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 import lamb_long as ll
+from lamb_long.engine.machine import count_cores
 
 from . import common
 
 TABLE = common.RESULTS / "scoreboard.csv"
 SCORES = ("ari", "cut_ari", "k_means_ari", "mixture_ari")
-COLUMNS = ("data", "seed", "true_k", "k", *SCORES, "n_factors", "sweeps", "seconds", "problems")
+COSTS = ("n_factors", "sweeps", "seconds", "cores")
+COLUMNS = ("data", "seed", "true_k", "k", *SCORES, *COSTS, "problems")
 MOST_COMPONENTS, MOST_DIMENSIONS = 9, 10
 
 
@@ -82,6 +84,7 @@ def score(data: pd.DataFrame, options: dict[str, str], seed: int, device: Any) -
         "n_factors": fit.n_factors,
         "sweeps": common.count_sweeps(fit),
         "seconds": round(seconds),
+        "cores": count_cores(),
         "problems": " ".join(fit.diagnostics.problems),
     }
 

@@ -1,11 +1,12 @@
 """Compile each kernel once a shape, in a thread that Ctrl-C need not wait for."""
 
+import gc
 import hashlib
 import threading
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -87,6 +88,18 @@ def trace(function: Callable[..., Any], arguments: tuple[Any, ...], platform: st
         TARGET.reset(earlier)
 
 
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Tracing makes very many objects, which the garbage collector would search again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 class _Request(NamedTuple):
     """A kernel for arguments of one shape, in one place."""
 
@@ -122,7 +135,8 @@ class _Request(NamedTuple):
             function = jax.shard_map(
                 jax.vmap(function), mesh=where.mesh, in_specs=spec, out_specs=spec, check_vma=False
             )
-        return trace(function, self.abstract, self.device.platform).lower()
+        with _no_collection():
+            return trace(function, self.abstract, self.device.platform).lower()
 
 
 def _compile(request: _Request) -> Any:

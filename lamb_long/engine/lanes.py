@@ -23,7 +23,7 @@ from ..kernels.priors import anneal
 from ..kernels.state import Curvature, Effects, Mixture, State, Tuning
 from ..modes import Mixtures, find_modes
 from ..settings import Settings
-from .padding import resize_chain, resize_record, resize_state
+from .padding import resize, resize_chain, resize_record, resize_state
 from .split_merge import Chains, Outcome, split_merge
 
 PROPOSALS_PER_BLOCK = 3
@@ -141,15 +141,11 @@ def propose(lanes: Sequence[Lane], chains: Sequence[Chain]) -> list[Outcome]:
         for k in members:
             lane, state, done = lanes[k], chains[k].state, int(chains[k].sweeps_done)
             rngs.append(np.random.default_rng([lane.settings.seed, lane.index, done]))
-            factors, labels, rate = map(np.asarray, (*state[1:3], state.shrinkage_rate))
-            hyper = anneal(lane.model.hyper, done, lane.adapting)
-            seen.append(
-                Chains(
-                    factors[:n, :d], labels[:n], np.asarray(state.concentration), rate[:d], hyper
-                )
-            )
+            own = resize(state.factors, n, d), resize(state.labels, n), state.concentration
+            arrays: Any = map(np.asarray, (*own, resize(state.shrinkage_rate, d)))
+            seen.append(Chains._make([*arrays, anneal(lane.model.hyper, done, lane.adapting)]))
         made = split_merge(rngs, stack(seen), lane.settings.max_clusters, PROPOSALS_PER_BLOCK)
-        outcomes |= {k: Outcome(*own) for k, *own in zip(members, *made, strict=True)}
+        outcomes |= {k: Outcome(*each) for k, *each in zip(members, *made, strict=True)}
     return [outcomes[k] for k in range(len(lanes))]
 
 

@@ -78,10 +78,12 @@ def _within(sums: Sums) -> Float[np.ndarray, "B d"]:
     return (squares - sums[..., -1] ** 2 / np.maximum(squares[..., -1:], 1)).sum(1)[:, :-1]
 
 
-def _log_target(sums: Sums, scale: Float[np.ndarray, "B d"], chains: Chains) -> np.ndarray:
-    """The log density of the partition and the scaled factors, up to a constant."""
-    row, slot = np.nonzero(sums[..., -1, -1] > 0)
-    used, scale, hyper, d = sums[row, slot], scale[row], chains.hyper, scale.shape[1]
+def _log_target(
+    sums: Float[np.ndarray, "S B H d+1 d+1"], scale: Float[np.ndarray, "S B d"], chains: Chains
+) -> Float[np.ndarray, "S B"]:
+    """The log density of the partition and the scaled factors, up to a constant, in S states."""
+    state, row, slot = np.nonzero(sums[..., -1, -1] > 0)
+    used, scale, hyper, d = sums[state, row, slot], scale[state, row], chains.hyper, scale.shape[-1]
     df, strength, spread, centre = (
         np.asarray(each)[row]
         for each in (
@@ -104,7 +106,8 @@ def _log_target(sums: Sums, scale: Float[np.ndarray, "B d"], chains: Chains) -> 
         + (df * d * np.log(spread) - (df + counts) * log_scatter) / 2
         - d * np.log1p(counts / strength) / 2
     )
-    return np.bincount(row, evidence + np.log(chains.concentration[row]) + gammaln(counts))
+    terms = evidence + np.log(chains.concentration[row]) + gammaln(counts)
+    return np.bincount(state * sums.shape[1] + row, terms).reshape(sums.shape[:2])
 
 
 def _launch(
@@ -164,7 +167,8 @@ def _judge(
     shape, rate = np.asarray(hyper.shrinkage_rate).T
     log_ratio += (labels.shape[1] + shape) * np.log(stretch).sum(1)
     log_ratio -= rate * (chains.shrinkage_rate * scale * (stretch - 1)).sum(1)
-    log_ratio += _log_target(new, scale * stretch, chains) - _log_target(sums, scale, chains)
+    before, after = _log_target(np.stack([sums, new]), np.stack([scale, scale * stretch]), chains)
+    log_ratio += after - before
     accept = (log_ratio > luck.log_threshold) & ~(splits & counts.all(1))
     return accept, np.where(moving, goal[:, None], labels), new, scale * stretch
 
