@@ -39,15 +39,17 @@ from .priors import Hyperparameters
 from .state import Effects
 
 
-def _flatten(
+def as_vectors(
     coefficients: Float[Array, "q R u"], varying: Float[Array, "g R"]
 ) -> Float[Array, "n R"]:
+    """Each feature's coefficients, effect by effect, and then its time-varying effects."""
     return jnp.concatenate(
         [coefficients.swapaxes(1, 2).reshape(-1, coefficients.shape[1]), varying]
     )
 
 
-def _displace(effects: Effects, change: Float[Array, "n R"]) -> Effects:
+def displace(effects: Effects, change: Float[Array, "n R"]) -> Effects:
+    """Add a change that is laid out as by ``as_vectors``."""
     q, n_features, u = effects.coefficients.shape
     rows = change[: q * u].reshape(q, u, n_features).swapaxes(1, 2)
     return effects._replace(
@@ -57,25 +59,31 @@ def _displace(effects: Effects, change: Float[Array, "n R"]) -> Effects:
 
 
 def _information(cells: Cells, regressors: Float[Array, "N u"]) -> Float[Array, "n n R"]:
-    q, g, n_features, _ = cells.curvature.cross.shape
-    u, prior = regressors.shape[1], cells.prior_precision[..., 0]
+    q, u, prior = len(cells.covariance), regressors.shape[1], cells.prior_precision[..., 0]
     lost = prior * outer_sums(cells.covariance, regressors)
     whole = (regressors.T @ regressors)[..., None, None, None] * np.eye(q)[..., None]
-    main = store((prior[:, None] * (whole - lost)).transpose(2, 0, 3, 1, 4)).reshape(
-        q * u, q * u, -1
-    )
+    main = store((prior[:, None] * (whole - lost)).transpose(2, 0, 3, 1, 4))
+    return bordered(main.reshape(q * u, q * u, -1), cells, regressors)
+
+
+def bordered(
+    main: Float[Array, "qu qu R"], cells: Cells, regressors: Float[Array, "N u"]
+) -> Float[Array, "n n R"]:
+    """``main`` with the ``side`` and the ``corner``."""
+    _, g, n_features, _ = cells.curvature.cross.shape
     if g == 0:
         return main
     carried = cross_product(cells.covariance, cells.curvature.cross)
     side = (cells.prior_precision[:, None] * carried) @ regressors
-    side = side.transpose(0, 3, 1, 2).reshape(q * u, g, n_features)
+    side = side.transpose(0, 3, 1, 2).reshape(len(main), g, n_features)
     corner = (cells.curvature.varying - cross_product(cells.curvature.cross, carried)).sum(-1)
     return jnp.vstack([jnp.hstack([main, side]), jnp.hstack([side.swapaxes(0, 1), corner])])
 
 
-def _in_prior_sds(
+def in_prior_sds(
     information: Float[Array, "n n R"], sd: Float[Array, "n R"]
 ) -> Float[Array, "n n R"]:
+    """The posterior precision, in units of the prior sds."""
     return information * sd[:, None] * sd + np.eye(len(sd))[..., None]
 
 
@@ -86,7 +94,7 @@ def regress_coefficients(
     effects, u = at.effects, regressors.shape[1]
     gram, weight = regressors.T @ regressors, store(1 / effects.effect_variance.ravel())
     sd = store(prior_sd.reshape(-1, u).T)
-    factor = factorise(_in_prior_sds(gram[..., None] * weight, sd))
+    factor = factorise(in_prior_sds(gram[..., None] * weight, sd))
     sums = product(effects.random_effects, regressors).reshape(-1, u).T
     drawn = sd * factor.backward(factor.forward(store(sd * sums * weight)) + noise.normal(sd.shape))
     effects = effects._replace(coefficients=drawn.T.reshape(prior_sd.shape))
@@ -108,21 +116,21 @@ def update_coefficients(
     A Gaussian group's random effects are left behind: redraw them before anything
     conditions on them.
     """
-    sd = store(_flatten(prior_sd, hyper.fixed_effect_sd * group.varying_mask))
-    factor = factorise(_in_prior_sds(_information(cells, regressors), sd))
+    sd = store(as_vectors(prior_sd, hyper.fixed_effect_sd * group.varying_mask))
+    factor = factorise(in_prior_sds(_information(cells, regressors), sd))
 
     def standardised(at: Position) -> Array:
-        return _flatten(at.effects.coefficients, at.effects.varying_effects) * reciprocal(sd)
+        return as_vectors(at.effects.coefficients, at.effects.varying_effects) * reciprocal(sd)
 
     def whitened_gradient(at: Position) -> Array:
         carried = vecmat(newton_step(cells, at), cells.curvature.cross)
         varying = (at.local.varying_score - carried).sum(-1)
         main = product(mean_gradient(cells, at), regressors)
-        return factor.forward(store(sd * _flatten(main, varying) - standardised(at)))
+        return factor.forward(store(sd * as_vectors(main, varying) - standardised(at)))
 
     before = whitened_gradient(at)
     move = langevin.displacement(step, before, noise.normal(sd.shape) * (sd > 0))
-    effects = _displace(at.effects, sd * factor.backward(store(move)))
+    effects = displace(at.effects, sd * factor.backward(store(move)))
     prior_mean = mean_of(effects, regressors)
     if group.family.conjugate:
         local = evaluate(group, effects) if len(group.varying_mask) else at.local

@@ -132,8 +132,8 @@ def evaluate(group: Group, effects: Effects) -> Local:
     )
 
 
-def log_normaliser(group: Group, effects: Effects) -> Float[Array, " R"]:
-    """What each feature's ``Local.log_kernel`` lacks to be the log likelihood."""
+def log_normaliser(group: Group, effects: Effects, by_cell: bool = False) -> Float[Array, " R *N"]:
+    """What each feature's ``Local.log_kernel``, or each cell's, lacks to be the log likelihood."""
     data, family = group.data, group.family
     if isinstance(data, Moments):
         count = data.n_measured
@@ -145,9 +145,11 @@ def log_normaliser(group: Group, effects: Effects) -> Float[Array, " R"]:
     else:
         own = _spread(data, effects.parameters, effects)
         terms = store(_observed(data, family.log_normaliser(data.value, data.size, own)))
-        return _to_cells(data, _sum_visits(terms), effects).sum(-1)
+        sums = _to_cells(data, _sum_visits(terms), effects)
+        return sums if by_cell else sums.sum(-1)
     zero = jnp.zeros(len(count))  # It is the same for every value of a feature, bounds aside.
-    return count.sum(-1) * family.log_normaliser(zero, zero, effects.parameters)
+    each = family.log_normaliser(zero, zero, effects.parameters)
+    return count * each[:, None] if by_cell else count.sum(-1) * each
 
 
 def curvature(group: Group, effects: Effects) -> Curvature:

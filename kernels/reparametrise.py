@@ -14,38 +14,35 @@ from .distributions import metropolis, redraw_gamma
 from .linalg import apply, flat_outer, outer_sums, product, store, whitener
 from .model import Model, reciprocal
 from .noise import Noise
-from .state import State, loadings, stack_rows
+from .priors import Hyperparameters
+from .state import Effects, Mixture, State, loadings, stack_rows
 
 
-def shift_factors(
-    noise: Noise,
-    model: Model,
-    state: State,
-    members: Float[Array, "H N"],
-    sds: Sequence[Float[Array, "q R p+1"]],
-) -> State:
-    """Draw D in η += D'(1, x), μ += D₀, (m, γ) -= ΛD' from its Gaussian conditional.
+def shift_conditional(
+    hyper: Hyperparameters,
+    mixture: Mixture,
+    moments: Float[Array, "H k u"],
+    coefficients: Float[Array, "Q u"],
+    sds: Float[Array, "Q k"],
+    variance: Float[Array, " Q"],
+    leaked: Float[Array, "Q k"],
+) -> tuple[Float[Array, "kd kd"], Float[Array, " kd"]]:
+    """The precision of D in η += D'(1, x), μ += D₀, (m, γ) -= ΛD', and its gradient at 0.
 
     This is how a covariate's effect leaves the factors, where it would pass for clusters.
     A pinned coefficient cannot make up for the shift, so there the deviations ε take it.
-    ``sds`` are the prior sds of m and γ. Four normal densities make up the conditional:
+    ``moments`` are each slot's sums of (1, x)'(1, x, η), ``sds`` the prior sds of m and γ, and
+    ``leaked`` the sums of ε(1, x). Four normal densities make up the conditional:
 
         by_row      the prior of the free (m, γ), and that of ε where they are pinned
         by_cluster  η about its cluster's mean, and (through ``anchor``) that mean about μ₀
     """
-    hyper, mixture, design = model.hyper, state.mixture, model.fixed_design
-    k, d = design.shape[1], state.factors.shape[1]
-    moments = outer_sums(members, model.regressors(state.factors))[:, :k].T
-    totals = store(moments.sum(0))
-    coefficients = store(stack_rows(effects.coefficients for effects in state.effects))
-    fixed, rows = coefficients[:, :k], coefficients[:, k:]
-    prior = reciprocal(stack_rows(sds)) ** 2
-    pinned = (prior == 0).astype(float)
-    weight = 1 / stack_rows(effects.effect_variance for effects in state.effects)[:, None]
+    k, d = sds.shape[1], mixture.means.shape[1]
+    totals, fixed, rows = store(moments.sum(0)), coefficients[:, :k], coefficients[:, k:]
+    prior = reciprocal(sds) ** 2
+    pinned, weight = (prior == 0).astype(float), 1 / variance[:, None]
     by_row = weight * flat_outer(pinned) * totals[:, :k].ravel()
     by_row += (prior[:, :, None] * jnp.eye(k)).reshape(len(rows), -1)
-    summed = (product(e.random_effects, design) for e in state.effects)
-    leaked = stack_rows(summed) - coefficients @ totals.T
     gradient = (prior * fixed + weight * pinned * leaked).T @ rows
 
     # The covariates move subjects against their cluster means; the constant moves those means.
@@ -61,18 +58,38 @@ def shift_factors(
 
     precision = outer_sums(by_row.T, rows).T.reshape(k, k, d, d)
     precision = (precision + product(by_cluster.T, mixture.precisions)).swapaxes(1, 2)
+    return precision.reshape(k * d, k * d), gradient.ravel()
+
+
+def undo_shift(effects: Effects, sd: Float[Array, "q R k"], shift: Float[Array, "k d"]) -> Effects:
+    """(m, γ) -= ΛD', but for those that are pinned."""
+    k, d = shift.shape
+    change = -(sd > 0).astype(float) * (loadings(effects, d) @ shift.T)
+    return effects._replace(coefficients=effects.coefficients.at[..., :k].add(change))
+
+
+def shift_factors(
+    noise: Noise,
+    model: Model,
+    state: State,
+    members: Float[Array, "H N"],
+    sds: Sequence[Float[Array, "q R p+1"]],
+) -> State:
+    """Draw D from ``shift_conditional``, and make that shift."""
+    mixture, design = state.mixture, model.fixed_design
+    k, d = design.shape[1], state.factors.shape[1]
+    moments = outer_sums(members, model.regressors(state.factors))[:, :k].T
+    coefficients = store(stack_rows(effects.coefficients for effects in state.effects))
+    variance = stack_rows(effects.effect_variance for effects in state.effects)
+    summed = stack_rows(product(e.random_effects, design) for e in state.effects)
+    leaked = summed - coefficients @ store(moments.sum(0)).T
+    known = moments, coefficients, stack_rows(sds), variance, leaked
+    precision, gradient = shift_conditional(model.hyper, mixture, *known)
     active = jnp.tile(model.active, k)
-    white = whitener(precision.reshape(k * d, k * d) + jnp.diag(1 - active))
-    standard = active * (apply(white, gradient.ravel()) + noise.normal((k * d,)))
+    white = whitener(precision + jnp.diag(1 - active))
+    standard = active * (apply(white, gradient) + noise.normal((k * d,)))
     shift = store(apply(white.T, standard).reshape(k, d))
-    effects = tuple(
-        e._replace(
-            coefficients=e.coefficients.at[..., :k].add(
-                -(sd > 0).astype(float) * (loadings(e, d) @ shift.T)
-            )
-        )
-        for e, sd in zip(state.effects, sds, strict=True)
-    )
+    effects = tuple(undo_shift(e, sd, shift) for e, sd in zip(state.effects, sds, strict=True))
     return state._replace(
         effects=effects,
         factors=state.factors + design @ shift,

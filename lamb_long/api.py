@@ -11,7 +11,8 @@ from .analysis.hierarchy import check_n_clusters
 from .data import DataOptions, Panel, build_panel
 from .engine import checkpoint as checkpoints
 from .engine.machine import find_devices
-from .engine.runs import Run, sample
+from .engine.runs import Run, long_wait, sample
+from .engine.variational import approximate
 from .errors import InputError, warn
 from .files import StrPath, check_writable
 from .posterior import Posterior
@@ -24,6 +25,7 @@ from .settings import Settings
 class Sampling:
     """The arguments of ``fit`` that decide the draws, as they were given."""
 
+    method: str
     priors: Priors | Mapping[str, Any] | str | None
     n_factors: int | float | str
     max_clusters: int
@@ -79,6 +81,7 @@ def fit(
     transform: str | Mapping[str, str] = "auto",
     limits: str | Mapping[str, Any] = "auto",
     volatility: bool | str | Sequence[str] = "auto",
+    method: str = "mcmc",
     priors: Priors | Mapping[str, Any] | str | None = None,
     n_factors: int | float | str = "auto",
     max_clusters: int = 20,
@@ -151,6 +154,10 @@ def fit(
     volatility
         Whether each subject has its own residual sd, which can inform the clusters: "auto",
         True, False or a list of features.
+    method
+        "mcmc" samples the posterior. "variational" approximates it, in far less time and for up
+        to millions of subjects. Its intervals are too narrow, ``num_chains`` counts its starts,
+        and it takes no ``num_warmup``, ``thin`` or ``keep_random_effects``.
     priors
         A ``Priors``, a dict of its fields, or "paper" for Lu and Chandra's method: their priors,
         their 95% rule for ``n_factors``, ``fuse=False`` and no automatic choices about features.
@@ -176,7 +183,7 @@ def fit(
     device
         "cpu", "gpu", a JAX device or a list of them. By default, JAX's default devices.
     checkpoint
-        A file in which the chains are saved as they run. If it exists, they resume from it.
+        A file in which the run is saved as it goes. If it exists, the run resumes from it.
 
     Raises
     ------
@@ -223,6 +230,7 @@ def fit(
         volatility=volatility,
     )
     sampling = Sampling(
+        method=method,
         priors=priors,
         n_factors=n_factors,
         max_clusters=max_clusters,
@@ -325,8 +333,13 @@ def _fit(job: Job) -> Fit:
     devices = find_devices(job.device)
     panel, settings = interpret(job)
     warn(panel.warnings(), stacklevel=4)
-    run = Run(panel, settings, devices, job.checkpoint)
-    sample([run], job.progress)
-    result = finish(run.posterior(), job.n_clusters)
+    if settings.variational:
+        posterior = approximate(panel, settings, devices, job.checkpoint, job.progress)
+    else:
+        warn(long_wait(panel, settings, devices), stacklevel=4)
+        run = Run(panel, settings, devices, job.checkpoint)
+        sample([run], job.progress)
+        posterior = run.posterior()
+    result = finish(posterior, job.n_clusters)
     warn(result.diagnostics.problems, stacklevel=4)
     return result

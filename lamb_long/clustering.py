@@ -39,6 +39,8 @@ class Clustering:
     def of(cls, posterior: Posterior) -> "Clustering":
         """The posterior's own clusters."""
         draws, n = posterior.draws, len(posterior.panel.ids)
+        if draws.variational is not None:
+            return cls(posterior, draws.variational["cluster"].to_numpy().astype(int))
         counts = draws.posterior["n_clusters"].to_numpy()
         count = partition.median_count(counts) if draws.fused else None
         return cls(posterior, partition.point_estimate(draws.partitions().reshape(-1, n), count))
@@ -71,6 +73,12 @@ class Clustering:
         return by_subject(self.posterior.draws.subject_draws, None).reshape(-1, len(self.found))
 
     @property
+    def slot_probabilities(self) -> Float[np.ndarray, "N H"] | None:
+        """What a variational fit's ``components`` were drawn from."""
+        known = self.posterior.draws.variational
+        return None if known is None else known["probability"].to_numpy()
+
+    @property
     def partitions(self) -> Int[np.ndarray, "draws N"]:
         """Sampled partitions into clusters, or into the groups of a cut."""
         if self.rule is not None:
@@ -80,6 +88,8 @@ class Clustering:
     @cached_property
     def membership(self) -> Float[np.ndarray, "N K"]:
         """The probability that each subject is in each cluster."""
+        if self.rule is None and self.slot_probabilities is not None:
+            return partition.expected_membership(self.slot_probabilities, self.labels)
         if self.rule is None:
             return partition.membership(self.components, self.labels)
         return np.stack([(self.placed == k).mean(0) for k in range(self.n_clusters)], 1)

@@ -29,17 +29,20 @@ UNCHECKED = ("effect_mean", "effect_sd", "n_components")
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """How well the chains mixed.
+    """How well the chains mixed, or how well a variational fit's starts agree.
 
     Attributes
     ----------
     table
         ``r_hat``, ``ess`` (bulk) and ``geweke_z`` (the chain furthest from zero) of each
-        quantity. They are NaN for a quantity that never changed.
+        quantity. They are NaN for a quantity that never changed. A variational fit has a row for
+        each start instead: its ``bound`` less the best one, its ``n_clusters`` and
+        ``n_components``, its ``agreement`` with the best (ARI), and whether it ``settled``.
     acceptance
         The mean acceptance rate of each Metropolis-Hastings move.
     chain_agreement
-        The lowest adjusted Rand index between two chains' partitions; NaN for one chain.
+        The lowest adjusted Rand index between two chains' partitions, or between the best start's
+        and another's; NaN if there is only one.
     problems
         What is poor and what to do about it. Empty if nothing is.
     """
@@ -126,8 +129,43 @@ def _agreement(draws: Draws) -> float:
     return min(adjusted_rand_score(*pair) for pair in combinations(partitions, 2))
 
 
+def _full_mixture(posterior: xr.Dataset, cap: int) -> list[str]:
+    # With two or more components a cluster, a full mixture still has room for another cluster.
+    full = (posterior["n_components"] >= cap) & (2 * posterior["n_clusters"] > cap)
+    return [
+        f"The cap of {cap} clusters was reached in {float(full.mean()):.1%} of draws, so there "
+        "may be more. Raise max_clusters."
+    ] * bool(full.any())
+
+
+def _of_starts(draws: Draws, settings: Settings) -> Diagnostics:
+    assert draws.variational is not None
+    columns = ["bound", "n_clusters", "n_components", "agreement", "settled"]
+    table = draws.variational[columns].to_dataframe().astype({"settled": bool})
+    best, problems = table.loc[table["bound"].idxmax()], []
+    agreement = table["agreement"].drop(best.name).min()
+    apart = (table["agreement"] < LEAST_AGREEMENT) | (table["n_clusters"] != best["n_clusters"])
+    if apart.any():
+        problems.append(
+            f"The starts disagree about the clusters: {apart.sum()} of {len(table)} differ from the "
+            f"best (clusters: {', '.join(map(str, table['n_clusters']))}; lowest adjusted Rand "
+            f"index {agreement:.2f}). Treat the partition as one of several that fit, and raise "
+            'num_chains or compare it with method="mcmc".'
+        )
+    if not best["settled"]:
+        problems.append(
+            "The variational bound had not settled by the last step. Compare another seed, or "
+            'method="mcmc".'
+        )
+    problems += _full_mixture(draws.posterior, settings.max_clusters)
+    rates = pd.Series(name="acceptance", dtype=float)
+    return Diagnostics(table, rates, float(agreement), tuple(problems))
+
+
 def diagnose(draws: Draws, settings: Settings) -> Diagnostics:
     """Check convergence, agreement between chains, acceptance rates and the cap on components."""
+    if draws.variational is not None:
+        return _of_starts(draws, settings)
     table, agreement = _table(draws.posterior), _agreement(draws)
     problems = _mixing_problems(table, draws.posterior.sizes["draw"], settings)
     if agreement < LEAST_AGREEMENT:
@@ -145,14 +183,7 @@ def diagnose(draws: Draws, settings: Settings) -> Diagnostics:
                 f"Only {rates[move]:.0%} of proposals for the {move.replace('_', ' ')} were "
                 "accepted. Raise num_warmup, and check each feature's family."
             )
-    # With two or more components a cluster, a full mixture still has room for another cluster.
-    cap, posterior = settings.max_clusters, draws.posterior
-    full = (posterior["n_components"] >= cap) & (2 * posterior["n_clusters"] > cap)
-    if (share := float(full.mean())) > 0:
-        problems.append(
-            f"The cap of {cap} clusters was reached in {share:.1%} of draws, so there "
-            "may be more. Raise max_clusters."
-        )
+    problems += _full_mixture(draws.posterior, settings.max_clusters)
     return Diagnostics(
         table, pd.Series(rates, name="acceptance"), float(agreement), tuple(problems)
     )

@@ -45,11 +45,22 @@ class Mixtures(NamedTuple):
         precisions: Float[np.ndarray, "S H d d"],
         information: Float[np.ndarray, "S d d"],
     ) -> "Mixtures":
+        """``blurred``, for components with these members."""
+        counts = np.stack([np.bincount(draw, minlength=means.shape[1]) for draw in labels])
+        return cls.blurred(counts, means, precisions, information)
+
+    @classmethod
+    def blurred(
+        cls,
+        counts: Float[np.ndarray, "S H"],
+        means: Float[np.ndarray, "S H d"],
+        precisions: Float[np.ndarray, "S H d d"],
+        information: Float[np.ndarray, "S d d"],
+    ) -> "Mixtures":
         """The components as the random effects see them, with covariance Δ + (Λ'Ω⁻¹Λ)⁻¹.
 
         Among the factors alone a component can shrink to a point, and then always looks apart.
         """
-        counts = np.stack([np.bincount(draw, minlength=means.shape[1]) for draw in labels])
         blur = np.linalg.inv(information + RIDGE * np.eye(means.shape[-1]))
         covariances, used = np.zeros(precisions.shape), counts > 0
         covariances[used] = np.linalg.inv(precisions[used]) + blur[np.nonzero(used)[0]]

@@ -143,16 +143,20 @@ def leading(draw: Labels, labels: Labels) -> Bool[np.ndarray, " K"]:
 
 
 def match_slots(draw: Labels, labels: Labels, n_slots: int) -> Float[np.ndarray, "H K"]:
-    """How each slot of one draw divides among the clusters of ``labels``. Empty slots get zeros.
+    """``divide`` for the slots of one draw and the clusters of ``labels``."""
+    return divide(overlaps(draw, labels, n_slots))
+
+
+def divide(overlap: Float[np.ndarray, "H K"]) -> Float[np.ndarray, "H K"]:
+    """How each slot divides among the clusters that it overlaps. Empty slots get zeros.
 
     A slot stands for the clusters that have most of their members in it, in proportion if there
     are several. A slot that stands for none goes to the cluster it overlaps most.
     """
-    overlap = overlaps(draw, labels, n_slots)
-    weights = overlap * (np.arange(n_slots)[:, None] == overlap.argmax(0))
+    weights = overlap * (np.arange(len(overlap))[:, None] == overlap.argmax(0))
     spare = weights.sum(1) == 0
     weights[spare] = (overlap * (np.arange(len(overlap.T)) == overlap.argmax(1)[:, None]))[spare]
-    return weights / np.maximum(weights.sum(1, keepdims=True), 1)
+    return weights / np.maximum(weights.sum(1, keepdims=True), 1e-300)
 
 
 def membership(draws: LabelDraws, labels: Labels) -> Float[np.ndarray, "N K"]:
@@ -161,4 +165,31 @@ def membership(draws: LabelDraws, labels: Labels) -> Float[np.ndarray, "N K"]:
     total = np.zeros((len(labels), labels.max() + 1))
     for draw in draws:
         total += match_slots(draw, labels, n_slots)[draw]
+    return total / total.sum(1, keepdims=True)
+
+
+def from_probabilities(
+    probability: Float[np.ndarray, "N H"], cluster: Int[np.ndarray, "draws H"] | None
+) -> Labels:
+    """One partition, if all draws have the same slots and differ only in how those are joined.
+
+    The slots are joined in the commonest of the ways that give the median number of clusters.
+    """
+    joined = np.arange(probability.shape[1])
+    if cluster is not None:
+        sizes = count_clusters(cluster)
+        fitting = [by_size(draw) for draw in cluster[sizes == median_count(sizes)]]
+        ways, counts = np.unique(fitting, axis=0, return_counts=True)
+        joined = ways[counts.argmax()]
+    chances = probability @ _one_hot(joined, joined.max() + 1).astype(probability.dtype)
+    sizes = np.bincount(chances.argmax(1), minlength=chances.shape[1])
+    least = 1 if cluster is None else min(least_size(len(chances)), sizes.max())
+    return by_size(chances[:, sizes >= least].argmax(1))
+
+
+def expected_membership(
+    probability: Float[np.ndarray, "N H"], labels: Labels
+) -> Float[np.ndarray, "N K"]:
+    """``membership`` without sampling, from each subject's probability of each slot."""
+    total = probability @ divide(np.stack([np.bincount(labels, each) for each in probability.T]))
     return total / total.sum(1, keepdims=True)

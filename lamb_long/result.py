@@ -22,7 +22,7 @@ from .engine import memory
 from .engine.draws import Draws, join
 from .engine.machine import find_devices
 from .engine.runs import Run, sample
-from .errors import warn
+from .errors import InputError, warn
 from .files import StrPath
 from .posterior import Posterior, library_versions
 from .settings import Settings
@@ -125,7 +125,7 @@ class Fit(Conclusions):
 
     @property
     def diagnostics(self) -> Diagnostics:
-        """R-hat, ESS, Geweke, acceptance rates, agreement between chains, and any problems."""
+        """R-hat, ESS, Geweke, acceptance rates, agreement between chains or starts, and problems."""
         return self._findings.posterior.diagnostics
 
     def similarity(self) -> pd.DataFrame:
@@ -324,6 +324,11 @@ class Fit(Conclusions):
 
     def extend(self, num_samples: int, *, progress: bool = True, device: Any = None) -> "Fit":
         """A new fit whose chains go on for ``num_samples`` more draws each."""
+        if self._settings.variational:
+            raise InputError(
+                "A variational fit has no chains to extend. Fit again with more starts "
+                '(num_chains) or draws (num_samples), or with method="mcmc".'
+            )
         more = Settings.parse(
             self._settings.to_dict() | {"num_samples": num_samples, "run_on": False}
         )

@@ -18,6 +18,7 @@ MOST_THIN = 8
 #: With one value a cell, residual and random-effect variance are one and the same. This prior
 #: holds the residual variance at 1e-4 of the feature's, which leaves the model of Chandra et al.
 NO_RESIDUAL = (1e8, 1e4)
+METHODS = ("mcmc", "variational")
 _RANGES = {
     "max_clusters": (2, 255),
     "seed": (0, None),
@@ -44,11 +45,19 @@ class Settings:
     fuse: bool
     #: The chains go on until their diagnostics pass. A finished fit has the lengths that they took.
     run_on: bool
+    #: For "variational", ``num_chains`` counts starts, and ``num_samples`` the draws from the best.
+    method: str = "mcmc"
 
     @classmethod
     def parse(cls, options: Mapping[str, Any]) -> "Settings":
         """Pick the settings out of a user's options, or out of what ``to_dict`` made."""
         values: dict[str, Any] = {field.name: options.get(field.name) for field in fields(cls)}
+        values["method"] = options.get("method", "mcmc")
+        if not isinstance(values["method"], str) or values["method"] not in METHODS:
+            raise InputError(f'method must be "mcmc" or "variational", not {values["method"]!r}.')
+        if values["method"] == "variational":
+            _refuse_chain_options(values)
+            values |= {"run_on": False, "num_warmup": 0}
         if values["run_on"] is None:
             values["run_on"] = all(values[name] is None for name in LENGTHS)
         values |= {name: length for name, length in LENGTHS.items() if values[name] is None}
@@ -89,6 +98,10 @@ class Settings:
         return replace(self, num_warmup=discarded, thin=thin)
 
     @property
+    def variational(self) -> bool:
+        return self.method == "variational"
+
+    @property
     def sweeps(self) -> int:
         """The length of each chain."""
         return self.num_warmup + self.num_samples * self.thin
@@ -97,6 +110,20 @@ class Settings:
 def from_format_1(stored: Mapping[str, Any]) -> dict[str, Any]:
     """The settings that a fit or checkpoint of format 1 stands for."""
     return {**stored, "fuse": False, "run_on": False}
+
+
+def _refuse_chain_options(values: Mapping[str, Any]) -> None:
+    for name, neutral in {"num_warmup": 0, "thin": 1}.items():
+        if values[name] not in (None, neutral):
+            raise InputError(
+                f'method="variational" runs no chain, so {name} (--{name.replace("_", "-")}) has '
+                "no meaning. Leave it out: the fit stops when its bound has settled."
+            )
+    if values["keep_random_effects"]:
+        raise InputError(
+            'method="variational" does not draw the random effects. Leave keep_random_effects '
+            'out, or use method="mcmc".'
+        )
 
 
 def _is_whole(value: Any) -> bool:

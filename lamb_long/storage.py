@@ -2,8 +2,8 @@
 
 It has the groups ``posterior`` and ``sample_stats`` (as ArviZ names them), ``subject_draws`` and
 ``snapshots`` (see ``engine.draws.Draws``), ``clusters``, ``data`` (see ``Panel.to_dataset``) and
-``chains``. Every release must go on reading every format: to change what is written, raise
-``FORMAT_VERSION`` and convert older files in ``_contents``.
+either ``chains`` or ``variational``. Every release must go on reading every format: to change what
+is written, raise ``FORMAT_VERSION`` and convert older files in ``_contents``.
 """
 
 import json
@@ -21,7 +21,8 @@ from .posterior import Posterior
 from .settings import Settings, from_format_1
 
 FORMAT = "lamb_long fit"
-FORMAT_VERSION = 2
+#: Format 3 differs only for variational fits, so the others are still written as format 2.
+FORMAT_VERSION = 3
 _DRAW_GROUPS = ("posterior", "sample_stats", "subject_draws", "snapshots")
 
 
@@ -49,7 +50,7 @@ def write(path: StrPath, clustering: Clustering) -> None:
         clusters["found"] = ("subject", clustering.found + 1)
     header = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if contents.settings.variational else 2,
         "settings": json.dumps(contents.settings.to_dict()),
         "versions": json.dumps(contents.versions),
     }
@@ -57,8 +58,11 @@ def write(path: StrPath, clustering: Clustering) -> None:
         "/": xr.Dataset(attrs=header),
         "clusters": xr.Dataset(clusters),
         "data": contents.panel.to_dataset(),
-        "chains": _pack_chains(contents.draws.chains),
     }
+    if contents.draws.variational is None:
+        groups["chains"] = _pack_chains(contents.draws.chains)
+    else:
+        groups["variational"] = contents.draws.variational
     # The checksum makes a damaged array an error on loading, and not a wrong number.
     encoding = {
         f"/{group}": {
@@ -85,10 +89,13 @@ def _contents(tree: xr.DataTree) -> Clustering:
     if tree.attrs["format_version"] == 1:  # Each component was a cluster.
         settings = from_format_1(settings)
         posterior["n_components"] = posterior["n_clusters"]
+    chains = () if settings.get("method") == "variational" else _unpack_chains(group["chains"])
     whole = Posterior(
         Panel.from_dataset(group["data"]),
         Settings.parse(settings),
-        Draws(posterior, stats, subjects, snapshots, _unpack_chains(group["chains"])),
+        Draws(
+            posterior, stats, subjects, snapshots, chains, None if chains else group["variational"]
+        ),
         json.loads(tree.attrs["versions"]),
     )
     labels = group["clusters"]["cluster"].to_numpy() - 1

@@ -41,16 +41,25 @@ def _classes_of_slots(draw: Labels, labels: Labels, width: int) -> Float[np.ndar
     overlap = partition.overlaps(draw, labels, width)
     telling = overlap.max(1) > LEAST_PURITY * overlap.sum(1)
     telling[overlap.argmax(0)] = True
-    return partition.match_slots(draw, labels, width) * telling[:, None]
+    return partition.divide(overlap) * telling[:, None]
 
 
 def _average(
-    draws: LabelDraws, tables: Float[np.ndarray, "S H K"], labels: Labels
+    draws: LabelDraws,
+    tables: Float[np.ndarray, "S H K"],
+    labels: Labels,
+    exact: Float[np.ndarray, "N H"] | None = None,
 ) -> tuple[Float[np.ndarray, "N K"], Float[np.ndarray, " N"], Float[np.ndarray, "S K K"]]:
-    """The last three fields of ``Classes``, from each draw's table of slots by classes."""
+    """The last three fields of ``Classes``, from each draw's table of slots by classes.
+
+    If the slots' ``exact`` probabilities are known, the draws add no noise to those of the classes.
+    """
     total = np.zeros((draws.shape[1], tables.shape[2]))
-    for draw, table in zip(draws, tables, strict=True):
-        total += table[draw]
+    if exact is None:
+        for draw, table in zip(draws, tables, strict=True):
+            total += table[draw]
+    else:
+        total += exact[:, : tables.shape[1]] @ tables.sum(0)
     told = total.sum(1)
     total[told == 0, labels[told == 0]] = 1
     total /= total.sum(1, keepdims=True)
@@ -118,7 +127,9 @@ class Classes:
             return None
         draws, width = _having(draws, complete), int(draws.max()) + 1
         tables = np.stack([_classes_of_slots(draw, guide, width) for draw in draws])
-        averages = _average(draws, tables @ np.eye(len(kept))[kept], labels)
+        averages = _average(
+            draws, tables @ np.eye(len(kept))[kept], labels, clustering.slot_probabilities
+        )
         return cls("classes" if is_cut else "clusters", labels, np.flatnonzero(~kept), *averages)
 
     def doubt(self, values: Float[np.ndarray, " K"], reference: int) -> Float[np.ndarray, " K"]:

@@ -82,13 +82,19 @@ def aligned_factors(
 def membership_draws(clustering: Clustering, count: int, seed: int) -> Int[np.ndarray, "N count"]:
     """Evenly spaced sampled partitions, renumbered as the reported clusters."""
     draws, labels = clustering.components, clustering.labels
-    if check_count("count", count) > len(draws):
+    exact = clustering.rule is None and clustering.slot_probabilities is not None
+    if check_count("count", count) > len(draws) and not exact:
         raise InputError(f"The fit has {len(draws):,} draws. Ask for at most that many.")
     memory.require(16 * count * len(labels), "The table of membership draws", "Ask for fewer.")
     rng, n_slots = np.random.default_rng(check_count("seed", seed, 0)), int(draws.max()) + 1
     if clustering.rule is not None:
         placed = clustering.placed
         return placed[np.linspace(0, len(placed) - 1, count).round().astype(int)].T.astype(int)
+    if exact:
+        bounds = clustering.membership.cumsum(1)[:, :-1]
+        return np.column_stack(
+            [(rng.random((len(labels), 1)) >= bounds).sum(1) for _ in range(count)]
+        )
     columns = []
     for draw in draws[np.linspace(0, len(draws) - 1, count).astype(int)]:
         # Where a draw joins clusters, its members are dealt among them as `membership` does.

@@ -54,7 +54,7 @@ def _as_recorded(
 
 def _require(panel: Panel, n_draws: int, task: str) -> None:
     """The result, and a few working copies of the largest feature's part of it."""
-    values = len(panel.value) + 8 * int(np.bincount(panel.feature).max())
+    values = len(panel.value) + 8 * int(panel.counts.max())
     memory.require(8 * n_draws * values, task, "Fit with fewer chains, draws or features.")
 
 
@@ -114,6 +114,11 @@ def _varying_effects(
 
 def log_likelihood(panel: Panel, draws: Draws) -> Float[np.ndarray, "chain draw n"]:
     """The log density of each measurement in each draw, given the subject's random effects."""
+    if draws.variational is not None:
+        raise InputError(
+            "The pointwise log likelihood needs draws of the random effects, which a variational "
+            'fit does not make. Fit with method="mcmc" and keep_random_effects=True.'
+        )
     if "random_effects" not in draws.subject_draws:
         raise InputError(
             "The pointwise log likelihood needs every draw of the random effects, which this fit "

@@ -21,6 +21,10 @@ SURE_GAP, LIKELY_GAP = 0.9, 0.5
 LEAST_SNAPSHOTS = 20
 N_FEATURES_SHOWN = 10
 N_NAMES_SHOWN = 12
+APPROXIMATE = (
+    "Intervals and probabilities are approximate. They tend to be too narrow and too sure, most of "
+    "all about the number of clusters."
+)
 _ADVICE = {
     "tiny": (
         "So few subjects are more often outliers or data errors than a subgroup: look at their "
@@ -85,7 +89,7 @@ class Summary(Displayed):
             yield Heading("Left out")
             yield left_out
         yield Heading("Convergence")
-        yield Bullets((describe_run(fit), *describe_mixing(fit.posterior.diagnostics)))
+        yield describe_convergence(fit)
         yield Heading("Problems")
         yield Bullets(self.problems or ["None found."])
 
@@ -110,7 +114,7 @@ def summarise_fit(fit: Findings) -> Summary:
     if (states := fit.posterior.draws.snapshots.sizes["snapshot"]) < LEAST_SNAPSHOTS:
         problems.append(
             f"The intervals of importance and trajectories rest on {counted(states, 'state')} of "
-            "the chains, and are too narrow. Raise num_samples."
+            "the model, and are too narrow. Raise num_samples."
         )
     for word, flagged in _flags(clusters).items():
         if found := flagged.index[flagged].tolist():
@@ -180,7 +184,8 @@ def describe_outliers(fit: Findings, most_names: int) -> list[str]:
 def describe_cluster_count(fit: Findings) -> str:
     """The posterior of K."""
     parts = [f"{k} ({percent(p)})" for k, p in fit.n_clusters_posterior.items()]
-    return f"Posterior probability of the number of clusters: {', '.join(parts)}."
+    kind = "Approximate posterior" if fit.posterior.settings.variational else "Posterior"
+    return f"{kind} probability of the number of clusters: {', '.join(parts)}."
 
 
 def importance_table(fit: Findings, most: int) -> pd.DataFrame:
@@ -213,8 +218,11 @@ def describe_left_out(excluded: pd.DataFrame, most_names: int) -> Bullets:
 
 
 def describe_run(fit: Findings) -> str:
-    """The length of the chains."""
+    """The length of the chains, or the number of starts."""
     run = fit.posterior.settings
+    if run.variational:
+        starts = f"the best of {run.num_chains:,} starts" if run.num_chains > 1 else "one start"
+        return f"{counted(run.num_samples, 'draw')} from {starts}; seed {run.seed}."
     thinned = f", keeping one sweep in {run.thin:,}" if run.thin > 1 else ""
     thinned += " (lengthened for the sake of the diagnostics)" * (run.run_on and run.thin > 1)
     return (
@@ -223,7 +231,23 @@ def describe_run(fit: Findings) -> str:
     )
 
 
-def describe_mixing(diagnostics: Diagnostics) -> list[str]:
+def describe_convergence(fit: Findings) -> Bullets:
+    """How the model was fitted, and what the checks found."""
+    diagnostics = fit.posterior.diagnostics
+    if not fit.posterior.settings.variational:
+        return Bullets((describe_run(fit), *_describe_mixing(diagnostics)))
+    table = diagnostics.table
+    settled = "settled" if table["settled"][table["bound"].idxmax()] else "had not settled"
+    lines = [f"Variational inference: {describe_run(fit)} The bound {settled}.", APPROXIMATE]
+    if len(table) > 1:
+        lines.append(
+            f"Clusters by start: {', '.join(map(str, table['n_clusters']))}. Lowest agreement with "
+            f"the best start: {diagnostics.chain_agreement:.2f} (ARI)."
+        )
+    return Bullets(lines)
+
+
+def _describe_mixing(diagnostics: Diagnostics) -> list[str]:
     """The worst value of each diagnostic that could be computed."""
     table, lines = diagnostics.table, []
     worst = {

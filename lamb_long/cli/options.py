@@ -203,8 +203,11 @@ class Tables(Reading):
 class Chains:
     """How long to sample, and how many clusters to report."""
 
+    method: Annotated[
+        Text, text("mcmc (the default), or variational for large cohorts.", "NAME")
+    ] = None
     seed: Annotated[int | None, text("The same seed gives the same result.", "NUMBER")] = None
-    num_chains: Annotated[int | None, text("The number of chains.", "COUNT")] = None
+    num_chains: Annotated[int | None, text("The number of chains, or of starts.", "COUNT")] = None
     num_warmup: Annotated[int | None, text("Sweeps to discard, per chain.", "COUNT")] = None
     num_samples: Annotated[int | None, text("Draws to keep, per chain.", "COUNT")] = None
     n_clusters: Annotated[int | None, text("Report exactly this many clusters.", "COUNT")] = None

@@ -78,6 +78,12 @@ class Panel:
         bounds = np.array([feature_index, feature_index + 1], self.feature.dtype)
         return slice(*np.searchsorted(self.feature, bounds).tolist())
 
+    @property
+    def counts(self) -> Int[np.ndarray, " features"]:
+        """The number of each feature's measurements."""
+        features = np.arange(len(self.schema.features) + 1, dtype=self.feature.dtype)
+        return np.diff(np.searchsorted(self.feature, features))
+
     def recorded(self, feature_index: int) -> Float[np.ndarray, " n"]:
         """One feature's values, with those beyond a limit moved to it."""
         value = self.value[self.rows(feature_index)]
@@ -102,13 +108,20 @@ class Panel:
 
     def take(self, subject_positions: ArrayLike) -> "Panel":
         """Keep some subjects, each once and in the order of `ids`, under the same schema."""
-        keep = np.zeros(len(self.ids), bool)
         positions = np.asarray(subject_positions)
-        keep[positions if positions.size else []] = True
-        rows = keep[self.subject]
+        if positions.dtype == bool:
+            positions = np.flatnonzero(positions)
+        kept = np.unique(positions % max(len(self.ids), 1)).astype(np.int32)
+        # Searching takes time in proportion to what is kept, so a large panel can be cut up.
+        spans = map(self.rows, range(len(self.schema.features)))
+        found = [s.start + np.searchsorted(self.subject[s], [kept, kept + 1]) for s in spans]
+        first, end = np.concatenate(found, axis=1)
+        counts = end - first
+        rows = np.arange(counts.sum()) + np.repeat(end - counts.cumsum(), counts)
         arrays = {name: getattr(self, name)[rows] for name in (*_MEASURED, "side", "varying")}
-        arrays["subject"] = (np.cumsum(keep, dtype=np.int32) - 1)[arrays["subject"]]
-        return replace(self, ids=self.ids[keep], baseline=self.baseline[keep], **arrays)
+        renumbered = np.tile(np.arange(len(kept), dtype=np.int32), len(found))
+        arrays["subject"] = np.repeat(renumbered, counts)
+        return replace(self, ids=self.ids[kept], baseline=self.baseline[kept], **arrays)
 
     def describe(self) -> pd.DataFrame:
         """How each feature is modelled, and its count, mean and standard deviation ("spread").

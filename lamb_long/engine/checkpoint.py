@@ -1,8 +1,10 @@
-"""Saving unfinished chains, and picking them up again."""
+"""Saving unfinished chains or variational starts, and picking them up again."""
 
 import json
+import time
+import warnings
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -12,15 +14,15 @@ import numpy as np
 
 from .. import __version__
 from ..data import Panel
-from ..errors import InputError
-from ..files import replacing
-from ..kernels.model import Model
+from ..errors import InputError, LambLongWarning
+from ..files import StrPath, check_writable, replacing
 from ..priors import Priors
 from ..settings import Settings, from_format_1
-from .lanes import Progress, from_arrays, to_arrays
 
 FORMAT = "lamb_long checkpoint"
 FORMAT_VERSION = 2
+#: Checkpoints are this far apart, or further if writing would take over a tenth of the time.
+SECONDS_APART = 10.0
 REMEDY = "Give another checkpoint path, or delete this file to start again."
 #: The default priors of the release that wrote format 1, where they differ from today's.
 FORMAT_1_PRIORS: dict[str, Any] = {
@@ -28,6 +30,9 @@ FORMAT_1_PRIORS: dict[str, Any] = {
     "cluster_mean_precision": 0.001,
     "cluster_df": 50.0,
 }
+
+
+Arrays = dict[str, np.ndarray]
 
 
 def describe(panel: Panel, settings: Settings) -> dict[str, object]:
@@ -42,13 +47,44 @@ def describe(panel: Panel, settings: Settings) -> dict[str, object]:
     }
 
 
-def write(path: Path, header: dict[str, object], chains: Sequence[Progress], thin: int) -> None:
-    """Replace the checkpoint atomically. ``thin`` tells how far the chains have been lengthened."""
-    arrays = {"header": np.array(json.dumps(header | {"thin": thin}))}
-    for index, progress in enumerate(chains):
-        arrays |= {f"{index}/{name}": array for name, array in to_arrays(progress).items()}
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, allow_pickle=False, **arrays)
+class Checkpoint:
+    """The file of one fit. With no path, nothing is found and nothing written."""
+
+    def __init__(self, path: StrPath | None, panel: Panel, settings: Settings) -> None:
+        self.path = None if path is None else check_writable(path)
+        self._panel, self._due = panel, time.monotonic() + SECONDS_APART
+        self._header = describe(panel, settings) if self.path else {}
+
+    def read(self) -> tuple[list[Arrays], int] | None:
+        """Each chain's arrays and their ``thin``. They must be from the same data and settings."""
+        if not (self.path and self.path.exists()):
+            return None
+        parts, saved = _read(self.path, self._header, self._panel)
+        self._header["first_defaults"] = saved.get("first_defaults", False)
+        return parts, saved["thin"]
+
+    def write(self, parts: Callable[[], Sequence[Arrays]], thin: int, *, force: bool) -> None:
+        """Replace the file atomically, if it is time. ``thin`` tells how far chains have gone on."""
+        began = time.monotonic()
+        if not self.path or not (force or began >= self._due):
+            return
+        arrays = {"header": np.array(json.dumps(self._header | {"thin": thin}))}
+        for index, part in enumerate(parts()):
+            arrays |= {f"{index}/{name}": array for name, array in part.items()}
+        try:
+            with replacing(self.path) as temporary, temporary.open("wb") as file:
+                np.savez(file, allow_pickle=False, **arrays)
+        except (OSError, InputError) as error:  # A full disk must not cost the draws in memory.
+            message = f"The checkpoint {self.path} was not updated, but the fit goes on. {error}"
+            warnings.warn(message, LambLongWarning, stacklevel=1)
+        self._due = began + max(SECONDS_APART, 10 * (time.monotonic() - began))
+
+
+def how_to_resume(checkpoints: Sequence[Checkpoint]) -> str:
+    """A note for whoever interrupted these fits."""
+    if paths := [str(each.path) for each in checkpoints if each.path]:
+        return f"The same call or command resumes from {', '.join(paths)}."
+    return "Nothing was saved. A fit with checkpoint= (--checkpoint) resumes where it stopped."
 
 
 def _differences(saved: dict, wanted: dict) -> list[str]:
@@ -76,6 +112,7 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Mapping[str, np.ndarra
             if saved["format_version"] == 1:
                 saved["settings"] = from_format_1(saved["settings"])
                 saved |= {"thin": saved["settings"]["thin"], "first_defaults": True}
+            saved["settings"].setdefault("method", "mcmc")
             yield saved, file
     except InputError:
         raise
@@ -98,10 +135,7 @@ def with_first_defaults(path: Path, settings: Settings, fuse_given: bool) -> Set
     return replace(settings, priors=replace(settings.priors, **priors), fuse=fuse, run_on=False)
 
 
-def read(
-    path: Path, header: dict, panel: Panel, model: Model
-) -> tuple[list[Progress], dict[str, Any]]:
-    """The chains in a checkpoint, which must come from the same data and settings; its header."""
+def _read(path: Path, header: dict, panel: Panel) -> tuple[list[Arrays], dict[str, Any]]:
     with _opened(path) as (saved, file):
         arrays = {name: file[name] for name in file if name != "header"}
     if saved["data"] != (
@@ -115,8 +149,8 @@ def read(
         raise InputError(
             f"The checkpoint {path} has other settings: {'; '.join(changes)}. {REMEDY}"
         )
-    chains: list[dict[str, np.ndarray]] = [{} for _ in range(saved["settings"]["num_chains"])]
+    parts: dict[int, Arrays] = {}
     for key, array in arrays.items():
         index, name = key.split("/")
-        chains[int(index)][name] = array
-    return [from_arrays(chain, model) for chain in chains], saved
+        parts.setdefault(int(index), {})[name] = array
+    return [parts[index] for index in sorted(parts)], saved

@@ -123,9 +123,13 @@ class _Request(NamedTuple):
         where = sharding(devices, batched)
         description = repr((name, shapes(arguments), batched, static, environment))
         key = hashlib.sha256(description.encode()).hexdigest()[:32]
-        abstract = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=where), arguments
-        )
+
+        def describe(leaf: Any) -> Any:
+            own = getattr(leaf, "sharding", None)  # A kernel with a mesh of its own is given that.
+            place = own if "mesh" in static and isinstance(own, NamedSharding) else where
+            return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=place)
+
+        abstract = jax.tree.map(describe, arguments)
         return cls(name, key, partial(function, **static), abstract, where, devices[0])
 
     def lower(self) -> Any:

@@ -38,6 +38,11 @@ class Draws(NamedTuple):
         A subject's random effects have mean ``coefficients @ (1, baseline, factors)``.
     chains
         Where each chain stopped, as ``lanes.to_arrays`` names it.
+    variational
+        Only for that method, whose draws are one chain with no ``chains`` and, in a large cohort,
+        fewer ``subject_draws``. By subject, the ``cluster``, the ``probability`` of each slot and
+        the ``misfit`` of ``mean_squared_deviations``. By start, the columns of
+        ``Diagnostics.table``, and the ``trace`` of the bound for each subject.
     """
 
     posterior: xr.Dataset
@@ -45,6 +50,7 @@ class Draws(NamedTuple):
     subject_draws: xr.Dataset
     snapshots: xr.Dataset
     chains: tuple[dict[str, np.ndarray], ...]
+    variational: xr.Dataset | None = None
 
     @property
     def fused(self) -> bool:
@@ -64,6 +70,8 @@ def by_subject(subject_draws: xr.Dataset, name: str | None) -> np.ndarray:
 
 def mean_squared_deviations(draws: Draws, panel: Panel) -> Float[np.ndarray, " N"]:
     """Each subject's mean of (ε/ω)² in the chains' last states. It is near 1 if the model fits."""
+    if draws.variational is not None:
+        return draws.variational["misfit"].to_numpy()
     squares = []
     for chain in draws.chains:
         design = np.c_[np.ones(len(panel.ids)), panel.baseline, chain["chain.state.factors"]]
@@ -72,12 +80,6 @@ def mean_squared_deviations(draws: Draws, panel: Panel) -> Float[np.ndarray, " N
             deviation = chain[name + "random_effects"] - chain[name + "coefficients"] @ design.T
             squares.append((deviation**2 / chain[name + "effect_variance"][..., None]).sum((0, 1)))
     return np.sum(squares, 0) / (len(draws.chains) * draws.snapshots.sizes["effect"])
-
-
-def _sizes(
-    labels: Int[np.ndarray, "chain draw N"], n_slots: int
-) -> Int[np.ndarray, "chain draw H"]:
-    return np.apply_along_axis(np.bincount, -1, labels, minlength=n_slots)
 
 
 def _by_predictor(
@@ -153,8 +155,10 @@ def _family_parameters(
     return {name: _labelled(columns, f"{name}_of") for name, columns in found.items()}
 
 
-def _snapshots(lanes: Sequence[Lane], layout: Sequence[GroupLayout]) -> xr.Dataset:
-    state: Any = stack([state for lane in lanes for state in lane.progress.snapshots])
+def label_snapshots(
+    state: Any, of_chain: Sequence[int], layout: Sequence[GroupLayout]
+) -> xr.Dataset:
+    """``Draws.snapshots``, from a ``State`` whose arrays have a first axis of snapshots."""
     rows, effects = [group.effects for group in layout], state.effects
     varying = [_by_predictor(e.varying_effects, g) for e, g in zip(effects, layout, strict=True)]
     arrays = {
@@ -165,12 +169,12 @@ def _snapshots(lanes: Sequence[Lane], layout: Sequence[GroupLayout]) -> xr.Datas
             "parameter",
             flatten([e.parameters for e in effects], [g.parameters for g in layout], 1),
         ),
-        "factors": ("subject factor", state.factors.astype(np.float32)),
+        "factors": ("subject factor", np.asarray(state.factors, np.float32)),
         "labels": ("subject", state.labels.astype(np.uint8)),
         "means": ("slot factor", state.mixture.means),
         "precisions": ("slot factor other_factor", state.mixture.precisions),
         "concentration": ("", state.concentration),
-        "of_chain": ("", np.array([lane.index for lane in lanes for _ in lane.progress.snapshots])),
+        "of_chain": ("", np.array(of_chain)),
     }
     return xr.Dataset({k: (["snapshot", *dims.split()], a) for k, (dims, a) in arrays.items()})
 
@@ -197,26 +201,49 @@ def _numbered(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.assign_coords({name: np.arange(dataset.sizes[name]) for name in SAMPLE})
 
 
-def collect(lanes: Sequence[Lane], panel: Panel) -> Draws:
-    """Gather finished chains."""
-    schema, layout = panel.schema, lay_out(panel.schema)
-    record = stack([concatenate(lane.progress.records) for lane in lanes])
-    jacobian = sum(log_jacobian(panel, k).sum() for k in range(len(schema.features)))
-    subjects = xr.Dataset({"labels": ((*SAMPLE, "subject"), record.labels)})
-    components = clusters = _sizes(record.labels, lanes[0].settings.max_clusters)
+def label_posterior(
+    record: Kept, sizes: Float[np.ndarray, "chain draw H"], panel: Panel
+) -> xr.Dataset:
+    """``Draws.posterior``, from records by chain and draw, and their components' sizes."""
+    schema, layout, clusters = panel.schema, lay_out(panel.schema), sizes
     if record.cluster is not None:
-        subjects["cluster"] = ((*SAMPLE, "slot"), record.cluster)
-        subjects["stray"] = ((*SAMPLE, "slot"), record.stray)
-        clusters = _sizes(by_subject(subjects, "cluster"), lanes[0].settings.max_clusters)
+        clusters = np.zeros_like(sizes)
+        np.add.at(clusters, (*np.indices(sizes.shape)[:2], record.cluster), sizes)
     posterior = {
         "n_clusters": (SAMPLE, (clusters > 0).sum(-1, np.int32)),
-        "n_components": (SAMPLE, (components > 0).sum(-1, np.int32)),
-        "largest_cluster_share": (SAMPLE, clusters.max(-1) / len(panel.ids)),
+        "n_components": (SAMPLE, (sizes > 0).sum(-1, np.int32)),
+        "largest_cluster_share": (SAMPLE, clusters.max(-1) / clusters.sum(-1)),
         "concentration": (SAMPLE, record.concentration),
-        "total_log_likelihood": (SAMPLE, record.log_likelihood + jacobian),
-        **_family_parameters(record, schema, layout),
-        **_linear_model(record, schema, layout),
     }
+    if record.log_likelihood is not None:
+        jacobian = sum(log_jacobian(panel, k).sum() for k in range(len(schema.features)))
+        posterior["total_log_likelihood"] = (SAMPLE, record.log_likelihood + jacobian)
+    posterior |= _family_parameters(record, schema, layout) | _linear_model(record, schema, layout)
+    return _numbered(xr.Dataset(posterior))
+
+
+def label_subjects(record: Kept) -> xr.Dataset:
+    """``Draws.subject_draws`` without random effects, for as many draws as have labels."""
+    subjects, count = (
+        xr.Dataset({"labels": ((*SAMPLE, "subject"), record.labels)}),
+        record.labels.shape[1],
+    )
+    if record.cluster is not None and record.stray is not None:
+        subjects["cluster"] = ((*SAMPLE, "slot"), record.cluster[:, :count])
+        subjects["stray"] = ((*SAMPLE, "slot"), record.stray[:, :count])
+    return _numbered(subjects)
+
+
+def collect(lanes: Sequence[Lane], panel: Panel) -> Draws:
+    """Gather finished chains."""
+    layout, n_slots = lay_out(panel.schema), lanes[0].settings.max_clusters
+    record = stack([concatenate(lane.progress.records) for lane in lanes])
+    sizes = np.apply_along_axis(np.bincount, -1, record.labels, minlength=n_slots)
+    subjects, states = (
+        label_subjects(record),
+        [s for lane in lanes for s in lane.progress.snapshots],
+    )
+    of_chain = [lane.index for lane in lanes for _ in lane.progress.snapshots]
     rates = zip((*MOVES, "split_merge"), np.moveaxis(record.acceptance, -1, 0), strict=True)
     stats = {
         f"acceptance_{move}": (SAMPLE, rate) for move, rate in rates if not np.isnan(rate).all()
@@ -225,10 +252,10 @@ def collect(lanes: Sequence[Lane], panel: Panel) -> Draws:
         kept = flatten([g.random_effects for g in record.groups], [g.effects for g in layout], 2)
         subjects["random_effects"] = ((*SAMPLE, "subject", "effect"), kept.swapaxes(2, 3))
     return Draws(
-        _numbered(xr.Dataset(posterior)),
+        label_posterior(record, sizes, panel),
         _numbered(xr.Dataset(stats)),
-        _numbered(subjects),
-        _snapshots(lanes, layout),
+        subjects,
+        label_snapshots(stack(states), of_chain, layout),
         tuple(to_arrays(Progress(*lane.progress[:2])) for lane in lanes),
     )
 

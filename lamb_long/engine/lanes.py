@@ -213,6 +213,21 @@ def _name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
+def named(tree: Any) -> dict[str, np.ndarray]:
+    """A tree's arrays, under the names of the fields that lead to them."""
+    return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def blank(kind: Any, **parts: Any) -> Any:
+    """A named tuple with these parts, and a leaf in every other field."""
+    return kind(**dict.fromkeys(kind._fields, 0) | parts)
+
+
+def filled(skeleton: Tree, arrays: Mapping[str, np.ndarray]) -> Tree:
+    """The inverse of ``named``. A leaf with no array becomes None."""
+    return jax.tree.map_with_path(lambda path, _: arrays.get(_name(path)), skeleton)
+
+
 def to_arrays(progress: Progress) -> dict[str, np.ndarray]:
     """A chain's progress as named arrays, with no padding."""
     progress = progress.joined()._replace(chain=resize_chain(progress.chain, *progress.size))
@@ -220,15 +235,11 @@ def to_arrays(progress: Progress) -> dict[str, np.ndarray]:
         progress = progress._replace(records=(concatenate(progress.records),))
     if progress.snapshots:
         progress = progress._replace(snapshots=(stack(progress.snapshots),))
-    return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(progress)}
+    return named(progress)
 
 
 def from_arrays(arrays: Mapping[str, Float[np.ndarray, "..."]], model: Model) -> Progress:
     """The inverse of ``to_arrays``."""
-
-    def blank(kind: Any, **parts: Any) -> Any:
-        return kind(**dict.fromkeys(kind._fields, 0) | parts)
-
     n_groups = len(model.groups)
     state = blank(State, effects=(blank(Effects),) * n_groups, mixture=blank(Mixture))
     tuning = blank(Tuning, curvature=blank(Curvature))
@@ -239,7 +250,7 @@ def from_arrays(arrays: Mapping[str, Float[np.ndarray, "..."]], model: Model) ->
         (blank(Kept, groups=(blank(GroupRecord),) * n_groups),) * ("records.0.labels" in arrays),
         (state,) * ("snapshots.0.labels" in arrays),
     )
-    progress = jax.tree.map_with_path(lambda path, _: arrays.get(_name(path)), skeleton)
+    progress = filled(skeleton, arrays)
     count = len(arrays.get("snapshots.0.labels", ()))
     snapshots = (jax.tree.map(lambda a, k=k: a[k], progress.snapshots[0]) for k in range(count))
     return progress._replace(snapshots=tuple(snapshots))

@@ -14,6 +14,7 @@ from ..settings import Settings
 from . import memory
 from .machine import count_cores, find_devices, is_batched
 from .runs import Run, progress_bar, sample
+from .variational import approximate
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
@@ -64,18 +65,20 @@ def _run_together(tasks: Sequence[Task], device: Any) -> list[Any]:
     """Each task's result, or the exception that stopped it."""
     devices = find_devices(device)
 
-    def begin(plan: Plan) -> Run:
-        return Run(plan.panel, plan.settings, devices, plan.checkpoint)
+    def begin(plan: Plan) -> Run | None:
+        known = plan.panel, plan.settings, devices, plan.checkpoint
+        return None if plan.settings.variational else Run(*known)
 
-    def finish(plan: Plan, run: Run) -> Any:
-        return plan.finish(run.posterior())
+    def finish(plan: Plan, run: Run | None) -> Any:
+        known = plan.panel, plan.settings, devices, plan.checkpoint
+        return plan.finish(run.posterior() if run else approximate(*known))
 
     def take(turn: Sequence[Plan]) -> list[Any]:
         begun = list(pool.map(partial(_attempt, begin), turn))
         if runs := [run for run in begun if isinstance(run, Run)]:
             sample(runs)
         pairs = zip(turn, begun, strict=True)
-        return [_attempt(finish, plan, run) if isinstance(run, Run) else run for plan, run in pairs]
+        return [r if isinstance(r, Exception) else _attempt(finish, plan, r) for plan, r in pairs]
 
     pool = ThreadPoolExecutor(count_cores())
     try:

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..data import Panel
 from ..errors import InputError
 from ..kernels.chain import BLOCK_LENGTH
@@ -16,6 +14,10 @@ from .start import MOST_COMPONENTS
 
 GIB = 2**30
 _SMALLER = "Use fewer features, subjects or chains, or a trend with fewer terms."
+_LIGHTER = f'{_SMALLER} method="variational" needs less.'
+_FEWER = "Fit some of the subjects, and predict the rest from a Parquet folder or a Dask frame."
+#: The most subjects in a variational minibatch, and the fewest draws that hold every subject.
+MOST_IN_BATCH, LEAST_SUBJECT_DRAWS = 8192, 20
 
 
 class Need(NamedTuple):
@@ -48,22 +50,29 @@ def estimate(panel: Panel, settings: Settings, devices: Sequence[Any]) -> Need:
     rule = settings.n_factors
     d = rule if isinstance(rule, int) else min(n_effects, MOST_COMPONENTS if rule == "auto" else n)
     u = 1 + panel.baseline.shape[1] + d
-    measured = np.bincount(panel.feature, minlength=len(panel.schema.features))
-    held = working = factors = 0.0  # between blocks; and within one, for each running chain
+    data = held = working = factors = 0.0  # between blocks; within one, for each running chain
     for group in layout:
         q, n_features = group.effects.shape
         width = q + v * group.family.n_predictors
-        values = 0 if group.family.conjugate else measured[group.features].sum() * (width + 3)
+        values = 0 if group.family.conjugate else panel.counts[group.features].sum() * (width + 3)
+        data += values or n * n_features * (width + 1) ** 2
         held += n * n_features * width**2 * chains + 2 * values
         working += n * n_features * (3 * width**2 + 8 * q) + 3 * values
         factors += 3 * n_features * (q * u) ** 2
+    if settings.variational:
+        batch = min(n, MOST_IN_BATCH)
+        step = 8 * (
+            batch / n * (data + working) + factors + 4 * batch * d**2 * settings.max_clusters
+        )
+        results = 4 * n * (LEAST_SUBJECT_DRAWS * (d + 1) + settings.max_clusters)
+        return Need({_FEWER: 8 * data + results + at_once * step}, step)
     factors += n * (4 * u**2 + 4 * settings.max_clusters)
     snapshots = 2 * chains * MOST_SNAPSHOTS * (n * d + n_effects * u)
     draws = chains * settings.num_samples
     kept = n * n_effects * settings.keep_random_effects
     on_host = at_once if devices[0].platform == "cpu" else 0
     host = {
-        _SMALLER: 8 * (held + on_host * working),
+        _LIGHTER: 8 * (held + on_host * working),
         "Lower n_factors.": 8 * (snapshots + on_host * factors),
         "Lower num_samples, and raise thin to run as long.": draws
         * (3 * n + 20 * n_effects * (u - d + v + 1)),
@@ -77,7 +86,7 @@ def estimate(panel: Panel, settings: Settings, devices: Sequence[Any]) -> Need:
 
 def shortage(needs: Sequence[Need], devices: Sequence[Any]) -> InputError | None:
     """Why these fits cannot run together, naming the largest part; None if they can."""
-    parts = {remedy: sum(need.host[remedy] for need in needs) for remedy in needs[0].host}
+    parts = {r: sum(need.host.get(r, 0) for need in needs) for each in needs for r in each.host}
     if (needed := sum(parts.values())) > (free := machine.free_memory()):
         return _refuse(needed, free, "This fit", "memory", max(parts, key=parts.__getitem__))
     needed = sum(need.device for need in needs)

@@ -1,6 +1,7 @@
 """From a panel and priors to the kernels' padded arrays."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -20,6 +21,13 @@ WIDEST_CELL = 48
 CHUNK_OVERHEAD = 2  # gathering and scattering a chunk costs about this many measurements
 #: Cross-sectional Gaussian features are ``Group.direct`` if they are so many, and each so complete.
 DIRECT_FEATURES, DIRECT_SHARE = 100, 0.8
+
+
+class Chunking(NamedTuple):
+    """The width of a group's chunks, and their number unless every cell takes exactly one."""
+
+    width: int
+    count: int | None
 
 
 def pack_priors(priors: Priors, n_factors: int) -> Hyperparameters:
@@ -60,9 +68,9 @@ def log_jacobian(panel: Panel, index: int) -> Float[np.ndarray, " n"]:
 
 
 def _once(array: np.ndarray, room: Room) -> np.ndarray:
-    """One feature's copy, if all have the same. A gap would then change a small job's shapes."""
+    """One feature's copy, if all have the same. A gap would then change the shapes."""
     first = array[..., :1, :]
-    return first.copy() if not room.small and (array == first).all() else array
+    return first.copy() if not (room.small or room.shard) and (array == first).all() else array
 
 
 def _moments(panel: Panel, group: GroupLayout, room: Room) -> Moments:
@@ -94,17 +102,46 @@ def _chunk_width(counts: Int[np.ndarray, " cells"], small: bool) -> tuple[int, b
     return (longest, True) if cheaper or (small and longest <= WIDEST_CHUNK) else (width, False)
 
 
-def _chunks(panel: Panel, group: GroupLayout, room: Room) -> Chunks:
-    """The measurements in chunks, less any that sums can stand for, if the job is not small."""
-    n, family = room.subjects, group.family
-    apart = not room.small and family == Gaussian(censored=True, single=family.single)
-    slices = [panel.rows(index) for index in group.features]
-    chosen = [panel.side[rows] != 0 if apart else slice(None) for rows in slices]
+def _chunked(panel: Panel, group: GroupLayout, room: Room) -> tuple[bool, list[Any]]:
+    """Whether sums stand for the exact values, as unless the job is small; each feature's rest."""
+    apart = not room.small and group.family == Gaussian(censored=True, single=group.family.single)
+    sides = (panel.side[panel.rows(index)] for index in group.features)
+    return apart, [side != 0 if apart else slice(None) for side in sides]
+
+
+def _chunking(
+    panel: Panel, group: GroupLayout, room: Room, shard: Int[np.ndarray, " N"]
+) -> Chunking:
+    """What suits every shard, given that of each subject."""
+    pairs = zip(group.features, _chunked(panel, group, room)[1], strict=True)
+    size = max(len(shard), room.subjects)
+    counts = np.stack(
+        [np.bincount(panel.subject[panel.rows(k)][some], None, size) for k, some in pairs]
+    )
+    width, aligned = _chunk_width(counts.ravel(), room.small)
+    if aligned:
+        return Chunking(width, None)
+    most = np.bincount(shard, (-(-counts // width)).sum(0)[: len(shard)]).max()
+    return Chunking(width, round_up(int(most), room.small))
+
+
+def plan_chunks(
+    panel: Panel, room: Room, shard: Int[np.ndarray, " N"] | None = None
+) -> list[Chunking | None]:
+    """Each group's chunks, or None for sums. With these, all shards of a panel have one shape."""
+    shard = np.zeros(len(panel.ids), int) if shard is None else shard
+    layout = lay_out(panel.schema)
+    return [None if g.family.conjugate else _chunking(panel, g, room, shard) for g in layout]
+
+
+def _chunks(panel: Panel, group: GroupLayout, room: Room, chunking: Chunking) -> Chunks:
+    """The measurements in chunks, less any that sums stand for."""
+    n, width, aligned = room.subjects, chunking.width, chunking.count is None
+    slices, (apart, chosen) = [panel.rows(k) for k in group.features], _chunked(panel, group, room)
     subjects = [panel.subject[rows][some] for rows, some in zip(slices, chosen, strict=True)]
     counts = np.concatenate([np.bincount(subject, minlength=n) for subject in subjects])
-    width, aligned = _chunk_width(counts, room.small)
     per_cell = np.ones_like(counts) if aligned else -(-counts // width)
-    shape = (width, len(counts) if aligned else round_up(int(per_cell.sum()), room.small))
+    shape = (width, chunking.count or len(counts))
     first_chunk = (np.cumsum(per_cell) - per_cell).reshape(-1, n)
 
     value, size, observed = np.zeros(shape), np.ones(shape), np.zeros(shape, bool)
@@ -128,30 +165,37 @@ def _chunks(panel: Panel, group: GroupLayout, room: Room) -> Chunks:
         cell = np.repeat(np.arange(len(counts), dtype=np.int32), per_cell)
         arrays = [
             *(a[..., None, :] for a in arrays),
-            np.pad(cell, (0, shape[1] - len(cell)), "edge"),
+            np.pad(cell, (0, shape[1] - len(cell)), constant_values=cell.max(initial=0)),
         ]
     return Chunks(*arrays)._replace(exact=_moments(panel, group, room) if apart else None)
 
 
-def _group(panel: Panel, layout: GroupLayout, room: Room) -> Group:
+def _group(panel: Panel, layout: GroupLayout, room: Room, chunking: Chunking | None) -> Group:
     schema, n_predictors = panel.schema, layout.family.n_predictors
     terms = [schema.features[index].terms for index in layout.features]
     baseline = np.array([[term.name in used for term in schema.baseline] for used in terms], float)
     varying = np.array([[term.name in used for term in schema.varying] for used in terms], float)
     is_level = np.arange(len(layout.effects)) % (len(layout.effects) // n_predictors) == 0
     masks: Any = (is_level[:, None, None] * baseline, np.tile(varying.T, (n_predictors, 1)))
-    if not layout.family.conjugate:
-        return Group(_chunks(panel, layout, room), masks[0], masks[1], layout.family)
+    if chunking:
+        return Group(_chunks(panel, layout, room, chunking), masks[0], masks[1], layout.family)
     data, wide = _moments(panel, layout, room), len(layout.features) >= DIRECT_FEATURES
     complete = bool(data.n_measured.sum(1).min() >= DIRECT_SHARE * len(panel.ids))
-    direct = schema.time is None and not schema.varying and wide and complete
+    direct = schema.time is None and not schema.varying and wide and complete and not room.shard
     return Group(data, masks[0], masks[1], layout.family, direct)
 
 
-def pack(panel: Panel, priors: Priors, n_factors: int = 0, room: Room | None = None) -> Model:
+def pack(
+    panel: Panel,
+    priors: Priors,
+    n_factors: int = 0,
+    room: Room | None = None,
+    chunks: Sequence[Chunking | None] | None = None,
+) -> Model:
     """The model, as NumPy arrays in the kernels' containers. With no ``room`` it has no padding."""
     room = room or Room(len(panel.ids), small=False)
-    groups = tuple(_group(panel, layout, room) for layout in lay_out(panel.schema))
+    pairs = zip(lay_out(panel.schema), chunks or plan_chunks(panel, room), strict=True)
+    groups = tuple(_group(panel, layout, room, chunking) for layout, chunking in pairs)
     baseline = resize(panel.baseline, room.subjects, panel.baseline.shape[1])
     present = resize(np.ones(len(panel.ids)), room.subjects)
     later: Any = None

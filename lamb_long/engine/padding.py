@@ -34,24 +34,29 @@ def round_up(count: int, coarse: bool) -> int:
     return max(-(-count // grain), 1) * grain
 
 
+def count_work(panel: Panel) -> float:
+    """What each subject costs a sweep: random effects, non-Gaussian measurements, the mixture."""
+    each = MIXTURE_COST + 0.0
+    for group in lay_out(panel.schema):
+        each += group.effects.size
+        each += 0 if group.family.conjugate else panel.counts[group.features].sum() / len(panel.ids)
+    return each
+
+
 class Room(NamedTuple):
-    """The number of subjects that the arrays have room for, and whether the job is small."""
+    """The number of subjects that the arrays have room for, and whether the job is small.
+
+    The shapes of a ``shard`` must not depend on which subjects are in it.
+    """
 
     subjects: int
     small: bool
+    shard: bool = False
 
     @classmethod
     def of(cls, panel: Panel) -> "Room":
-        n, measured = (
-            len(panel.ids),
-            np.bincount(panel.feature, minlength=len(panel.schema.features)),
-        )
-        each = MIXTURE_COST + 0.0
-        for group in lay_out(panel.schema):
-            each += group.effects.size
-            each += 0 if group.family.conjugate else measured[group.features].sum() / n
-        small = bool(round_up(n, coarse=True) * each <= SMALL_JOB)
-        return cls(round_up(n, small), small)
+        small = bool(round_up(len(panel.ids), coarse=True) * count_work(panel) <= SMALL_JOB)
+        return cls(round_up(len(panel.ids), small), small)
 
     def factors(self, count: int) -> int:
         """How many factors the arrays have room for: 3, 5, 7 and so on in a small job."""

@@ -4,7 +4,8 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ from .machine import count_cores, is_batched
 from .padding import resize_chain, resize_move
 
 POLL_SECONDS = 0.2
+Result = TypeVar("Result")
 
 
 class NotFiniteError(SamplingError):
@@ -152,23 +154,45 @@ def run_lanes(lanes: Sequence[Lane], devices: Sequence[Any], poll: Callable[[], 
 
     def run(batch: list[Lane]) -> None:
         try:
-            with jax.enable_x64(True):  # threads do not inherit it
-                if batched:
-                    _run_together(batch, devices, stop)
-                else:
-                    _run_alone(batch[0], models[id(batch[0].model)], devices, stop)
+            if batched:
+                _run_together(batch, devices, stop)
+            else:
+                _run_alone(batch[0], models[id(batch[0].model)], devices, stop)
         except CancelledError:
             pass
         except Exception as error:
             for lane in batch:
                 lane.error = error
 
+    in_threads([partial(run, batch) for batch in batches.values()], batched, stop, poll)
+
+
+def in_threads(
+    tasks: Sequence[Callable[[], Result]],
+    batched: bool,
+    stop: threading.Event,
+    poll: Callable[[], None],
+) -> list[Result]:
+    """Run tasks with float64 enabled: a core each, or in turn if ``batched`` devices do the work.
+
+    This thread calls ``poll`` meanwhile. After an exception anywhere, ``stop`` asks the rest to end.
+    """
+
+    def run(task: Callable[[], Result]) -> Result:
+        with jax.enable_x64(True):  # threads do not inherit it
+            return task()
+
     with ThreadPoolExecutor(1 if batched else count_cores()) as pool:
         try:
-            pending = {pool.submit(run, batch) for batch in batches.values()}
+            futures = [pool.submit(run, task) for task in tasks]
+            pending = set(futures)
             while pending:
-                pending = wait(pending, POLL_SECONDS).not_done
+                done, pending = wait(pending, POLL_SECONDS)
+                for future in done:
+                    future.result()
                 poll()
-        finally:
+        except BaseException:
             stop.set()
             pool.shutdown(cancel_futures=True)
+            raise
+    return [future.result() for future in futures]

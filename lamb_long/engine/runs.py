@@ -1,10 +1,7 @@
 """One fit's chains from start to draws, and several fits' chains run side by side."""
 
-import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from rich import progress as bars
@@ -12,25 +9,28 @@ from rich.console import Console
 
 from ..data import Panel
 from ..diagnostics import Diagnostics, diagnose, unsettled
-from ..errors import InputError, LambLongWarning
-from ..files import StrPath, check_writable
+from ..errors import InputError
+from ..files import StrPath
 from ..kernels.chain import BLOCK_LENGTH
 from ..kernels.mixed_model import fit_mixed_models
 from ..kernels.model import Model
 from ..posterior import Posterior
 from ..settings import MOST_THIN, Settings
-from . import checkpoint, compiled, failure, memory
+from . import compiled, failure, memory
+from .checkpoint import Checkpoint, how_to_resume
 from .draws import Draws, collect
-from .lanes import Lane, Progress, blank_state, first_progress, from_arrays
+from .lanes import Lane, Progress, blank_state, first_progress, from_arrays, to_arrays
 from .layout import lay_out
+from .machine import count_cores
 from .packing import pack, with_factors
-from .padding import Room
+from .padding import Room, count_work
 from .runner import NotFiniteError, foresee, run_lanes
 from .start import initial_states
 
 LEAST_SUBJECTS = 5
-#: Checkpoints are this far apart, or further if writing would take over a tenth of the time.
-CHECKPOINT_SECONDS = 10.0
+#: What a sweep of a large job takes on a CPU core, for each subject's unit of ``count_work``.
+SECONDS_EACH = 1e-7
+LONG_WAIT_SECONDS = 3600
 
 
 class Run:
@@ -44,17 +44,10 @@ class Run:
         checkpoint_path: StrPath | None = None,
         earlier: Draws | None = None,
     ) -> None:
-        _check_size(panel, settings)
-        if error := memory.shortage([memory.estimate(panel, settings, devices)], devices):
-            raise error
+        check_size(panel, settings, devices)
         self.panel, self.settings, self.devices = panel, settings, devices
         self.place = devices[0].platform, devices[0].id
-        self.path: Path | None = (
-            None if checkpoint_path is None else check_writable(checkpoint_path)
-        )
-        self.header = checkpoint.describe(panel, settings) if self.path else {}
-        self.next_checkpoint = time.monotonic() + CHECKPOINT_SECONDS
-
+        self.checkpoint = Checkpoint(checkpoint_path, panel, settings)
         self._checked: tuple[Draws, Diagnostics] | None = None
 
         room, adapting = Room.of(panel), settings.num_warmup
@@ -63,11 +56,10 @@ class Run:
         if earlier is not None:
             chains = [from_arrays(arrays, model) for arrays in earlier.chains]
             self.settings = replace(settings, num_warmup=int(chains[0].chain.sweeps_done))
-        elif self.path and self.path.exists():
-            chains, saved = checkpoint.read(self.path, self.header, panel, model)
-            self.header["first_defaults"] = saved.get("first_defaults", False)
-            if saved["thin"] != settings.thin:
-                self.settings = settings.at_thin(saved["thin"])
+        elif saved := self.checkpoint.read():
+            chains = [from_arrays(arrays, model) for arrays in saved[0]]
+            if saved[1] != settings.thin:
+                self.settings = settings.at_thin(saved[1])
         else:
             # The start reads no cluster prior, so all priors share its compilation.
             starter = model._replace(hyper=replace(model.hyper, shrinkage=0.5))
@@ -98,16 +90,8 @@ class Run:
 
     def write_checkpoint(self, *, force: bool) -> None:
         """Save the chains if there is a path, and it is time."""
-        began = time.monotonic()
-        if not self.path or not (force or began >= self.next_checkpoint):
-            return
-        try:
-            chains = [lane.progress for lane in self.lanes]
-            checkpoint.write(self.path, self.header, chains, self.settings.thin)
-        except (OSError, InputError) as error:  # A full disk must not cost the draws in memory.
-            message = f"The checkpoint {self.path} was not updated, but the fit goes on. {error}"
-            warnings.warn(message, LambLongWarning, stacklevel=1)
-        self.next_checkpoint = began + max(CHECKPOINT_SECONDS, 10 * (time.monotonic() - began))
+        chains = [lane.progress for lane in self.lanes]
+        self.checkpoint.write(lambda: list(map(to_arrays, chains)), self.settings.thin, force=force)
 
     def go_on(self) -> str | None:
         """Lengthen finished chains that have not settled, if they may go on, and say why."""
@@ -142,7 +126,8 @@ class Run:
         return collect(self.lanes, self.panel)
 
 
-def _check_size(panel: Panel, settings: Settings) -> None:
+def check_size(panel: Panel, settings: Settings, devices: Sequence[Any]) -> None:
+    """Refuse too few subjects, too many factors, or a job that would not fit in memory."""
     n = len(panel.ids)
     if n < LEAST_SUBJECTS:
         raise InputError(f"Clustering needs at least {LEAST_SUBJECTS} subjects; there are {n}.")
@@ -152,6 +137,22 @@ def _check_size(panel: Panel, settings: Settings) -> None:
             f"n_factors={settings.n_factors} is more than these subjects and random effects "
             f'can support. Use at most {most}, or "auto".'
         )
+    if error := memory.shortage([memory.estimate(panel, settings, devices)], devices):
+        raise error
+
+
+def long_wait(panel: Panel, settings: Settings, devices: Sequence[Any]) -> list[str]:
+    """A message, if these chains would keep a CPU for over an hour."""
+    turns = -(-settings.num_chains // count_cores())
+    seconds = SECONDS_EACH * len(panel.ids) * count_work(panel) * settings.sweeps * turns
+    if seconds <= LONG_WAIT_SECONDS or devices[0].platform != "cpu":
+        return []
+    more = ", or several times that if they must go on" * settings.run_on
+    return [
+        f"These chains will take roughly {seconds / 3600:,.1f} hours{more}. "
+        'method="variational" (--method variational) fits the same model far sooner, with '
+        "approximate intervals."
+    ]
 
 
 def progress_bar(shown: bool) -> bars.Progress:
@@ -166,12 +167,6 @@ def progress_bar(shown: bool) -> bars.Progress:
         refresh_per_second=4,
         disable=not shown,
     )
-
-
-def _how_to_resume(runs: Sequence[Run]) -> str:
-    if paths := [str(run.path) for run in runs if run.path]:
-        return f"The same call or command resumes from {', '.join(paths)}."
-    return "Nothing was saved. A fit with checkpoint= (--checkpoint) resumes where it stopped."
 
 
 def sample(runs: Sequence[Run], progress: bool = False) -> None:
@@ -197,7 +192,7 @@ def sample(runs: Sequence[Run], progress: bool = False) -> None:
             if bar.tasks[0].description != "Compiling":
                 bar.update(task, description="Sampled")
         except KeyboardInterrupt as interruption:
-            interruption.add_note(_how_to_resume(runs))
+            interruption.add_note(how_to_resume([run.checkpoint for run in runs]))
             raise
         finally:
             for run in runs:

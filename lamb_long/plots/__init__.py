@@ -113,7 +113,14 @@ class Plots:
         return self._with_legend(figure)
 
     def traces(self) -> Figure:
-        """Each chain's number of clusters, largest share, concentration and log likelihood."""
+        """Each chain's number of clusters, largest share, concentration and log likelihood.
+
+        For a variational fit, each start's bound.
+        """
+        if (starts := self._fit.posterior.draws.variational) is not None:
+            figure, (ax,) = panels(self._new, 1, (7, 2.8))
+            clusters.bounds(ax, starts["trace"].to_numpy(), starts["bound"].to_numpy().argmax())
+            return figure
         figure, axes = panels(self._new, len(_TRACED), (4.5, 1.9), 2)
         for ax, name in zip(axes, _TRACED, strict=True):
             clusters.trace(ax, name, self._fit.posterior.draws.posterior[name].to_numpy())

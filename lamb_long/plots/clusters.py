@@ -141,3 +141,20 @@ def trace(ax: Axes, name: str, values: np.ndarray) -> None:
         ax.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     ax.set_title(plain(name), loc="left", fontsize=10)
     ax.set_xlabel("Draw")
+
+
+def bounds(ax: Axes, traces: np.ndarray, best: int) -> None:
+    """Each start's bound for a subject, less that at the end of the best. NaN follows an end."""
+    gaps = traces - traces[best][np.isfinite(traces[best])][-1]
+    for k, gap in enumerate(gaps):
+        shade, label = (
+            CHAIN_COLOURS[k % len(CHAIN_COLOURS)],
+            f"Start {k + 1}" + " (best)" * int(k == best),
+        )
+        ax.plot(gap, color=shade, linewidth=1.8 if k == best else 0.8, label=label)
+    ax.set_yscale("symlog", linthresh=0.1)
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.set_ylim(max(np.nanmin(gaps), -10) - 0.02, max(1.5 * np.nanmax(gaps), 0.02))
+    ax.set(xlabel="Step", ylabel="Bound for each subject,\nless the final one")
+    if len(gaps) <= 2 * len(CHAIN_COLOURS):
+        ax.legend(frameon=False, fontsize=9, loc="lower right", ncols=2)

@@ -66,14 +66,33 @@ def _partition(fit: Findings) -> str:
     if fit.posterior.draws.fused:
         rule = "posterior median"
         text = "In each draw, components were joined unless a valley in density separated them. "
-    text += (
-        "The partition was chosen to minimise the posterior expected Binder loss among those with "
-        f"no more than the {rule} number of clusters."
-    )
+    if fit.posterior.settings.variational:
+        text += "Each subject was assigned to its most probable cluster."
+    else:
+        text += (
+            "The partition was chosen to minimise the posterior expected Binder loss among those "
+            f"with no more than the {rule} number of clusters."
+        )
     if clustering.rule is not None:
         how = "merged" if clustering.n_clusters <= clustering.found.max() else "split"
         text += f" Its clusters were then {how} to give {clustering.n_clusters}."
     return text
+
+
+def _computation(fit: Findings) -> str:
+    """How the model was fitted, and how that was checked."""
+    if fit.posterior.settings.variational:
+        return (
+            "We approximated the posterior by stochastic variational inference with natural "
+            f"gradients, which tends to understate uncertainty: {describe_run(fit)} "
+            f"{_partition(fit)} Convergence was judged by the evidence lower bound and the "
+            "agreement between the starts' partitions."
+        )
+    return (
+        f"We sampled the posterior by Markov chain Monte Carlo: {describe_run(fit)} "
+        f"{_partition(fit)} Convergence was judged by R-hat, the effective sample size, Geweke's "
+        "test and the agreement between the chains' partitions."
+    )
 
 
 def methods_paragraph(fit: Findings) -> str:
@@ -99,10 +118,7 @@ def methods_paragraph(fit: Findings) -> str:
         f"effects were reduced to {counted(fit.posterior.n_factors, 'latent factor')}, with a "
         "Dirichlet-Laplace prior on the loadings. The factors followed a Dirichlet process "
         f"mixture of at most {settings.max_clusters} normal distributions, with a "
-        f"Gamma({shape:g}, {rate:g}) prior on its concentration. We sampled the posterior by "
-        f"Markov chain Monte Carlo: {describe_run(fit)} {_partition(fit)} "
-        "Convergence was judged by R-hat, the effective sample size, Geweke's test and the "
-        "agreement between the chains' partitions."
+        f"Gamma({shape:g}, {rate:g}) prior on its concentration. {_computation(fit)}"
     )
 
 

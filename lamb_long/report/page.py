@@ -120,9 +120,8 @@ def _context(fit: Findings) -> dict[str, Any]:
         "cluster_count": words.describe_cluster_count(fit),
         "confident_share": percent((own >= CONFIDENT).mean()),
         "confident": percent(CONFIDENT),
-        "mixing": Bullets(
-            (words.describe_run(fit), *words.describe_mixing(fit.posterior.diagnostics))
-        ),
+        "mixing": words.describe_convergence(fit),
+        "variational": fit.posterior.settings.variational,
         "model": Bullets((*words.describe_model(fit, words.N_NAMES_SHOWN), *summary.notes)),
         "features": features.drop(columns="trend") if schema.time is None else features,
         "left_out": words.describe_left_out(fit.panel.excluded, MOST_ROWS),

@@ -13,7 +13,7 @@ import jax
 import lamb_long as ll
 from lamb_long import prediction
 from lamb_long.clustering import Clustering
-from lamb_long.engine import compiled, lanes, runner, runs
+from lamb_long.engine import checkpoint, compiled, lanes, runner, runs
 from tests.engine import studies
 
 #: Five fits of two chains: each of three devices gets two fits, and the last of those is padding.
@@ -34,7 +34,7 @@ def fit_and_count(path):
 def fit_until(path, sweep, seconds_between_checkpoints):
     """Hold every chain at a sweep until the fit is stopped. The first chain says when it is."""
     signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
-    runs.CHECKPOINT_SECONDS = float(seconds_between_checkpoints)
+    checkpoint.SECONDS_APART = float(seconds_between_checkpoints)
     run_alone = runner._run_alone
 
     def run_and_hold(lane, model, devices, stop):

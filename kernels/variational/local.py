@@ -1,0 +1,228 @@
+"""The best q(label, η, β) of each subject in a shard, and their sums.
+
+With a cell's ``Site``, the loadings Λ, and the coefficients' covariance Σ, the factors get
+
+    information  P = Λ'JΛ + U        U = Σ tr(JΣ) is the price of doubt about the coefficients
+    linear       a = Λ'g - U(1, x)
+
+A component with precision S and mean μ then gives η ~ N(Vb, V), where V = (P + S)⁻¹ and b = a + Sμ.
+If the prior mean of a cell's random effects has the variance W, and g is the gradient at its mean,
+
+    E[(ε/ω)²] - 1 = ω² (gg' + JWJ - J) on the diagonal,
+
+which is twice the gradient in log ω².
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..cells import mean_of
+from ..coefficients import as_vectors, bordered
+from ..elementary import exp, log
+from ..linalg import (
+    cell_diagonal,
+    cell_gram,
+    cell_identity,
+    cell_whitener,
+    cross_product,
+    inner,
+    matvec,
+    product,
+    store,
+    total,
+    vecmat,
+)
+from ..mixed_model import damp
+from ..model import Group, Model
+from ..state import loadings
+from ..target import traced_once
+from .mixture import Components
+from .sites import Site, family_scores, site
+from .state import Approximation, Belief, CellBelief, CellBeliefs, GroupSums, Subjects, Sums
+
+#: Sites are made again until no random effect moves by more than this.
+TOLERANCE = 0.02
+#: The variance with which a random effect begins.
+FIRST_VARIANCE = 1e-2
+
+
+class _Factors(NamedTuple):
+    """A shard's q(label, η)."""
+
+    subjects: Subjects
+    evidence: Float[Array, " N"]
+    mean: Float[Array, "u N"]  # of the regressors (1, x, η)
+    squares: Float[Array, "u u N"]
+    moments: Float[Array, "H u u"]
+
+
+class _View(NamedTuple):
+    """One group's sites, and what follows for its cells from the factors."""
+
+    site: Site
+    change: Float[Array, "q R N"]  # in the prior mean, from η = 0 to its mean
+    variance: Float[Array, "q q R N"]  # W
+    cell: CellBelief
+
+
+def _covariance(belief: Belief) -> Float[Array, "u u q q R"]:
+    q, count, u = belief.effects.coefficients.shape
+    blocks = belief.covariance[: q * u, : q * u].reshape(q, u, q, u, count)
+    return blocks.transpose(1, 3, 0, 2, 4)
+
+
+def _with_loadings(belief: Belief, d: int) -> Float[Array, "u u q q R"]:
+    """Σ, plus the loadings' products in the rows and columns of the factors."""
+    columns = loadings(belief.effects, d).transpose(2, 0, 1)
+    return _covariance(belief).at[-d:, -d:].add(columns[:, None, :, None] * columns[None, :, None])
+
+
+def _factors(
+    model: Model, beliefs: tuple[Belief, ...], sites: list[Site], parts: Components
+) -> _Factors:
+    d, fixed = parts.means.shape[1], store(model.fixed_design.T)
+    k, pairs = len(fixed), list(zip(beliefs, sites, strict=True))
+    quadratic = store(sum(product(_with_loadings(b, d), s.information, 3) for b, s in pairs))
+    seen = sum(product(loadings(b.effects, d).transpose(2, 0, 1), s.gradient, 2) for b, s in pairs)
+    doubt = store(matvec(quadratic[:, :k], fixed))
+    linear, information = store(seen - doubt[k:]), quadratic[k:, k:]
+    height = sum(jnp.ones(len(s.height)) @ s.height for s in sites) - inner(doubt[:k], fixed) / 2
+
+    pulls = (parts.precisions * parts.means[:, None]).sum(-1)
+    white = cell_whitener(information[:, :, None] + parts.precisions.T[..., None])
+    standard = store(matvec(white, linear[:, None] + pulls.T[..., None]))
+    constant = jnp.where(parts.counts > 0, parts.heights - (pulls * parts.means).sum(1) / 2, -1e300)
+    volume = total(log(cell_diagonal(white)))
+    logits = store(constant[:, None] + inner(standard, standard) / 2 + volume)
+    top = store(logits.max(0))
+    weights = store(jnp.where(logits > top - 600, exp(jnp.maximum(logits - top, -600)), 0))
+    mass = store(weights.sum(0))
+    probability = store(weights * (model.present / mass))
+
+    means = store(vecmat(standard, white))
+    first = store(probability * means)
+    second = store(probability * cell_gram(white) + first[:, None] * means)
+    mean, own = store(first.sum(1)), store(second.sum(2))
+    by_slot = product(jnp.concatenate([probability * fixed[:, None], first]), fixed.T)
+    rest = jnp.concatenate([by_slot[k:].transpose(2, 0, 1), second.sum(-1)])
+    moments = jnp.concatenate([by_slot.swapaxes(0, 1), rest.transpose(2, 0, 1)], axis=2)
+    mean = store(jnp.concatenate([fixed, mean]))
+    squares = store((mean[:, None] * mean).at[k:, k:].set(own))
+    subjects = Subjects(linear, information, probability, jnp.zeros_like(mass))
+    return _Factors(
+        subjects, (height + top + jnp.log(mass)) * model.present, mean, squares, moments
+    )
+
+
+def _view(
+    group: Group, belief: Belief, at: Site, factors: _Factors, earlier: CellBelief | None
+) -> _View:
+    d = len(factors.subjects.linear)
+    change = store(product(loadings(belief.effects, d), factors.mean[-d:]))
+    second = _with_loadings(belief, d).transpose(2, 3, 4, 0, 1)
+    variance = store(product(second, factors.squares, 2) - change[:, None] * change)
+    carry = at.cells.prior_precision[:, None] * at.cells.covariance  # (VΩ⁻¹)'
+    mean = at.conditional_mean + vecmat(change, carry)
+    covariance = at.cells.covariance + cross_product(carry, store(cross_product(variance, carry)))
+    if earlier is not None:
+        mean = earlier.mean + damp(group, store(mean - earlier.mean))
+        if not group.family.continuous or group.family.volatile:  # Whole steps can oscillate.
+            covariance = (covariance + earlier.covariance) / 2
+    return _View(at, change, variance, store(CellBelief(mean, covariance)))
+
+
+@traced_once
+def _improve(
+    model: Model, approximation: Approximation, parts: Components, cells: CellBeliefs
+) -> tuple[_Factors, list[_View]]:
+    """New sites, and the best q given them."""
+    beliefs = approximation.beliefs
+    design = model.regressors(jnp.zeros((len(model.present), parts.means.shape[1])))
+    triples = list(zip(model.groups, beliefs, cells, strict=True))
+    sites = [site(group, belief.effects, cell, design) for group, belief, cell in triples]
+    factors = _factors(model, beliefs, sites, parts)
+    views = [_view(g, b, s, factors, c) for (g, b, c), s in zip(triples, sites, strict=True)]
+    return factors, views
+
+
+def _first_cells(model: Model, approximation: Approximation) -> CellBeliefs:
+    """Every non-Gaussian random effect at its prior mean for an average subject."""
+    sums, d = approximation.moments[:, 0].sum(0), len(approximation.shrinkage_rate)
+    design = model.regressors(model.present[:, None] * sums[-d:] / sums[0])
+
+    def first(belief: Belief) -> CellBelief:
+        mean = mean_of(belief.effects, design)
+        return CellBelief(mean, FIRST_VARIANCE * cell_identity(len(mean)) + 0 * mean)
+
+    pairs = zip(model.groups, approximation.beliefs, strict=True)
+    return tuple(None if group.family.conjugate else first(belief) for group, belief in pairs)
+
+
+def _group_sums(
+    group: Group, belief: Belief, view: _View, factors: _Factors
+) -> tuple[GroupSums, Array, Array, Array]:
+    """The sums; the normaliser; the expected log kernel; each subject's Σ (ε/ω)² - 1."""
+    at, effects, present = view.site, belief.effects, factors.mean[0]
+    (q, count, u), d = effects.coefficients.shape, len(factors.subjects.linear)
+    blocks = product(at.information, factors.squares.transpose(2, 0, 1))
+    rows = loadings(effects, d)[None, ..., None]
+    gradient = product(at.gradient, factors.mean.T) - (blocks[..., -d:, :] * rows).sum((1, 3))
+    shift = matvec(at.cells.covariance, at.cells.prior_precision * view.change)
+    varying = (at.varying_score - vecmat(shift, at.cells.curvature.cross)).sum(-1)
+    main = blocks.transpose(0, 3, 1, 4, 2).reshape(q * u, q * u, count)
+
+    variance, diagonal = effects.effect_variance[..., None], cell_diagonal(at.information)
+    slope = at.gradient - matvec(at.information, view.change)
+    spread = inner(at.information, store(cross_product(view.variance, at.information)))
+    excess = store(variance * (slope**2 + spread - diagonal) * present)
+    normaliser, log_kernel, own = family_scores(group, effects, view.cell)
+    scores = store(jnp.concatenate([excess / 2, own]))
+    sums = GroupSums(
+        as_vectors(gradient, varying),
+        bordered(main, at.cells, factors.mean.T),
+        scores.sum(-1),
+        (scores[:, None] * scores).sum(-1),
+        ((variance * diagonal) ** 2).sum(-1) / 2,
+    )
+    return sums, normaliser.sum(), log_kernel.sum(), jnp.ones(count) @ total(excess)
+
+
+def expect(
+    model: Model,
+    cells: CellBeliefs,
+    approximation: Approximation,
+    parts: Components,
+    rounds: Int[Array, ""],
+) -> tuple[Sums, CellBeliefs, Subjects]:
+    """One round of new sites from ``cells``; or, if more ``rounds`` are allowed, a fresh start."""
+
+    def kept(views: list[_View]) -> CellBeliefs:
+        return tuple(cell and view.cell for cell, view in zip(cells, views, strict=True))
+
+    def again(carry: tuple) -> tuple:
+        count, _, earlier, _ = carry
+        factors, views = _improve(model, approximation, parts, earlier)
+        pairs = zip(jax.tree.leaves(earlier)[::2], jax.tree.leaves(kept(views))[::2], strict=True)
+        longest = jnp.stack([jnp.abs(new - old).max() for old, new in pairs]).max()
+        return count + 1, longest, kept(views), (factors, views)
+
+    if any(cells):
+        fresh = _first_cells(model, approximation)
+        cells = jax.tree.map(lambda new, old: jnp.where(rounds > 1, new, old), fresh, cells)
+        shapes = jax.eval_shape(_improve, model, approximation, parts, cells)
+        first = (0, jnp.inf, cells, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), shapes))
+        found = jax.lax.while_loop(lambda c: (c[0] < rounds) & (c[1] > TOLERANCE), again, first)[-1]
+    else:
+        found = _improve(model, approximation, parts, cells)
+    factors, views = found
+    triples = zip(model.groups, approximation.beliefs, views, strict=True)
+    groups, normaliser, log_kernel, excess = zip(
+        *(_group_sums(*triple, factors) for triple in triples), strict=True
+    )
+    n_effects = sum(belief.effects.effect_variance.size for belief in approximation.beliefs)
+    evidence, fit = factors.evidence.sum() + sum(normaliser), sum(normaliser) + sum(log_kernel)
+    subjects = factors.subjects._replace(misfit=1 + sum(excess) / n_effects)
+    return Sums(groups, factors.moments, evidence, fit), kept(views), subjects

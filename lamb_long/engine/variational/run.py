@@ -1,0 +1,228 @@
+"""One variational fit: several starts, then whole passes for the best of them, then its draws."""
+
+import threading
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+import xarray as xr
+from jaxtyping import Int
+from rich.progress import Progress
+from sklearn.metrics import adjusted_rand_score
+
+from ...data import Panel
+from ...files import StrPath
+from ...kernels.variational.state import Approximation, Sums
+from ...partition import from_probabilities
+from ...posterior import Posterior
+from ...settings import Settings
+from ..checkpoint import Checkpoint, how_to_resume
+from ..draws import Draws
+from ..lanes import named
+from ..layout import lay_out
+from ..machine import is_batched
+from ..runner import in_threads
+from ..runs import check_size, progress_bar
+from .ascent import Stepper, add_up, tolerance
+from .batches import Batch, deal, without_data
+from .results import Everyone, collect, draw_mixtures
+from .starts import Start, advance, count_steps, first_starts
+
+Result = TypeVar("Result")
+
+#: The starts are compared on so many minibatches, with so many draws of how components are joined.
+COMPARED_BATCHES, COMPARED_DRAWS = 4, 200
+MOST_PASSES = 20
+#: Passes end at a gain of this many tolerances.
+LAST_GAIN = 5
+
+
+class _Score(NamedTuple):
+    """How a start does on the subjects who are compared."""
+
+    bound: float
+    labels: Int[np.ndarray, " n"]
+    n_components: int
+
+
+class _Fitting:
+    """``starts`` holds every start and, once they have ended, the best again for its passes."""
+
+    def __init__(
+        self,
+        panel: Panel,
+        settings: Settings,
+        devices: Sequence[Any],
+        checkpoint: Checkpoint,
+        bar: Progress,
+    ) -> None:
+        self.panel, self.settings, self.checkpoint, self.bar = panel, settings, checkpoint, bar
+        self.n, self.task = len(panel.ids), bar.add_task("Starting", total=None)
+        if saved := checkpoint.read():
+            self.starts = [
+                Start.restored(arrays, len(lay_out(panel.schema))) for arrays in saved[0]
+            ]
+        else:
+            self.starts = first_starts(panel, settings, devices[0])
+        self.batches = deal(panel, settings.priors)
+        self.model = without_data(self.batches[0], settings.priors, self.starts[0].approximation)
+        self.stepper = Stepper(self.model, len(self.batches[0].members), devices, threading.Event())
+
+    def save(self, *, force: bool) -> None:
+        starts = list(self.starts)
+        self.checkpoint.write(lambda: list(map(named, starts)), 1, force=force)
+
+    def _each(
+        self, doing: str, tasks: Sequence[Callable[[], Result]], total: int | None
+    ) -> list[Result]:
+        """Run tasks side by side, showing how many minibatches they have been through."""
+        first = self.stepper.count
+        self.bar.reset(self.task, description=doing)
+        self.bar.tasks[0].total = total
+
+        def poll() -> None:
+            self.bar.update(self.task, completed=self.stepper.count - first)
+            self.save(force=False)
+
+        return in_threads(tasks, is_batched(self.stepper.devices), self.stepper.stop, poll)
+
+    def _advance(self, index: int, most: int) -> None:
+        if len(self.starts[index].trace) and self.starts[index].steps >= most:
+            return
+        known = self.stepper, self.batches, self.n, self.settings.seed, index
+        for self.starts[index] in advance(*known, self.starts[index]):
+            if self.starts[index].steps >= most:
+                return
+
+    def _score(self, index: int) -> _Score:
+        approximation, stepper = self.starts[index].approximation, self.stepper
+        batches = self.batches[-COMPARED_BATCHES:]
+        sums, _, subjects = zip(
+            *(stepper.gather(stepper.place(b), approximation) for b in batches), strict=True
+        )
+        outcome = jax.device_get(stepper.update(approximation, add_up(sums), self.n, 0.0))
+        rng, parts = np.random.default_rng([self.settings.seed, index, 2]), outcome.components
+        modes = draw_mixtures(
+            rng, self.model.hyper, approximation, parts, COMPARED_DRAWS, self.settings.fuse
+        )[1]
+        pairs = zip(batches, subjects, strict=True)
+        probability = np.concatenate(
+            [b.unpadded(s).probability[:, parts.counts > 0] for b, s in pairs]
+        )
+        labels = from_probabilities(probability, modes and modes.cluster)
+        return _Score(float(outcome.bound), labels, probability.shape[1])
+
+    def _pass(
+        self, doing: str, approximation: Approximation, keep: Callable[..., None] | None = None
+    ) -> Any:
+        """The step that all subjects ask for."""
+
+        def visit(index: int, batch: Batch) -> Sums:
+            sums, _, subjects = self.stepper.gather(self.stepper.place(batch), approximation)
+            if keep:
+                keep(index, batch.positions, batch.unpadded(subjects))
+            return jax.device_get(sums)
+
+        tasks = [partial(visit, *pair) for pair in enumerate(self.batches)]
+        sums = add_up(self._each(doing, tasks, len(tasks)))
+        return jax.device_get(self.stepper.update(approximation, sums, self.n, 1.0))
+
+    def _polish(self, start: Start) -> Start:
+        """Whole passes, which take the noise of the minibatches out."""
+        if len(self.starts) == self.settings.num_chains:
+            self.starts.append(
+                start._replace(steps=0, settled=start.settled and len(self.batches) == 1)
+            )
+        while (
+            len(self.batches) > 1
+            and not (start := self.starts[-1]).settled
+            and start.steps < MOST_PASSES
+        ):
+            outcome = self._pass(f"Pass {start.steps + 1} over all subjects", start.approximation)
+            start = start.after(outcome.approximation, float(outcome.bound) / self.n)
+            gain = self.n * abs(start.trace[-1] - start.trace[-2])
+            self.starts[-1] = start._replace(
+                settled=start.steps > 1 and gain < LAST_GAIN * tolerance(self.n)
+            )
+        return self.starts[-1]
+
+    def _draws(self, approximation: Approximation) -> tuple[Draws, dict[str, Any]]:
+        seed, everyone = (
+            self.settings.seed,
+            Everyone.empty(self.n, approximation, self.settings.num_samples),
+        )
+        sums = self.stepper.gather(self.stepper.place(self.batches[0]), approximation)[0]
+        parts = jax.device_get(self.stepper.update(approximation, sums, self.n, 0.0).components)
+
+        def keep(index: int, *known: Any) -> None:
+            everyone.fill(np.random.default_rng([seed, index, 3]), *known, parts=parts)
+
+        outcome = self._pass("Assigning the subjects", approximation, keep)
+        known = self.panel, self.settings, self.model, approximation, outcome, everyone
+        draws, modes = collect(np.random.default_rng([seed, 0, 4]), *known)
+        labels = from_probabilities(everyone.probability, modes and modes.cluster)
+        return draws, {
+            "cluster": ("subject", labels.astype(np.uint8)),
+            "probability": (("subject", "slot"), everyone.probability),
+            "misfit": ("subject", everyone.misfit),
+        }
+
+    def run(self) -> Draws:
+        """Everything from where the starts stand."""
+        indices, steps = range(self.settings.num_chains), count_steps(len(self.batches))
+        self._each(
+            "Searching for components", [partial(self._advance, k, 0) for k in indices], None
+        )
+        left = sum(steps - self.starts[k].steps for k in indices)
+        self._each(
+            "Steps on minibatches", [partial(self._advance, k, steps) for k in indices], left
+        )
+        scores = self._each(
+            "Comparing the starts", [partial(self._score, k) for k in indices], None
+        )
+        best = int(np.argmax([score.bound for score in scores]))
+        ends = self.starts[: len(indices)]
+        ends[best] = self._polish(ends[best])
+        draws, variables = self._draws(ends[best].approximation)
+        self.bar.update(self.task, description="Fitted")
+        longest = max(len(end.trace) for end in ends)
+        traces = [
+            np.pad(e.trace, (0, longest - len(e.trace)), constant_values=np.nan) for e in ends
+        ]
+        columns = {
+            "bound": [score.bound - scores[best].bound for score in scores],
+            "n_clusters": [score.labels.max() + 1 for score in scores],
+            "n_components": [score.n_components for score in scores],
+            "agreement": [
+                adjusted_rand_score(scores[best].labels, score.labels) for score in scores
+            ],
+            "settled": np.array([end.settled for end in ends], np.int8),
+        }
+        variables |= {name: ("start", np.array(column)) for name, column in columns.items()}
+        variables["trace"] = (("start", "step"), np.stack(traces))
+        return draws._replace(variational=xr.Dataset(variables, {"start": np.array(indices) + 1}))
+
+
+def approximate(
+    panel: Panel,
+    settings: Settings,
+    devices: Sequence[Any],
+    path: StrPath | None,
+    progress: bool = False,
+) -> Posterior:
+    """Fit, afresh or from the checkpoint. However this returns, that is up to date."""
+    check_size(panel, settings, devices)
+    checkpoint, fitting = Checkpoint(path, panel, settings), None
+    with progress_bar(progress) as bar, jax.enable_x64(True):
+        try:
+            fitting = _Fitting(panel, settings, devices, checkpoint, bar)
+            draws = fitting.run()
+        except KeyboardInterrupt as interruption:
+            interruption.add_note(how_to_resume([checkpoint]))
+            raise
+        finally:
+            if fitting:
+                fitting.save(force=True)
+    return Posterior(panel, settings, draws, device=(devices[0].platform, devices[0].id))
