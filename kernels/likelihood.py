@@ -26,7 +26,8 @@ class Local(NamedTuple):
     varying_score: Float[Array, "g R N"]
 
 
-def _to_chunks(data: Chunks, cells: Float[Array, "k R N"]) -> Float[Array, "k 1 A B"]:
+def to_chunks(data: Chunks, cells: Float[Array, "k R N"]) -> Float[Array, "k 1 A B"]:
+    """What each cell has, for its measurements."""
     if data.cell is None:
         return cells[:, None]
     count = cells.shape[1] * cells.shape[2]
@@ -50,7 +51,15 @@ def _sum_visits(terms: Float[Array, "*k J A B"]) -> Float[Array, "*k A B"]:
     return terms.sum(-3) if terms.shape[-3] <= MOST_UNROLLED else total(jnp.moveaxis(terms, -3, 0))
 
 
-def _spread(data: Chunks, by_feature: Float[Array, "k R"], effects: Effects) -> Array:
+def by_cell(
+    data: Chunks, terms: Float[Array, "*k J #A B"], effects: Effects
+) -> Float[Array, "*k R N"]:
+    """The sum over each cell's measurements."""
+    return _to_cells(data, _sum_visits(store(_observed(data, terms))), effects)
+
+
+def spread(data: Chunks, by_feature: Float[Array, "k R"], effects: Effects) -> Array:
+    """What each feature has, for its measurements."""
     if data.cell is None:
         return by_feature[:, None, :, None]
     feature = data.cell // effects.random_effects.shape[-1]
@@ -66,10 +75,10 @@ def linear_predictor(group: Group, effects: Effects) -> Float[Array, "M J A B"]:
         shape = (group.family.n_predictors, len(design), *coefficients.shape[1:])
         return matvec(coefficients.reshape(shape), design)
 
-    random = _to_chunks(data, effects.random_effects)
+    random = to_chunks(data, effects.random_effects)
     mean = term(data.basis, random[:-1] if group.family.volatile else random)
     if len(data.varying):
-        mean += term(data.varying, _spread(data, effects.varying_effects, effects))
+        mean += term(data.varying, spread(data, effects.varying_effects, effects))
     if len(data.basis) + len(data.varying) > MOST_RECOMPUTED:
         mean = store(mean)
     if not group.family.volatile:
@@ -106,25 +115,37 @@ def evaluate(group: Group, effects: Effects) -> Local:
     data = group.data
     if isinstance(data, Moments):
         return _evaluate_moments(data, effects)
-    own = _spread(data, effects.parameters, effects)
+    own = spread(data, effects.parameters, effects)
     log_kernel, pull_back = jax.vjp(
         lambda predictor: group.family.log_kernel(data.value, predictor, data.size, own),
         linear_predictor(group, effects),
     )
     (slope,) = pull_back(jnp.ones_like(log_kernel))
+    return local_from(group, effects, log_kernel, slope)
+
+
+def local_from(
+    group: Group,
+    effects: Effects,
+    log_kernel: Float[Array, "J A B"],
+    slope: Float[Array, "M J A B"],
+) -> Local:
+    """``evaluate``, given each chunked measurement's term and its gradient in the predictor."""
+    data = group.data
+    assert isinstance(data, Chunks)
     log_kernel, slope = store((_observed(data, log_kernel), _observed(data, slope)))
     m = group.family.n_predictors
 
-    def by_cell(terms: Array) -> Array:
+    def summed(terms: Array) -> Array:
         return _to_cells(data, _sum_visits(terms), effects)
 
     def score(design: Array) -> Array:
-        return by_cell((slope[:m, None] * design).reshape(m * len(design), *data.value.shape))
+        return summed((slope[:m, None] * design).reshape(m * len(design), *data.value.shape))
 
     random = score(data.basis)
     if group.family.volatile:
-        random = jnp.concatenate([random, by_cell(slope[m:])])
-    local = Local(by_cell(log_kernel), random, score(data.varying))
+        random = jnp.concatenate([random, summed(slope[m:])])
+    local = Local(summed(log_kernel), random, score(data.varying))
     return (
         jax.tree.map(jnp.add, local, _evaluate_moments(data.exact, effects))
         if data.exact
@@ -132,8 +153,8 @@ def evaluate(group: Group, effects: Effects) -> Local:
     )
 
 
-def log_normaliser(group: Group, effects: Effects, by_cell: bool = False) -> Float[Array, " R *N"]:
-    """What each feature's ``Local.log_kernel``, or each cell's, lacks to be the log likelihood."""
+def log_normaliser(group: Group, effects: Effects) -> Float[Array, " R"]:
+    """What each feature's ``Local.log_kernel`` lacks to be the log likelihood."""
     data, family = group.data, group.family
     if isinstance(data, Moments):
         count = data.n_measured
@@ -143,13 +164,10 @@ def log_normaliser(group: Group, effects: Effects, by_cell: bool = False) -> Flo
         exact = _observed(data, ((data.size == 0) | (not family.censored)).astype(float))
         count = _to_cells(data, _sum_visits(exact), effects)
     else:
-        own = _spread(data, effects.parameters, effects)
-        terms = store(_observed(data, family.log_normaliser(data.value, data.size, own)))
-        sums = _to_cells(data, _sum_visits(terms), effects)
-        return sums if by_cell else sums.sum(-1)
+        own = spread(data, effects.parameters, effects)
+        return by_cell(data, family.log_normaliser(data.value, data.size, own), effects).sum(-1)
     zero = jnp.zeros(len(count))  # It is the same for every value of a feature, bounds aside.
-    each = family.log_normaliser(zero, zero, effects.parameters)
-    return count * each[:, None] if by_cell else count.sum(-1) * each
+    return count.sum(-1) * family.log_normaliser(zero, zero, effects.parameters)
 
 
 def curvature(group: Group, effects: Effects) -> Curvature:
@@ -157,8 +175,15 @@ def curvature(group: Group, effects: Effects) -> Curvature:
     data = group.data
     if isinstance(data, Moments):
         return _curvature_of_moments(data, effects)
-    own = _spread(data, effects.parameters, effects)
+    own = spread(data, effects.parameters, effects)
     weights = group.family.weights(data.value, linear_predictor(group, effects), data.size, own)
+    return curvature_from(group, effects, weights)
+
+
+def curvature_from(group: Group, effects: Effects, weights: Float[Array, "M M J A B"]) -> Curvature:
+    """``curvature``, given that of each chunked measurement in its predictor."""
+    data = group.data
+    assert isinstance(data, Chunks)
     weights, m = store(_observed(data, weights)), group.family.n_predictors
 
     def block(left: Array, right: Array) -> Array:

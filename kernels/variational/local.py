@@ -39,8 +39,9 @@ from ..mixed_model import damp
 from ..model import Group, Model
 from ..state import loadings
 from ..target import traced_once
+from .expectations import family_scores
 from .mixture import Components
-from .sites import Site, family_scores, site
+from .sites import Site, site
 from .state import Approximation, Belief, CellBelief, CellBeliefs, GroupSums, Subjects, Sums
 
 #: Sites are made again until no random effect moves by more than this.
@@ -129,7 +130,8 @@ def _view(
     covariance = at.cells.covariance + cross_product(carry, store(cross_product(variance, carry)))
     if earlier is not None:
         mean = earlier.mean + damp(group, store(mean - earlier.mean))
-        if not group.family.continuous or group.family.volatile:  # Whole steps can oscillate.
+        family = group.family
+        if family.censored or family.volatile or not family.continuous:  # Whole steps oscillate.
             covariance = (covariance + earlier.covariance) / 2
     return _View(at, change, variance, store(CellBelief(mean, covariance)))
 
@@ -187,7 +189,7 @@ def _group_sums(
         (scores[:, None] * scores).sum(-1),
         ((variance * diagonal) ** 2).sum(-1) / 2,
     )
-    return sums, normaliser.sum(), log_kernel.sum(), jnp.ones(count) @ total(excess)
+    return sums, normaliser, log_kernel, jnp.ones(count) @ total(excess)
 
 
 def expect(
