@@ -18,7 +18,7 @@ import jax
 from lamb_long.engine.machine import count_cores, find_devices
 
 from . import common
-from .measures import blocks, efficiency, padding, release, scaling, sweeps
+from .measures import blocks, efficiency, padding, release, scaling, sweeps, variational
 from .measures.timing import Bench, Row
 
 MEASURES: dict[str, Callable[[Bench], Iterator[Row]]] = {
@@ -38,6 +38,10 @@ MEASURES: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "compilations": scaling.compilations,
     "families": sweeps.families,
     "blocks": blocks.by_block,
+    "vi_million": variational.million,
+    "vi_mcmc": variational.against_mcmc,
+    "vi_nulls": variational.nulls,
+    "vi_intervals": variational.intervals,
 }
 
 

@@ -7,6 +7,7 @@ is written, raise ``FORMAT_VERSION`` and convert older files in ``_contents``.
 """
 
 import json
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,8 @@ from .settings import Settings, from_format_1
 FORMAT = "lamb_long fit"
 #: Format 3 differs only for variational fits, so the others are still written as format 2.
 FORMAT_VERSION = 3
+#: An array of more numbers than this is compressed only if a sample of so many halves.
+LARGE, SAMPLE = 2_000_000, 50_000
 _DRAW_GROUPS = ("posterior", "sample_stats", "subject_draws", "snapshots")
 
 
@@ -41,6 +44,18 @@ def _unpack_chains(dataset: xr.Dataset) -> tuple[dict[str, np.ndarray], ...]:
         {str(name): np.asarray(variable.to_numpy()[k]) for name, variable in dataset.items()}
         for k in range(dataset.sizes["chain"])
     )
+
+
+def _encoding(array: np.ndarray) -> dict[str, object]:
+    """The checksum makes a damaged array an error on loading, and not a wrong number.
+
+    Millions of unrounded measurements take minutes to compress, and hardly shrink.
+    """
+    if array.size > LARGE and array.dtype.kind == "f":
+        sample = array.flat[:SAMPLE].tobytes()
+        if len(zlib.compress(sample, 1)) > len(sample) / 2:
+            return {"fletcher32": True}
+    return {"compression": "gzip", "compression_opts": 1, "shuffle": True, "fletcher32": True}
 
 
 def write(path: StrPath, clustering: Clustering) -> None:
@@ -63,15 +78,9 @@ def write(path: StrPath, clustering: Clustering) -> None:
         groups["chains"] = _pack_chains(contents.draws.chains)
     else:
         groups["variational"] = contents.draws.variational
-    # The checksum makes a damaged array an error on loading, and not a wrong number.
     encoding = {
         f"/{group}": {
-            name: {
-                "compression": "gzip",
-                "compression_opts": 1,
-                "shuffle": True,
-                "fletcher32": True,
-            }
+            name: _encoding(variable.to_numpy())
             for name, variable in dataset.items()
             if variable.size > 500 and variable.dtype.kind in "fiub"
         }

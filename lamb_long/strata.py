@@ -1,21 +1,30 @@
 """Placing subjects in the groups of a cut, which need not follow the mixture's components."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 Factors = Float[np.ndarray, "S n d"]
+#: So many subjects' distances stay in the processor's cache.
+AT_ONCE = 2048
 
 
 def moments(
     factors: Factors, labels: Int[np.ndarray, " n"]
 ) -> tuple[Float[np.ndarray, "S K d"], Float[np.ndarray, "S K d d"]]:
     """Each group's mean and covariance. A small group's is mostly the pooled one."""
-    (n, d), groups = factors.shape[1:], range(labels.max() + 1)
-    means = np.stack([factors[:, labels == k].mean(1, dtype=float) for k in groups], 1)
-    offsets = (factors[:, labels == k] - means[:, k, None] for k in groups)
-    scatters = np.stack([offset.mT @ offset for offset in offsets], 1)
+    (count, n, d), groups = (
+        factors.shape,
+        [np.flatnonzero(labels == k) for k in range(labels.max() + 1)],
+    )
+    means, scatters = np.empty((count, len(groups), d)), np.empty((count, len(groups), d, d))
+    for s, k in np.ndindex(count, len(groups)):
+        points = factors[s].take(groups[k], 0).astype(float)
+        means[s, k] = np.ones(len(points)) @ points / len(points)
+        points -= means[s, k]
+        scatters[s, k] = points.T @ points
     pooled = scatters.sum(1, keepdims=True) / n + 1e-6 * np.eye(d)
     return means, (scatters + (d + 2) * pooled) / (np.bincount(labels) + d + 2)[:, None, None]
 
@@ -49,7 +58,9 @@ class Rule(NamedTuple):
 
     def __call__(self, factors: Factors) -> Int[np.ndarray, "S n"]:
         placed = np.empty(factors.shape[:2], np.uint8)
-        for s, points in enumerate(factors):
-            white = (points - self.means[s, :, None]) @ self.roots[s]
-            placed[s] = self.groups[(self.constants[s, :, None] - (white**2).sum(-1) / 2).argmax(0)]
+        for s, first in product(range(len(factors)), range(0, factors.shape[1], AT_ONCE)):
+            white = self.roots[s].mT @ factors[s, first : first + AT_ONCE].T
+            white -= self.roots[s].mT @ self.means[s, ..., None]
+            logits = self.constants[s, :, None] - np.einsum("kdn,kdn->kn", white, white) / 2
+            placed[s, first : first + AT_ONCE] = self.groups[logits.argmax(0)]
         return placed

@@ -43,7 +43,8 @@ class Cost(NamedTuple):
         )
 
 
-def _in_new_process(action: Callable[..., Value], *arguments: Any) -> Value:
+def in_new_process(action: Callable[..., Value], *arguments: Any) -> Value:
+    """Run an action in a process of its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(action, *arguments).result()
 
@@ -56,14 +57,15 @@ def _peak_memory() -> int:
     return peak if sys.platform == "darwin" else 1024 * peak
 
 
-def _study(n_subjects: int, n_features: int) -> ll.datasets.Study:
+def large_study(n_subjects: int, n_features: int) -> ll.datasets.Study:
+    """The paper's four clusters that differ in slope."""
     sizes = {"n_clusters": 4, "cluster_size": n_subjects // 4, "n_noise": n_features - 3}
     return ll.datasets.simulate("paper", 0, scenario=2, **sizes)
 
 
 def _cost(bench: Bench, n_subjects: int, n_features: int, length: int) -> Cost:
     lowest, before = floor(bench), psutil.Process().memory_info().rss
-    data, truth, _ = _study(n_subjects, n_features)
+    data, truth, _ = large_study(n_subjects, n_features)
     began = time.perf_counter()
     with compile_clock() as compiling:
         result = fit(bench, data, **LAYOUT, num_chains=1, num_warmup=length, num_samples=length)
@@ -79,8 +81,8 @@ def tenfold(bench: Bench) -> Iterator[Row]:
 
     def measure(n_subjects: int, n_features: int) -> Cost:
         # Fill the cache on disk here, so that the compiler's memory is not counted there.
-        warm(bench, prepare(_study(n_subjects, n_features).data, **LAYOUT))
-        return _in_new_process(_cost, bench, n_subjects, n_features, length)
+        warm(bench, prepare(large_study(n_subjects, n_features).data, **LAYOUT))
+        return in_new_process(_cost, bench, n_subjects, n_features, length)
 
     base = measure(200, 103)
     yield Row(f"200 subjects x 103 features, 1 chain of {2 * length} sweeps", "1 x", "", str(base))
@@ -96,7 +98,7 @@ def tenfold(bench: Bench) -> Iterator[Row]:
 def large(bench: Bench) -> Iterator[Row]:
     """20,000 subjects by 100 features, with one short chain."""
     length = bench.sweeps(75)
-    cost = _in_new_process(_cost, bench, 20_000, 100, length)
+    cost = in_new_process(_cost, bench, 20_000, 100, length)
     yield Row(
         f"20,000 subjects x 100 features, 1 chain of {2 * length} sweeps",
         f"{cost.peak / GB:.2f} GB, ARI {cost.ari:.3f}",
@@ -115,6 +117,6 @@ def compilations(bench: Bench) -> Iterator[Row]:
     """Two data sets of one shape, in a process with an empty cache and then in another."""
     with tempfile.TemporaryDirectory() as cache:
         for process, target in {"first": "1", "second": "0"}.items():
-            made, loaded, seconds = _in_new_process(_count_compilations, bench, cache)
+            made, loaded, seconds = in_new_process(_count_compilations, bench, cache)
             name = f"Compilations of the sweep for two data sets, {process} process"
             yield Row(name, str(made), target, f"{loaded} loaded; {seconds:.1f} s with the start's")

@@ -46,6 +46,8 @@ from .state import Approximation, Belief, CellBelief, CellBeliefs, GroupSums, Su
 
 #: Sites are made again until no random effect moves by more than this.
 TOLERANCE = 0.02
+#: The share of its step that a random effect's mean takes, if its likelihood can be lopsided.
+MEAN_SHARE = 0.7
 #: The variance with which a random effect begins.
 FIRST_VARIANCE = 1e-2
 
@@ -129,10 +131,10 @@ def _view(
     mean = at.conditional_mean + vecmat(change, carry)
     covariance = at.cells.covariance + cross_product(carry, store(cross_product(variance, carry)))
     if earlier is not None:
-        mean = earlier.mean + damp(group, store(mean - earlier.mean))
-        family = group.family
+        step, family = damp(group, store(mean - earlier.mean)), group.family
         if family.censored or family.volatile or not family.continuous:  # Whole steps oscillate.
-            covariance = (covariance + earlier.covariance) / 2
+            step, covariance = MEAN_SHARE * step, (covariance + earlier.covariance) / 2
+        mean = earlier.mean + step
     return _View(at, change, variance, store(CellBelief(mean, covariance)))
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..data.far_values import describe_far_values, far_values
+from ..data.far_values import describe_far_values
 from ..data.messages import listing, quoted
 from ..diagnostics import Diagnostics
 from .display import Block, Bullets, Displayed, Heading, counted, percent
@@ -65,7 +65,7 @@ class Summary(Displayed):
 
     @cached_property
     def far_values(self) -> pd.DataFrame:
-        return far_values(self._fit.panel)
+        return self._fit.far_values.copy()
 
     def _blocks(self) -> Iterator[Block]:
         fit = self._fit
@@ -160,6 +160,9 @@ def describe_separation(fit: Findings) -> str:
         )
     gap = tree.gap_probability(fit.clustering.labels)
     chance = f"the probability that real gaps separate them{' all' * (count > 2)} is {percent(gap)}"
+    chance += " (a variational fit can overstate this)" * (
+        fit.posterior.settings.variational and gap >= LIKELY_GAP
+    )
     if gap >= SURE_GAP:
         return f"These are separate groups: {chance}."
     if gap >= LIKELY_GAP:

@@ -138,16 +138,17 @@ class Assembly:
         """Build the arrays. Unless it is `known`, the schema describes only the covariates."""
         sources = self.sources
         changing = [item for item in coded if item.covariate.varying]
-        series = [self._sorted(item, changing) for item in series]
-        self._rows = rows = np.concatenate([item.rows for item in series])
+        counts = [len(item.rows) for item in series]
+        rows, value, size, side = self._gathered(series, changing)
+        self._rows = rows
         if not len(rows):
             raise InputError(
                 f"There is no measurement with a time in {sources.table.source}. Check the "
                 "time column and the features."
             )
-        counts = [len(item.rows) for item in series]
-        subject = sources.subject[rows]
-        measured = np.bincount(subject, minlength=len(sources.ids)) > 0
+        measured, used = np.zeros(len(sources.ids), bool), np.zeros(len(self.time), bool)
+        used[rows] = True
+        measured[sources.subject[used]] = True
         baseline, baseline_terms = design(
             [(c.covariate, c.by_subject[measured]) for c in coded if not c.covariate.varying],
             int(measured.sum()),
@@ -169,12 +170,12 @@ class Assembly:
                 None, None, None, None, Clock(), (), covariates, baseline_terms, varying_terms
             ),
             ids=sources.ids[measured],
-            subject=(np.cumsum(measured, dtype=np.int32) - 1)[subject],
+            subject=(np.cumsum(measured, dtype=np.int32) - 1)[sources.subject][rows],
             feature=np.repeat(np.arange(len(series), dtype=np.int32), counts),
             time=self.time[rows],
-            value=np.concatenate([item.value for item in series]),
-            size=np.concatenate([item.size for item in series]),
-            side=np.concatenate([item.side for item in series]),
+            value=value,
+            size=size,
+            side=side,
             baseline=baseline,
             varying=varying,
             excluded=self._exclusions(measured, known is not None),
@@ -207,19 +208,32 @@ class Assembly:
             typical = typical_value(fitted[name], known.baseline + known.varying) if known else None
             yield Wanted(name, needed, fitted.get(name), typical, orders.get(tidy(name), ()))
 
-    def _sorted(self, series: Series, changing: Sequence[Coded]) -> Series:
+    def _gathered(self, series: Sequence[Series], changing: Sequence[Coded]) -> list[np.ndarray]:
+        """The rows, values, sizes and sides of all features, in the panel's order."""
+        ends = np.cumsum([len(item.rows) for item in series])
+        kinds = np.int32 if len(self.time) < 2**31 else np.int64, float, float, np.int8
+        arrays = [np.empty(ends[-1], kind) for kind in kinds]
+        if all((item.size == 1).all() for item in series):  # Then they take no memory.
+            arrays[2] = np.broadcast_to(1.0, ends[-1])
+        for item, end in zip(series, ends, strict=True):
+            order = self._order(item, changing)
+            for array, own in zip(arrays, item[:4], strict=True):
+                if array.flags.writeable:
+                    array[end - len(order) : end] = np.asarray(own)[order]
+        return arrays
+
+    def _order(self, series: Series, changing: Sequence[Coded]) -> Int[np.ndarray, " n"]:
+        """By subject and time. Two plain sorts take a fifth of the time of one on two keys."""
         rows = series.rows
-        # Size and covariates break the remaining ties, so that row order leaves no trace.
-        keys = [c.by_row[rows] for c in changing if c.covariate.name in series.covariates]
-        keys += [
-            series.side,
-            series.size,
-            series.value,
-            self.time[rows],
-            self.sources.subject[rows],
-        ]
-        order = np.lexsort(keys)
-        return Series._make([*(array[order] for array in series[:4]), series.covariates])
+        time, subject = self.time[rows], self.sources.subject[rows]
+        order = np.argsort(time)
+        keys = subject[order].astype(np.int64) * len(rows) + np.arange(len(rows))
+        order = order[np.sort(keys) % max(len(rows), 1)]
+        if not ((np.diff(subject[order]) == 0) & (np.diff(time[order]) == 0)).any():
+            return order
+        # Everything else breaks the remaining ties, so that row order leaves no trace.
+        others = [c.by_row[rows] for c in changing if c.covariate.name in series.covariates]
+        return np.lexsort([*others, series.side, series.size, series.value, time, subject])
 
     def _exclusions(self, measured: Bool[np.ndarray, " ids"], new: bool) -> pd.DataFrame:
         sources = self.sources

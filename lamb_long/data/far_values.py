@@ -36,7 +36,9 @@ def far_values(panel: Panel) -> pd.DataFrame:
         distance = size / np.asarray(spread)
         # One far value drags its subject's other residuals along. With one visit to spare they
         # all tie, and the most unusual value is the likeliest culprit.
-        order = np.lexsort((-np.abs(value - np.median(value)), -distance.round(3), subject))
+        far = np.flatnonzero(distance > LEAST_DISTANCE - 1e-3)
+        unusual = np.abs(value[far] - np.median(value))
+        order = far[np.lexsort((-unusual, -distance[far].round(3), subject[far]))]
         worst = order[np.diff(subject[order], prepend=-1) > 0]
         worst = worst[distance[worst] > LEAST_DISTANCE]
         found.append(rows[worst])

@@ -14,7 +14,7 @@ NOISE_SD, ERROR_SIZE = 0.5, 20
 
 @dataclass(frozen=True)
 class Cohort:
-    """Subjects with 4 to 9 visits. Half of the features share a gradient, such as severity.
+    """Subjects with several visits. Half of the features share a gradient, such as severity.
 
     Attributes
     ----------
@@ -26,6 +26,8 @@ class Cohort:
         Whether random effects are t(4); the sd of subjects' log noise; the share of gross errors.
     recorded
         "plain", "lognormal", a score with a "ceiling", or lognormal with a "detection_limit".
+    visits
+        The fewest and the most that a subject has.
     """
 
     sizes: tuple[int, ...]
@@ -37,6 +39,7 @@ class Cohort:
     volatility: float = 0.0
     errors: float = 0.0
     recorded: str = "plain"
+    visits: tuple[int, int] = (4, 9)
 
     def _effects(
         self, rng: np.random.Generator, cluster: Int[np.ndarray, " N"]
@@ -67,12 +70,14 @@ class Cohort:
             return np.round(27 + 4 * z).clip(max=30)
         return np.exp(z).clip(min=0.5 if self.recorded == "detection_limit" else 0)
 
-    def draw(self, rng: np.random.Generator) -> tuple[pd.DataFrame, Int[np.ndarray, " N"]]:
-        """The table and the clusters. The order of the draws fixes what each seed gives."""
+    def draw_wide(self, rng: np.random.Generator) -> tuple[pd.DataFrame, Int[np.ndarray, " N"]]:
+        """A row for each visit, and the clusters. The order of the draws fixes what a seed gives."""
         cluster = rng.permutation(np.repeat(np.arange(len(self.sizes)), self.sizes))
         level, slope = np.moveaxis(self._effects(rng, cluster), -1, 0)
         x = rng.binomial(1, 0.5, len(cluster))
-        who = np.repeat(np.arange(len(cluster)), rng.integers(4, 10, len(cluster)))
+        who = np.repeat(
+            np.arange(len(cluster)), rng.integers(*self.visits, len(cluster), endpoint=True)
+        )
         time = rng.uniform(0, 4, len(who))
         sd = NOISE_SD * np.exp(self.volatility * rng.normal(size=len(cluster)))
         value = level[who] + slope[who] * (time[:, None] - 2) / 2 + x[who, None] / 2
@@ -82,6 +87,11 @@ class Cohort:
         names = [f"{'signal' if k < N_SIGNAL else 'noise'}{k}" for k in range(self.n_features)]
         visits = pd.DataFrame({"id": who, "time": time, "x": x[who]})
         visits[names] = self._record(value)
+        return visits, cluster
+
+    def draw(self, rng: np.random.Generator) -> tuple[pd.DataFrame, Int[np.ndarray, " N"]]:
+        """The same with a row for each measurement."""
+        visits, cluster = self.draw_wide(rng)
         table = visits.melt(["id", "time", "x"], var_name="feature")
         return table[["id", "time", "feature", "value", "x"]], cluster
 

@@ -42,7 +42,8 @@ def visit_cells(table: Table, name: str) -> Cells:
             f"a number, or leave it out with {remedy('ignore', [name])}."
         )
     cells = read_cells(table, name, "a feature")
-    return cells.take(np.flatnonzero(cells.present))
+    rows = np.flatnonzero(cells.present).astype(np.int32)  # Every feature keeps its own.
+    return replace(cells, rows=rows) if len(rows) == len(table) else cells.take(rows)
 
 
 class Measurements:

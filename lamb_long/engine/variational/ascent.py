@@ -18,7 +18,7 @@ from .. import compiled
 from .batches import Batch
 
 #: Non-Gaussian cells that begin afresh get up to this many rounds of new sites.
-FRESH_ROUNDS = 20
+FRESH_ROUNDS = 50
 #: A climb ends when a step gains less than this much, plus this much for each subject.
 LEAST_GAIN, LEAST_GAIN_EACH = 0.01, 2e-5
 LEAST_STEP = 0.25
@@ -41,6 +41,16 @@ class Point(NamedTuple):
 def tolerance(n: int) -> float:
     """The gain in the bound of n subjects that is not worth another step."""
     return LEAST_GAIN + LEAST_GAIN_EACH * n
+
+
+def _level(bounds: Sequence[float], least: float) -> bool:
+    """Whether the last bounds have no trend. A few cells may swing to and fro for ever."""
+    last = np.array(bounds[-4:])
+    return (
+        len(bounds) > 4
+        and np.abs(last[2:] - last[:2]).max() < 2 * least
+        and np.ptp(last) < 10 * least
+    )
 
 
 class Stepper:
@@ -116,7 +126,7 @@ class Stepper:
             sums, cells, subjects = self.gather(batch, approximation, cells)
             outcome = self.update(approximation, sums, n, gain)
             bounds.append(float(outcome.bound))
-            if len(bounds) > most or (len(bounds) > 3 and np.ptp(bounds[-3:]) < 2 * tolerance(n)):
+            if len(bounds) > most or _level(bounds, tolerance(n)):
                 return Point(approximation, bounds[-1], outcome, cells, subjects), bounds[1:]
             fell = bounds[-1] < bounds[-2] - tolerance(n)
             gain = max(gain * 0.7, LEAST_STEP) if fell else min(gain * 1.1, 1.0)

@@ -112,7 +112,9 @@ class _Fitting:
             [b.unpadded(s).probability[:, parts.counts > 0] for b, s in pairs]
         )
         labels = from_probabilities(probability, modes and modes.cluster)
-        return _Score(float(outcome.bound), labels, probability.shape[1])
+        # The search's own last bound has cells that have settled further than fresh ones do.
+        bound = outcome.bound if len(self.batches) > 1 else self.n * self.starts[index].trace[-1]
+        return _Score(float(bound), labels, probability.shape[1])
 
     def _pass(
         self, doing: str, approximation: Approximation, keep: Callable[..., None] | None = None

@@ -1,0 +1,164 @@
+"""Variational inference: large cohorts, and its speed and intervals beside the sampler's."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import adjusted_rand_score
+
+import lamb_long as ll
+from lamb_long.datasets._cohorts import COHORTS, Cohort
+from lamb_long.engine.cache import VARIABLE
+
+from ..common import LAYOUT, count_sweeps
+from .scaling import GB, in_new_process, large_study
+from .timing import Bench, Row
+
+SHARES = (0.5, 0.3, 0.195, 0.005)
+WIDE: dict[str, Any] = {"id": "id", "time": "time", "covariates": ["x"]}
+NULLS = ("clean", "skewed_gradient", "flat_gradient", "heavy_effects", "lognormal", "ceiling")
+
+
+class _Cost(NamedTuple):
+    """The command, from an empty cache. Times are in seconds and memory in bytes."""
+
+    to_clusters: float
+    to_end: float
+    peak: int
+    ari: float
+    sizes: list[int]
+
+    def __str__(self) -> str:
+        return (
+            f"{self.to_clusters:.0f} s to clusters.csv and {self.to_end:.0f} s with the report, "
+            f"{self.peak / GB:.2f} GB, ARI {self.ari:.4f}, sizes {self.sizes}"
+        )
+
+
+def _fit(bench: Bench, data: Any, **options: Any) -> ll.Fit:
+    with warnings.catch_warnings(action="ignore", category=ll.LambLongWarning):
+        return ll.fit(data, progress=False, device=bench.device, **options)
+
+
+def _write_cohort(path: Path, n: int) -> np.ndarray:
+    cohort = Cohort(tuple(round(share * n) for share in SHARES), visits=(5, 5))
+    table, truth = cohort.draw_wide(np.random.default_rng(0))
+    table.to_parquet(path)
+    return truth
+
+
+def _command(bench: Bench, n: int) -> _Cost:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        truth = in_new_process(_write_cohort, folder / "cohort.parquet", n)
+        command = [sys.executable, "-m", "lamb_long", "fit", folder / "cohort.parquet"]
+        command += ["--id", "id", "--time", "time", "--covariates", "x", "--no-progress"]
+        command += ["--method", "variational", "--out", folder / "out"]
+        command += ["--device", bench.device] if bench.device else []
+        began, environment = time.time(), os.environ | {VARIABLE: str(folder / "cache")}
+        with subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL) as process:
+            _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            raise SystemExit("The command failed.")
+        written, seconds = folder / "out" / "clusters.csv", time.time() - began
+        labels = pd.read_csv(written)["cluster"]
+        peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        found = adjusted_rand_score(truth, labels), labels.value_counts().tolist()
+        return _Cost(written.stat().st_mtime - began, seconds, peak, *found)
+
+
+def million(bench: Bench) -> Iterator[Row]:
+    """100,000 and 1,000,000 subjects x 20 features x 5 visits, from Parquet to clusters.csv."""
+    n = round(100_000 * bench.size)
+    tenth = _command(bench, n)
+    yield Row(f"{n:,} subjects", f"{tenth.to_clusters:.0f} s", "", str(tenth))
+    whole = _command(bench, 10 * n)
+    yield Row(f"{10 * n:,} subjects", f"{whole.to_clusters:.0f} s", "≤ 900 s, 12 GB", str(whole))
+    ratios = f"{whole.to_clusters / tenth.to_clusters:.1f} x, {whole.peak / tenth.peak:.1f} x"
+    yield Row("10 x the subjects: time, memory", ratios, "≤ 10")
+
+
+def _timed(bench: Bench, method: str) -> tuple[float, float, int]:
+    os.environ[VARIABLE] = ""
+    data, truth, _ = large_study(round(20_000 * bench.size), 100)
+    began = time.perf_counter()
+    fit = _fit(bench, data, method=method, **LAYOUT)
+    return time.perf_counter() - began, adjusted_rand_score(truth, fit.labels), count_sweeps(fit)
+
+
+def against_mcmc(bench: Bench) -> Iterator[Row]:
+    """Default fits of 20,000 subjects x 100 features by both methods, with nothing cached."""
+    seconds, ari, _ = in_new_process(_timed, bench, "variational")
+    yield Row("20,000 x 100, variational", f"{seconds:.0f} s", "", f"ARI {ari:.4f}")
+    sampled, ari, sweeps = in_new_process(_timed, bench, "mcmc")
+    yield Row("20,000 x 100, MCMC", f"{sampled:.0f} s", "", f"ARI {ari:.4f}, {sweeps} sweeps")
+    yield Row("Variational against MCMC", f"{sampled / seconds:.0f} x as fast", "≥ 20")
+
+
+def nulls(bench: Bench) -> Iterator[Row]:
+    """Cohorts of 100,000 subjects with a flaw and no clusters."""
+    for name in NULLS:
+        cohort = replace(COHORTS[f"{name}_one"], sizes=(round(100_000 * bench.size),))
+        began, table = time.perf_counter(), cohort.draw_wide(np.random.default_rng(0))[0]
+        fit = _fit(bench, table, method="variational", **WIDE)
+        starts = fit.diagnostics.table
+        yield Row(
+            f"Clusters among {cohort.sizes[0]:,} subjects: {name}",
+            str(fit.n_clusters),
+            "1",
+            f"by start {starts['n_clusters'].tolist()}, of {starts['n_components'].tolist()} "
+            f"components; {len(fit.diagnostics.problems)} warnings; "
+            f"{time.perf_counter() - began:.0f} s",
+        )
+
+
+def _estimates(fit: ll.Fit) -> dict[str, pd.DataFrame]:
+    """The mean and 95% interval of each kind of quantity."""
+    tables = {
+        "fixed effects": fit.fixed_effects(),
+        "trajectories": fit.trajectories().set_index(["feature", "cluster", "level", "time"]),
+        "importance": fit.feature_importance.rename(columns={"importance": "mean"}).head(5),
+    }
+    with suppress(KeyError):
+        draws = fit.to_arviz(full=True).posterior["residual_sd"].to_series().unstack()
+        ends = {"lower": draws.quantile(0.025), "upper": draws.quantile(0.975)}
+        tables["residual sds"] = pd.DataFrame({"mean": draws.mean(), **ends})
+    return tables
+
+
+def intervals(bench: Bench) -> Iterator[Row]:
+    """The width of variational 95% intervals over the sampler's, and how far their centres are."""
+    jobs = {"PBC": {"id": "id", "time": "day", "features": ll.datasets.PBC_MARKERS}}
+    jobs["PBC"] |= {"data": ll.datasets.pbc(), "covariates": ["age", "sex"]}
+    for name in ("clean_three", "discrete_signal", "large_skewed_three"):
+        data, _, families = ll.datasets.simulate(name)
+        jobs[name] = {"data": data, "families": families or None, "num_samples": 1000} | LAYOUT
+    for name, job in jobs.items():
+        sampled = _fit(bench, **job)
+        approximate = _fit(bench, method="variational", **job).cut(sampled.n_clusters)
+        theirs, ours = _estimates(sampled), _estimates(approximate)
+        for kind, table in theirs.items():
+            own, width = ours[kind].reindex(table.index), table["upper"] - table["lower"]
+            ratio = ((own["upper"] - own["lower"]) / width).quantile([0.05, 0.5, 0.95]).tolist()
+            offset = ((own["mean"] - table["mean"]).abs() / width * 3.92).quantile([0.5, 0.95])
+            yield Row(
+                f"Interval width, {name}: {kind}",
+                "{1:.2f} ({0:.2f} to {2:.2f})".format(*ratio),
+                detail="centres {:.2f} sds apart, and 95% within {:.2f}".format(*offset),
+            )
+        pair = sampled, approximate
+        sure = " and ".join(f"{fit.membership.max(axis=1).mean():.3f}" for fit in pair)
+        gaps = " and ".join(f"{f.hierarchy['gap_probability'][f.n_clusters]:.2f}" for f in pair)
+        ari = adjusted_rand_score(sampled.labels, approximate.labels)
+        detail = f"sampled and variational: top probability {sure}; real gaps {gaps}"
+        yield Row(f"ARI between the methods, {name}", f"{ari:.2f}", detail=detail)
