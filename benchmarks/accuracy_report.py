@@ -27,6 +27,7 @@ MEANS = {
     "warned": "warned",
     "sweeps": "sweeps",
 }
+RIVALS = [method for method in METHODS if method != "variational"]
 _COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#56B4E9", "#E69F00", "#CC79A7")
 
 
@@ -81,6 +82,26 @@ def _invariance(runs: pd.DataFrame) -> pd.DataFrame:
     return _means(pairs.assign(ari=pd.Series(agreement, dtype=float)), ["design"], ["ari"])
 
 
+def _variational(runs: pd.DataFrame) -> pd.DataFrame:
+    """Beside the sampler, on the data sets that both have. The paper's cells share a row."""
+    both = runs[runs["method"] == "variational"].merge(
+        runs[runs["method"] == "lamb_long"][["design", "seed", "ari"]],
+        on=["design", "seed"],
+        suffixes=("", "_mcmc"),
+    )
+    both["loss"] = both["ari_mcmc"] - both["ari"]
+    groups = both.groupby(both["design"].where(both["group"] != "paper", "paper"), sort=False)
+    columns = {
+        "runs": groups.size(),
+        "mean ARI": groups["ari"].mean(),
+        "that of MCMC": groups["ari_mcmc"].mean(),
+        "largest loss": groups["loss"].max(),
+        "true K found": groups["right_k"].mean(),
+        "warned": groups["warned"].mean(),
+    }
+    return pd.DataFrame(columns).reset_index()
+
+
 def tables(runs: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each table with its title. Those that lack runs are empty."""
     failed, runs = runs[runs["error"].notna()], runs[runs["error"].isna()]
@@ -98,7 +119,9 @@ def tables(runs: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
     yield "Agreement with the fit to the original data", _invariance(default)
     weak = default[default["group"] == "weak"]
     yield "Weaker signals", _means(weak, ["scenario", "signal"], list(MEANS))
-    rivals = _side_by_side(own_prior[own_prior["group"] == "paper"], "method", list(METHODS))
+    yield "Variational inference", _variational(own_prior)
+    compared = own_prior[(own_prior["group"] == "paper") & own_prior["method"].isin(RIVALS)]
+    rivals = _side_by_side(compared, "method", RIVALS)
     yield "Methods: mean ARI (mean K)", rivals
     varied = runs[(runs["method"] == "lamb_long") & (runs["group"] == "paper")]
     priors = _side_by_side(varied, "concentration", list(varied["concentration"].unique()))
@@ -123,11 +146,11 @@ def draw(runs: pd.DataFrame) -> Figure:
         top.set_title(f"{'Levels' if scenario == 1 else 'Slopes'} differ, K = {k}", fontsize=10)
         top.axhline(k, color="0.8", linewidth=4)
         bottom.set(xticks=[25, 50, 75, 100], xlim=(12, 113), ylim=(-0.05, 1.05))
-        for place, method in enumerate(METHODS):
+        for place, method in enumerate(RIVALS):
             if (scenario, k, method) not in means.index:
                 continue
             series = means.loc[scenario, k, method]
-            noise = series.index.to_numpy(float) + 2.2 * (place - len(METHODS) // 2)
+            noise = series.index.to_numpy(float) + 2.2 * (place - len(RIVALS) // 2)
             style = {"color": _COLOURS[place], "marker": "osD^vPX"[place], "markersize": 5}
             (lines[method],) = bottom.plot(noise, series["ari"], linewidth=1, **style)
             if method not in BASELINES:

@@ -31,6 +31,10 @@ def _longitudinal(design: Design, study: Study) -> Job:
     return {"data": study.data, **LAYOUT, "families": study.families, **design.options}
 
 
+def _variational(design: Design, study: Study) -> Job:
+    return _longitudinal(design, study) | {"method": "variational"}
+
+
 def _paper_priors(design: Design, study: Study) -> Job:
     return _longitudinal(design, study) | {
         "priors": ll.Priors.paper(),
@@ -80,6 +84,7 @@ def _hierarchical(study: Study, seed: int) -> Int[np.ndarray, " subjects"]:
 #: Each turns a study into a job for ``lamb_long.fit_many``.
 MODELS: dict[str, Callable[[Design, Study], Job]] = {
     "lamb_long": _longitudinal,
+    "variational": _variational,
     "paper_priors": _paper_priors,
     "lamb_twostage": _two_stage,
     "lamb_first": partial(_one_visit, "first"),

@@ -11,6 +11,7 @@ import pandas as pd
 
 import lamb_long as ll
 from lamb_long.analysis.export import import_arviz
+from lamb_long.settings import METHODS
 
 from . import common
 from .families import Feature, Simulated, simulate
@@ -82,12 +83,14 @@ def summarise(rows: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
 def main() -> None:
     parser = common.make_parser(__doc__)
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--method", choices=METHODS, default="mcmc")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--subjects", type=int, default=200)
     parser.add_argument("--details", action="store_true", help="list every 95%% interval")
     common.add_chain_options(parser)
     arguments = parser.parse_args()
     options = common.chain_options(arguments) | {"n_factors": 2, "device": arguments.device}
+    options["method"] = arguments.method
     for name in arguments.cases:
         studies = [simulate(CASES[name], k, arguments.subjects) for k in range(arguments.seeds)]
         fits = common.fit_all([study.job for study in studies], **options)

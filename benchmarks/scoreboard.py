@@ -2,6 +2,7 @@
 
     python -m benchmarks.scoreboard FOLDER
     python -m benchmarks.scoreboard FOLDER --data penguins olive --seeds 1
+    python -m benchmarks.scoreboard FOLDER --method variational
 
 The data are not distributed with the package; docs/accuracy.md names their sources. The folder
 has NAME.csv for each, with the columns id, label, time (unless it is cross-sectional) and the
@@ -29,7 +30,7 @@ from lamb_long.engine.machine import count_cores
 
 from . import common
 
-TABLE = common.RESULTS / "scoreboard.csv"
+TABLES = {"mcmc": "scoreboard.csv", "variational": "scoreboard_variational.csv"}
 SCORES = ("ari", "cut_ari", "k_means_ari", "mixture_ari")
 COSTS = ("n_factors", "sweeps", "seconds", "cores")
 COLUMNS = ("data", "seed", "true_k", "k", *SCORES, *COSTS, "problems")
@@ -65,11 +66,11 @@ def _mixture(points: Float[np.ndarray, "subjects columns"], seed: int) -> np.nda
     return min(models, key=lambda model: model.bic(points)).predict(points)
 
 
-def score(data: pd.DataFrame, options: dict[str, str], seed: int, device: Any) -> dict[str, Any]:
+def score(data: pd.DataFrame, options: dict[str, str], seed: int, **more: Any) -> dict[str, Any]:
     """Fit one data set with the defaults, and run the rivals beside it."""
     truth, began = data.groupby("id")["label"].first(), time.monotonic()
     with warnings.catch_warnings(action="ignore", category=ll.LambLongWarning):
-        given: dict[str, Any] = {"id": "id", "time": None, "seed": seed, "device": device} | options
+        given: dict[str, Any] = {"id": "id", "time": None, "seed": seed} | options | more
         fit = ll.fit(data.drop(columns="label"), progress=False, **given)
     seconds, k, points = time.monotonic() - began, truth.nunique(), summaries(data, options)
     found = (
@@ -102,8 +103,11 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--data", nargs="+", default=["*"], help="(default: all)")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--out", type=Path, default=TABLE)
+    parser.add_argument("--method", choices=TABLES, default="mcmc")
+    parser.add_argument("--out", type=Path, help="(default: the method's file in results/)")
     arguments = parser.parse_args()
+    arguments.out = arguments.out or common.RESULTS / TABLES[arguments.method]
+    more = {"method": arguments.method, "device": arguments.device}
     told = json.loads((arguments.folder / "options.json").read_text(encoding="utf-8"))
     done = set()
     if arguments.out.exists():
@@ -111,7 +115,7 @@ def main() -> None:
     for seed, name in product(range(arguments.seeds), common.select(arguments.data, told)):
         if (name, seed) not in done:
             data = pd.read_csv(arguments.folder / f"{name}.csv")
-            row = {"data": name, "seed": seed} | score(data, told[name], seed, arguments.device)
+            row = {"data": name, "seed": seed} | score(data, told[name], seed, **more)
             common.append_row(arguments.out, COLUMNS, row)
             print(", ".join(f"{key} {value}" for key, value in row.items()), flush=True)
     for table in tables(pd.read_csv(arguments.out)):

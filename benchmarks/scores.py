@@ -54,7 +54,7 @@ def score_fit(fit: ll.Fit, sample: Sample) -> dict[str, Any]:
         "n_factors": fit.n_factors,
         "top_probability": fit.membership.max(axis=1).mean(),
         "signal_first": int(first) if sample.signal else None,
-        "r_hat": fit.diagnostics.table["r_hat"].max(),
+        "r_hat": fit.diagnostics.table.get("r_hat", pd.Series()).max(),
         "chain_agreement": fit.diagnostics.chain_agreement,
         "warned": int(bool(fit.diagnostics.problems)),
         "sweeps": count_sweeps(fit),

@@ -8,6 +8,10 @@ class InputError(ValueError):
     """The data, an option or a file cannot be used. The message says where, and what to do."""
 
 
+class NoRowsError(InputError):
+    """A table has nothing to use. That is no error in one partition of many."""
+
+
 class SamplingError(RuntimeError):
     """The sampler reached a state that is not finite."""
 

@@ -1,5 +1,7 @@
 """Membership probabilities for subjects who were not in the fit."""
 
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float, Int
@@ -12,11 +14,16 @@ from .engine.draws import snapshot_effects
 from .engine.layout import family_of, lay_out
 from .engine.machine import find_again
 from .engine.packing import pack, pack_priors
+from .engine.padding import Room, round_up
 from .kernels.predict import Evidence, cluster_evidence
+from .kernels.state import Effects
 from .partition import match_slots
+from .priors import Priors
 from .strata import Rule
 
 MOST_DRAWS = 40
+#: A large variational fit's draws hardly differ, so it uses this number over its subjects.
+DRAWS_BY_SUBJECTS, LEAST_DRAWS = 80_000, 4
 SUBJECTS_AT_ONCE = 2048
 #: Fewer are taken at once if their factors' covariances would have more entries than this.
 MOST_ENTRIES = 20_000_000
@@ -57,52 +64,81 @@ def _groups(
     return total
 
 
-def predict(
-    panel: Panel, clustering: Clustering
-) -> tuple[Float[np.ndarray, "N K"], Bool[np.ndarray, " N"]]:
-    """Each subject's probability of each cluster, and whether it resembles none.
+class Predictor(NamedTuple):
+    """All that placing new subjects needs of a fit. It holds nothing of the fitted subjects.
 
-    A subject resembles none if a component of its own is more probable than all the fitted ones
-    together, or if its random effects are far outside even the nearest component's.
+    Components run from the largest down. The last is a new one, by a normal approximation to the
+    prior predictive.
     """
-    posterior, labels = clustering.posterior, clustering.labels
-    count, priors = posterior.draws.snapshots.sizes["snapshot"], posterior.settings.priors
-    used = np.linspace(0, count - 1, min(count, MOST_DRAWS)).astype(int)
-    snapshots = posterior.draws.snapshots.isel(snapshot=used)
-    snapshots = _parameters_for(snapshots, posterior.panel.schema, panel.schema)
-    draws, n_slots, d = snapshots["labels"].to_numpy(), *snapshots["means"].shape[1:]
-    sizes = np.stack([np.bincount(draw, minlength=n_slots) for draw in draws])
-    slots = np.arange(len(draws))[:, None], np.argsort(-sizes)[:, : (sizes > 0).sum(1).max()]
-    matches = np.stack([match_slots(draw, labels, n_slots) for draw in draws])[slots]
 
-    # The last column is a new component, by a normal approximation to the prior predictive.
-    hyper = pack_priors(priors, d)
-    variance = (
-        hyper.cluster_scale * (1 + 1 / hyper.cluster_mean_precision) / (priors.cluster_df - 1)
-    )
-    means = np.insert(snapshots["means"].to_numpy()[slots], len(slots[1].T), hyper.cluster_mean, 1)
-    precisions = np.insert(
-        snapshots["precisions"].to_numpy()[slots], len(slots[1].T), np.eye(d) / variance, 1
-    )
-    weights = np.c_[sizes[slots], snapshots["concentration"]][..., None]
+    schema: Schema
+    priors: Priors
+    device: tuple[str, int] | None
+    snapshots: xr.Dataset
+    means: Float[np.ndarray, "S H+1 d"]
+    precisions: Float[np.ndarray, "S H+1 d d"]
+    weights: Float[np.ndarray, "S H+1 1"]
+    matches: Float[np.ndarray, "S H K"]
+    rule: Rule | None
 
-    effects, n = snapshot_effects(snapshots, lay_out(panel.schema)), len(panel.ids)
-    at_once = min(SUBJECTS_AT_ONCE, max(MOST_ENTRIES // precisions.size, 1))
-    probabilities, unfamiliar = [], []
-    for chosen in np.array_split(np.arange(n), -(-n // at_once)):
-        some = panel.take(chosen)
-        known = pack(some, priors, d), effects, means, precisions
-        evidence = compiled.call(cluster_evidence, *known, device=find_again(posterior.device))
-        logits = evidence.log_likelihood + special.xlogy(1, weights)
-        fitted = special.softmax(logits[:, :-1], axis=1)
-        if clustering.rule is None:
-            probabilities.append(np.einsum("shn,shk->nk", fitted, matches))
-        else:
-            probabilities.append(_groups(clustering.rule.take(used), evidence, fitted))
-        alone = special.softmax(logits, axis=1)[:, -1].mean(0) > 0.5
-        nearest = np.median(np.where(weights > 0, evidence.distance, np.inf)[:, :-1].min(1), axis=0)
-        unfamiliar.append(
-            alone | ~(nearest < stats.chi2.isf(UNFAMILIAR_TAIL, _count_effects(some)))
+    @classmethod
+    def of(cls, clustering: Clustering) -> "Predictor":
+        posterior, most = clustering.posterior, MOST_DRAWS
+        if posterior.settings.variational:
+            most = int(np.clip(DRAWS_BY_SUBJECTS // len(clustering.labels), LEAST_DRAWS, most))
+        count, priors = posterior.draws.snapshots.sizes["snapshot"], posterior.settings.priors
+        used = np.linspace(0, count - 1, min(count, most)).astype(int)
+        snapshots = posterior.draws.snapshots.isel(snapshot=used)
+        draws, n_slots, d = snapshots["labels"].to_numpy(), *snapshots["means"].shape[1:]
+        sizes = np.stack([np.bincount(draw, minlength=n_slots) for draw in draws])
+        width = (sizes > 0).sum(1).max()
+        slots = np.arange(len(draws))[:, None], np.argsort(-sizes)[:, :width]
+        hyper = pack_priors(priors, d)
+        spread = hyper.cluster_scale * (1 + 1 / hyper.cluster_mean_precision)
+        precision = np.eye(d) / (spread / (priors.cluster_df - 1))
+        return cls(
+            posterior.panel.schema,
+            priors,
+            posterior.device,
+            snapshots.drop_dims("subject"),
+            np.insert(snapshots["means"].to_numpy()[slots], width, hyper.cluster_mean, 1),
+            np.insert(snapshots["precisions"].to_numpy()[slots], width, precision, 1),
+            np.c_[sizes[slots], snapshots["concentration"]][..., None],
+            np.stack([match_slots(draw, clustering.labels, n_slots) for draw in draws])[slots],
+            clustering.rule and clustering.rule.take(used),
         )
-    probability = np.concatenate(probabilities)
-    return probability / probability.sum(1, keepdims=True), np.concatenate(unfamiliar)
+
+    def _evidence(self, panel: Panel, effects: tuple[Effects, ...]) -> Evidence:
+        """Sizes are rounded up, so that partitions of any size share a few compilations."""
+        n, device = len(panel.ids), find_again(self.device)
+        room = Room(round_up(n, coarse=True), small=False, shard=True)
+        known = pack(panel, self.priors, self.means.shape[-1], room), effects
+        evidence = compiled.call(
+            cluster_evidence, *known, self.means, self.precisions, device=device
+        )
+        return Evidence(*(each[:, :, :n] for each in evidence))
+
+    def __call__(self, panel: Panel) -> tuple[Float[np.ndarray, "N K"], Bool[np.ndarray, " N"]]:
+        """Each subject's probability of each cluster, and whether it resembles none.
+
+        A subject resembles none if a component of its own is more probable than all the fitted
+        ones together, or if its random effects are far outside even the nearest component's.
+        """
+        snapshots, n = _parameters_for(self.snapshots, self.schema, panel.schema), len(panel.ids)
+        effects, weights = snapshot_effects(snapshots, lay_out(panel.schema)), self.weights
+        at_once = min(SUBJECTS_AT_ONCE, max(MOST_ENTRIES // self.precisions.size, 1))
+        probabilities, unfamiliar = [], []
+        for chosen in np.array_split(np.arange(n), -(-n // at_once)):
+            evidence = self._evidence(some := panel.take(chosen), effects)
+            logits = evidence.log_likelihood + special.xlogy(1, weights)
+            fitted = special.softmax(logits[:, :-1], axis=1)
+            if self.rule is None:
+                probabilities.append(np.einsum("shn,shk->nk", fitted, self.matches))
+            else:
+                probabilities.append(_groups(self.rule, evidence, fitted))
+            alone = special.softmax(logits, axis=1)[:, -1].mean(0) > 0.5
+            distance = np.where(weights > 0, evidence.distance, np.inf)[:, :-1].min(1)
+            furthest = stats.chi2.isf(UNFAMILIAR_TAIL, _count_effects(some))
+            unfamiliar.append(alone | ~(np.median(distance, axis=0) < furthest))
+        probability = np.concatenate(probabilities)
+        return probability / probability.sum(1, keepdims=True), np.concatenate(unfamiliar)

@@ -10,13 +10,14 @@ import pandas as pd
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
-from . import partition, prediction, storage
+from . import partition, storage
 from .analysis import estimates, export, refits, trajectories
 from .analysis.findings import Findings
 from .analysis.summary import Summary, summarise_fit
+from .assignment import assign
 from .clustering import Clustering
 from .conclusions import Conclusions
-from .data import Panel, prepare_new
+from .data import Panel
 from .diagnostics import Diagnostics
 from .engine import memory
 from .engine.draws import Draws, join
@@ -25,6 +26,7 @@ from .engine.runs import Run, sample
 from .errors import InputError, warn
 from .files import StrPath
 from .posterior import Posterior, library_versions
+from .prediction import Predictor
 from .settings import Settings
 
 if TYPE_CHECKING:
@@ -296,7 +298,8 @@ class Fit(Conclusions):
         Parameters
         ----------
         data
-            A table or file laid out like the fitted one. A warning names absent features.
+            A table or file laid out like the fitted one. A warning names absent features. A Dask
+            frame, or a folder of Parquet files, is assigned partition by partition.
         subjects, samples, where, visit_times, missing_covariates, read_options
             As in ``lamb_long.fit``. The last four are by default the fit's own.
 
@@ -306,20 +309,19 @@ class Fit(Conclusions):
             Subjects by clusters; rows sum to 1. Subjects who resemble no cluster are named in
             a warning, and listed in ``.attrs["unfamiliar"]``.
         """
-        changes = where, visit_times, missing_covariates, read_options
-        panel = prepare_new(self._panel.schema, data, subjects, samples, *changes)
-        values, unfamiliar = prediction.predict(panel, self._clustering)
-        result = pd.DataFrame(values, index=panel.ids, columns=self._findings.cluster_index)
-        result.attrs["unfamiliar"] = strangers = panel.ids[unfamiliar].tolist()
-        warn(panel.warnings())
-        if strangers:
-            shown = ", ".join(map(str, strangers[:5])) + (", ..." if len(strangers) > 5 else "")
-            warn(
-                [
-                    f"{len(strangers)} of {len(result)} subjects resemble no cluster ({shown}). "
-                    "Their probabilities only say which is least far away."
-                ]
-            )
+        assigned = assign(
+            Predictor.of(self._clustering),
+            data,
+            subjects=subjects,
+            samples=samples,
+            where=where,
+            visit_times=visit_times,
+            missing_covariates=missing_covariates,
+            read_options=read_options,
+        )
+        result = assigned.probability.set_axis(self._findings.cluster_index, axis=1)
+        result.attrs["unfamiliar"] = assigned.unfamiliar
+        warn(assigned.warnings())
         return result
 
     def extend(self, num_samples: int, *, progress: bool = True, device: Any = None) -> "Fit":

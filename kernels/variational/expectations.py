@@ -51,12 +51,12 @@ class _Nodes(NamedTuple):
 
 def _rule(group: Group) -> tuple[Float[np.ndarray, "M K"], Float[np.ndarray, " K"]]:
     family, m = group.family, group.family.n_predictors
-    if family.volatile:
-        return np.array([*product((-1.0, 1.0), repeat=2)]).T, np.full(4, 1 / 4)
     if m > 1:
         return np.sqrt(m) * np.c_[np.eye(m), -np.eye(m)], np.full(2 * m, 0.5 / m)
     count = CONTINUOUS_NODES if family.continuous else DISCRETE_NODES
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    if family.volatile:
+        return np.array([*product(nodes, (-1, 1))]).T, np.repeat(weights / weights.sum() / 2, 2)
     return nodes[None], weights / weights.sum()
 
 

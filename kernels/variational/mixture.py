@@ -56,7 +56,7 @@ def components_of(hyper: Hyperparameters, approximation: Approximation) -> Compo
     return components(hyper, approximation.moments, approximation.concentration, d)
 
 
-def mixture_bound(hyper: Hyperparameters, approximation: Approximation) -> Scalar:
+def mixture_bound(hyper: Hyperparameters, approximation: Approximation, n: Scalar) -> Scalar:
     """Minus the divergence of q(mixture) from its prior, and the log prior density of log α.
 
     For a conjugate q, that is the evidence of its moments less their expected log likelihood.
@@ -69,7 +69,8 @@ def mixture_bound(hyper: Hyperparameters, approximation: Approximation) -> Scala
     ).sum()
     expected = (parts.counts * parts.heights).sum() - squares / 2
     shape, rate = hyper.concentration
-    partition = gammaln(alpha) - gammaln(alpha + parts.counts.sum())
+    mass = parts.counts.sum()  # It falls short of the n subjects just after a slot is emptied.
+    partition = gammaln(alpha) - gammaln(alpha + mass) + (mass - n) * digamma(alpha + mass)
     return parts.evidence.sum() - expected + partition + shape * jnp.log(alpha) - rate * alpha
 
 

@@ -197,7 +197,7 @@ def update(model: Model, old: Approximation, sums: Sums, n: Scalar, gain: Scalar
     ]
     by_row = [_unflatten(*pair)[..., -d:] for pair in zip(old.beliefs, squares, strict=True)]
     shrinkage = shrink(stack_rows(by_row), old.shrinkage_rate, hyper)
-    bound = sums.evidence + mixture_bound(hyper, old) + shrinkage.bound + old.entropy
+    bound = sums.evidence + mixture_bound(hyper, old, n) + shrinkage.bound + old.entropy
     edges = np.cumsum([rows[..., 0].size for rows in by_row])[:-1]
 
     beliefs, precisions, entropy = [], [], jnp.zeros(())

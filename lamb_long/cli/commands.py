@@ -94,7 +94,8 @@ def predict(
     """Assign new subjects to the clusters of an earlier fit.
 
     FILE has the layout and the column names of the fitted data, and is read with the same options
-    unless you give others. One subject, one visit or some of the features are enough.
+    unless you give others. One subject, one visit or some of the features are enough. FILE may
+    be a folder of Parquet files, which is read a part at a time.
 
     \b
     Examples:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from ..errors import InputError
+from ..errors import NoRowsError
 from .cells import Cells, read_cells
 from .checks import Audit, findings
 from .covariates import Coded, Wanted, design, locate_covariate, read_covariate, typical_value
@@ -87,7 +87,7 @@ class Assembly:
                 ]
                 self._dropped[who] = True
         if self._dropped.all():
-            raise InputError(
+            raise NoRowsError(
                 "Every subject lacks a covariate, so none is left. Leave out the covariates with "
                 "gaps, or give missing_covariates='fill' (--missing-covariates fill)."
             )
@@ -142,7 +142,7 @@ class Assembly:
         rows, value, size, side = self._gathered(series, changing)
         self._rows = rows
         if not len(rows):
-            raise InputError(
+            raise NoRowsError(
                 f"There is no measurement with a time in {sources.table.source}. Check the "
                 "time column and the features."
             )

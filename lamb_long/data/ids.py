@@ -82,7 +82,7 @@ def code_ids(table: Table, name: str | None) -> tuple[Int[np.ndarray, " rows"], 
     if table.untyped and all(_INTEGER.fullmatch(str(v).removesuffix(suffix)) for v in distinct):
         values = [int(str(v).removesuffix(suffix)) if v in distinct else None for v in values]
         distinct = set(values) - {None}
-    ordered = sorted(distinct, key=_sort_key)
+    ordered = sorted(distinct, key=sort_key)
     position = {value: k for k, value in enumerate(ordered)}
     codes = np.array([position.get(value, -1) for value in values] + [-1], np.int32)[codes]
     dtype = found.dtype if found.dtype.kind in "iufMm" and not table.untyped else None
@@ -91,8 +91,9 @@ def code_ids(table: Table, name: str | None) -> tuple[Int[np.ndarray, " rows"], 
     return codes, pd.Index(ordered, dtype=dtype, name=label, tupleize_cols=False)
 
 
-def _sort_key(value: Any) -> tuple[str, Any]:
+def sort_key(value: Any) -> tuple[str, Any]:
+    """The order of ids: numbers by size, and text as people count."""
     type_name, text = write_id(value)
     if type_name == "tuple":
-        return type_name, [_sort_key(part) for part in value]
+        return type_name, [sort_key(part) for part in value]
     return ("number", value) if type_name in ("int", "float") else (type_name, natural_key(text))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, NoRowsError
 from .assembly import EMPTY, Assembly, Series
 from .choices import censor
 from .coding import read_sides
@@ -126,7 +126,7 @@ def _code(schema: Schema, sources: Sources, roles: Roles) -> Panel:
         offered = [name for name in table.names if tidy(name) not in taken]
     others, present = [n for n in offered if tidy(n) not in known], set(map(tidy, offered))
     if not known & present:
-        raise InputError(
+        raise NoRowsError(
             f"None of the fit's features ({quoted(features)}) is in {table.source}. Use the same "
             f"names and layout as in the fit.{_near_matches(list(features), others)}"
         )

@@ -25,6 +25,13 @@ def exclusions(records: Iterable[Iterable[str]]) -> pd.DataFrame:
     return pd.DataFrame(list(records), columns=["kind", "name", "reason"], dtype=str)
 
 
+def left_out(excluded: pd.DataFrame) -> list[str]:
+    """One message about such a table, unless it is empty."""
+    first = "; ".join(f"{kind} {name} ({why})" for kind, name, why in excluded.to_numpy()[:3])
+    rest = len(excluded) - 3
+    return [f"Left out: {first}" + (f"; and {rest} more." if rest > 0 else ".")] * bool(first)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel:
     """Measurements sorted by feature, subject, time and value.
@@ -151,13 +158,7 @@ class Panel:
 
     def warnings(self) -> list[str]:
         """The cautions, and one message about what was left out, if anything was."""
-        if self.excluded.empty:
-            return list(self.cautions)
-        first = "; ".join(
-            f"{kind} {name} ({why})" for kind, name, why in self.excluded.to_numpy()[:3]
-        )
-        rest = len(self.excluded) - 3
-        return [*self.cautions, f"Left out: {first}" + (f"; and {rest} more." if rest > 0 else ".")]
+        return [*self.cautions, *left_out(self.excluded)]
 
     def fingerprint(self, exact: bool = False) -> str:
         """A SHA-256 hash of the schema, the ids and the arrays.

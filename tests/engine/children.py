@@ -102,9 +102,24 @@ def fit_sharded(folder):
     elsewhere = replace(fits[0]._findings.posterior, device=("cpu", 2))
     compiled.executable = note_device
     try:
-        prediction.predict(elsewhere.panel, Clustering.of(elsewhere))
+        prediction.Predictor.of(Clustering.of(elsewhere))(elsewhere.panel)
     except LookupError as used:
         print(json.dumps([*seen, sorted(proposing), *used.args]))
+
+
+def fit_variational_in_shards(path):
+    """Save the fit, and report how a minibatch's shards were divided among the devices."""
+    executable, seen = compiled.executable, {}
+
+    def note(function, arguments, *rest, **options):
+        if function.__name__ == "gather":
+            seen.update({s.device.id: len(s.data) for s in arguments[0].present.addressable_shards})
+        return executable(function, arguments, *rest, **options)
+
+    compiled.executable = note
+    with studies.small_minibatches():
+        studies.fit_in_minibatches().save(path)
+    print(json.dumps(seen))
 
 
 if __name__ == "__main__":

@@ -2,7 +2,8 @@
 
     python -m tests.engine.make_saved_fit
 
-Run this once for each new file format. Never replace the files of a format that was released.
+Run this once for each new file format, with a fit of that format. Never replace the files of a
+format that was released.
 """
 
 import json
@@ -14,7 +15,7 @@ from tests.engine import studies
 FOLDER = Path(__file__).parent / "saved"
 
 if __name__ == "__main__":
-    fit = studies.fit(studies.MIXED, num_samples=50)
+    fit = studies.fit(studies.MIXED | studies.VARIATIONAL, num_samples=50)
     fit.save(FOLDER / f"format_{FORMAT_VERSION}.nc")
     # Without marker, two of the three clusters look alike, so the probabilities are not 0 or 1.
     new = studies.simulate(seed=1)[0].drop(columns="marker").round(2)

@@ -1,6 +1,7 @@
 """Two shapes of data, so that the engine's tests compile little."""
 
 import warnings
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,13 @@ import lamb_long as ll
 from lamb_long.api import interpret, with_defaults
 from lamb_long.engine.machine import find_devices
 from lamb_long.engine.runs import Run
+from lamb_long.engine.variational import batches
 
 SIZES = (40, 30, 20)
 COMMON = dict(id="id", time="day", n_factors=2, num_chains=2, num_warmup=100, num_samples=100)
 MIXED = COMMON | dict(covariates=["age", "dose"])
 GAUSSIAN = COMMON | dict(features=["weight", "marker", "idle"], max_clusters=5)
+VARIATIONAL = dict(method="variational", num_warmup=None)
 
 
 def simulate(seed=0, sizes=SIZES):
@@ -50,6 +53,26 @@ def fit(shape, visits=None, **changes):
     visits = simulate()[0] if visits is None else visits
     with warnings.catch_warnings(action="ignore", category=ll.LambLongWarning):
         return ll.fit(visits, progress=False, **shape | changes)
+
+
+def small_minibatches():
+    """Make 360 subjects three minibatches of four shards."""
+    return patch.multiple(batches, SHARD=32, MOST_SHARDS=4)
+
+
+def fit_in_minibatches(**changes):
+    """A variational fit, whose 12 shards have ragged chunks of binary measurements."""
+    visits = simulate(sizes=(180, 120, 60))[0]
+    visits = pd.concat([visits, visits.iloc[[0] * 30].assign(day=np.arange(700.0, 730))])
+    shape = (
+        GAUSSIAN
+        | VARIATIONAL
+        | dict(
+            features=["weight", "marker", "rash"],
+            families={"weight": "gaussian", "marker": "gaussian"},
+        )
+    )
+    return fit(shape, visits, **changes)
 
 
 def begin(shape, **changes):

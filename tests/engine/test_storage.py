@@ -56,6 +56,11 @@ def test_every_format_loads_predicts_and_extends(version):
     assert fit.labels.to_dict() == expected["labels"]
     predicted = fit.predict(pd.DataFrame(expected["new_rows"]))
     np.testing.assert_allclose(predicted, expected["predicted"], atol=1e-4)
+    if fit._settings.variational:
+        means = fit._draws.posterior["residual_sd"].mean(("chain", "draw"))
+        np.testing.assert_allclose(means, expected["residual_sd"])
+        assert fit.diagnostics.table["n_clusters"].tolist() == [3, 3]
+        return
     longer = fit.extend(50, progress=False)
     assert longer.labels.to_dict() == expected["labels"]
     old, new = np.split(longer._draws.posterior["residual_sd"].to_numpy(), 2, axis=1)

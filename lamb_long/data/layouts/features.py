@@ -50,8 +50,11 @@ class Measurements:
     """A table with one row per measurement, grouped by feature."""
 
     def __init__(self, table: Table, names_from: str, values_from: str) -> None:
-        codes, found = pd.factorize(table.column(names_from, "the feature names").astype("string"))
-        spellings = [tidy(name) for name in found.tolist()]
+        column = table.column(names_from, "the feature names")
+        # To convert only the distinct names is much quicker, but objects may be of mixed types.
+        plain = column.dtype != object or pd.api.types.infer_dtype(column) == "string"
+        codes, found = pd.factorize(column if plain else column.astype("string"))
+        spellings = [tidy(name) for name in found.astype("string").tolist()]
         self.names = sorted(set(spellings) - {""}, key=natural_key)
         self._position = {name: k for k, name in enumerate(self.names)}
         lookup = [self._position.get(name, -1) for name in spellings] + [-1]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from ...errors import InputError
+from ...errors import InputError, NoRowsError
 from ..codes import holds
 from ..ids import code_ids, id_key
 from ..messages import counted, listing, quoted, suggestion
@@ -69,7 +69,7 @@ def select(sources: Sources, keep: Bool[np.ndarray, " rows"], by: Sequence[str])
     """Keep some rows of the main table, and say how many."""
     table, rows = sources.table, np.flatnonzero(keep)
     if not len(rows):
-        raise InputError(
+        raise NoRowsError(
             f"No row of {table.source} is selected by {quoted(by)}. Ask for other values, or use "
             f"every row with {remedy('where', {})}."
         )
