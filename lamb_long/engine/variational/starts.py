@@ -1,6 +1,7 @@
 """One start: its first approximation, the search on its own minibatch, and steps through the rest."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...data import Panel
+from ...errors import SamplingError
 from ...kernels.state import Effects, State
 from ...kernels.variational.state import Approximation, Belief
 from ...settings import Settings
@@ -93,7 +95,9 @@ def _search(rng: np.random.Generator, stepper: Stepper, batch: Batch, start: Sta
     n, failures = len(batch.positions), 0
     best, trace = stepper.climb(batch, resized(start.approximation, n), None, FIRST_STEPS)
     for _ in range(MOST_ROUNDS):
-        climbs = list(search_round(rng, stepper, batch, best))
+        climbs = [(best, [best.bound])]
+        with suppress(SamplingError):  # A trial that overflows is only a poor one.
+            climbs = list(search_round(rng, stepper, batch, best))
         trace += [bound for _, bounds in climbs for bound in bounds]
         last, before = climbs[-1][0], best
         best = max(best, last, key=lambda point: point.bound)
