@@ -147,8 +147,8 @@ def _of_starts(draws: Draws, settings: Settings) -> Diagnostics:
     apart = (table["agreement"] < LEAST_AGREEMENT) | (table["n_clusters"] != best["n_clusters"])
     if apart.any():
         problems.append(
-            f"The starts disagree about the clusters: {apart.sum()} of {len(table)} differ from the "
-            f"best (clusters: {', '.join(map(str, table['n_clusters']))}; lowest adjusted Rand "
+            f"The starts disagree about the clusters: {apart.sum()} of {len(table)} differ from "
+            f"the best (clusters: {', '.join(map(str, table['n_clusters']))}; lowest adjusted Rand "
             f"index {agreement:.2f}). Treat the partition as one of several that fit, and raise "
             'num_chains or compare it with method="mcmc".'
         )

@@ -127,7 +127,7 @@ class Fit(Conclusions):
 
     @property
     def diagnostics(self) -> Diagnostics:
-        """R-hat, ESS, Geweke, acceptance rates, agreement between chains or starts, and problems."""
+        """R-hat, ESS, Geweke, acceptance rates, agreement of chains or starts, and problems."""
         return self._findings.posterior.diagnostics
 
     def similarity(self) -> pd.DataFrame:

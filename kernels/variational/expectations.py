@@ -76,7 +76,7 @@ def _nodes(group: Group, effects: Effects, covariance: Float[Array, "q q R N"]) 
         for j in range(b)
         for k in range(j + 1)
     )
-    identity = np.eye(m + group.family.volatile)[..., None, None, None]
+    identity = jnp.eye(m + group.family.volatile)[..., None, None, None]
     variance = jnp.asarray(sum(terms))
     if group.family.volatile:
         variance = identity * jnp.stack([variance[0, 0], own[-1, -1] + 0 * variance[0, 0]])
@@ -123,7 +123,7 @@ def quadratic(
                 / 2
             )
         diagonal = jnp.maximum(pulls / jnp.sqrt(cell_diagonal(nodes.covariance)), least)
-        weights = np.eye(len(diagonal))[..., None, None, None] * diagonal
+        weights = jnp.eye(len(diagonal))[..., None, None, None] * diagonal
     weights = store(weights)
     height = nodes.mean(log_kernel) + total(inner(weights, nodes.covariance)) / 2
     return local_from(group, effects, height, nodes.mean(slopes)), curvature_from(
@@ -133,7 +133,7 @@ def quadratic(
 
 def _chunk_scores(
     group: Group, effects: Effects, covariance: Float[Array, "q q R N"]
-) -> tuple[Scalar, Scalar, Float[Array, "P R N"]]:
+) -> tuple[Scalar, Float[Array, "P R N"]]:
     data, family = group.data, group.family
     assert isinstance(data, Chunks)
     nodes, own = _nodes(group, effects, covariance), spread(data, effects.parameters, effects)
@@ -143,17 +143,17 @@ def _chunk_scores(
         kernel = nodes.mean(store(family.log_kernel(value, nodes.predictor, data.size, own)))
         return family.log_normaliser(data.value, data.size, own), kernel
 
-    (normaliser, kernel), slope = jax.linearize(terms, own)
+    (normaliser, _), slope = jax.linearize(terms, own)
     axes = jnp.eye(len(own)).reshape(len(own), len(own), 1, 1, 1) + jnp.zeros(own.shape)
-    each = [normaliser, kernel, *(jnp.add(*slope(axis)) for axis in axes)]
+    each = [normaliser, *(jnp.add(*slope(axis)) for axis in axes)]
     sums = jnp.stack([by_cell(data, part, effects) for part in each])
-    return sums[0].sum(), sums[1].sum(), sums[2:]
+    return sums[0].sum(), sums[1:]
 
 
 def family_scores(
     group: Group, effects: Effects, cell: CellBelief
-) -> tuple[Scalar, Scalar, Float[Array, "P R N"]]:
-    """The normaliser, the mean log kernel, and each cell's gradient in the family's parameters."""
+) -> tuple[Scalar, Float[Array, "P R N"]]:
+    """The normaliser, and each cell's mean gradient in the family's own parameters."""
     effects, data, parts = effects._replace(random_effects=cell.mean), group.data, []
     if isinstance(data, Chunks):
         parts.append(_chunk_scores(group, effects, cell.covariance))
@@ -162,5 +162,5 @@ def family_scores(
         doubt = total(inner(curvature(gaussian, effects).effects, cell.covariance))
         kernel = store(evaluate(gaussian, effects).log_kernel - doubt / 2)
         scores = (-2 * kernel - sums.n_measured)[None]
-        parts.append((log_normaliser(gaussian, effects).sum(), kernel.sum(), scores))
+        parts.append((log_normaliser(gaussian, effects).sum(), scores))
     return jax.tree.map(lambda *terms: sum(terms), *parts)

@@ -42,7 +42,7 @@ from ..target import traced_once
 from .expectations import family_scores
 from .mixture import Components
 from .sites import Site, site
-from .state import Approximation, Belief, CellBelief, CellBeliefs, GroupSums, Subjects, Sums
+from .state import Approximation, Belief, CellBelief, CellBeliefs, GroupSums, Scalar, Subjects, Sums
 
 #: Sites are made again until no random effect moves by more than this.
 TOLERANCE = 0.02
@@ -88,7 +88,8 @@ def _factors(
 ) -> _Factors:
     d, fixed = parts.means.shape[1], store(model.fixed_design.T)
     k, pairs = len(fixed), list(zip(beliefs, sites, strict=True))
-    quadratic = store(sum(product(_with_loadings(b, d), s.information, 3) for b, s in pairs))
+    each = (product(_with_loadings(b, d), s.information, 3) for b, s in pairs)
+    quadratic = store(jnp.asarray(sum(each)))
     seen = sum(product(loadings(b.effects, d).transpose(2, 0, 1), s.gradient, 2) for b, s in pairs)
     doubt = store(matvec(quadratic[:, :k], fixed))
     linear, information = store(seen - doubt[k:]), quadratic[k:, k:]
@@ -167,8 +168,8 @@ def _first_cells(model: Model, approximation: Approximation) -> CellBeliefs:
 
 def _group_sums(
     group: Group, belief: Belief, view: _View, factors: _Factors
-) -> tuple[GroupSums, Array, Array, Array]:
-    """The sums; the normaliser; the expected log kernel; each subject's Σ (ε/ω)² - 1."""
+) -> tuple[GroupSums, Scalar, Float[Array, " N"]]:
+    """The sums, the likelihood's normaliser, and each subject's sum of (ε/ω)² - 1."""
     at, effects, present = view.site, belief.effects, factors.mean[0]
     (q, count, u), d = effects.coefficients.shape, len(factors.subjects.linear)
     blocks = product(at.information, factors.squares.transpose(2, 0, 1))
@@ -182,7 +183,7 @@ def _group_sums(
     slope = at.gradient - matvec(at.information, view.change)
     spread = inner(at.information, store(cross_product(view.variance, at.information)))
     excess = store(variance * (slope**2 + spread - diagonal) * present)
-    normaliser, log_kernel, own = family_scores(group, effects, view.cell)
+    normaliser, own = family_scores(group, effects, view.cell)
     scores = store(jnp.concatenate([excess / 2, own]))
     sums = GroupSums(
         as_vectors(gradient, varying),
@@ -191,7 +192,7 @@ def _group_sums(
         (scores[:, None] * scores).sum(-1),
         ((variance * diagonal) ** 2).sum(-1) / 2,
     )
-    return sums, normaliser, log_kernel, jnp.ones(count) @ total(excess)
+    return sums, normaliser, jnp.ones(count) @ total(excess)
 
 
 def expect(
@@ -209,7 +210,9 @@ def expect(
     def again(carry: tuple) -> tuple:
         count, _, earlier, _ = carry
         factors, views = _improve(model, approximation, parts, earlier)
-        pairs = zip(jax.tree.leaves(earlier)[::2], jax.tree.leaves(kept(views))[::2], strict=True)
+        pairs = (
+            (old.mean, view.cell.mean) for old, view in zip(earlier, views, strict=True) if old
+        )
         longest = jnp.stack([jnp.abs(new - old).max() for old, new in pairs]).max()
         return count + 1, longest, kept(views), (factors, views)
 
@@ -223,10 +226,10 @@ def expect(
         found = _improve(model, approximation, parts, cells)
     factors, views = found
     triples = zip(model.groups, approximation.beliefs, views, strict=True)
-    groups, normaliser, log_kernel, excess = zip(
+    groups, normaliser, excess = zip(
         *(_group_sums(*triple, factors) for triple in triples), strict=True
     )
     n_effects = sum(belief.effects.effect_variance.size for belief in approximation.beliefs)
-    evidence, fit = factors.evidence.sum() + sum(normaliser), sum(normaliser) + sum(log_kernel)
+    evidence = factors.evidence.sum() + sum(normaliser)
     subjects = factors.subjects._replace(misfit=1 + sum(excess) / n_effects)
-    return Sums(groups, factors.moments, evidence, fit), kept(views), subjects
+    return Sums(groups, factors.moments, evidence), kept(views), subjects

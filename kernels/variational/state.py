@@ -59,7 +59,6 @@ class Sums(NamedTuple):
     groups: tuple[GroupSums, ...]
     moments: Float[Array, "H u u"]
     evidence: Scalar  # the subjects' part of the bound
-    log_likelihood: Scalar  # expected, given the random effects
 
 
 class Subjects(NamedTuple):

@@ -7,7 +7,7 @@ random effects are integrated out of all three, so weakly measured ones slow non
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ from .state import Approximation, Belief, CellBeliefs, GroupSums, Scalar, Subjec
 LEAST_COUNT = 0.5
 #: The longest steps: in a scale; in a predictor that is not continuous; in a factor's log scale.
 LONGEST_SCALE_STEP, LONGEST_PREDICTOR_STEP, LONGEST_STRETCH = 0.5, 0.5, 0.2
-#: The products of gradients estimate the information only roughly, so the scales go part of the way.
+#: The products of gradients only estimate the information, so the scales go part of the way.
 SCALE_GAIN = 0.7
 
 
@@ -57,7 +57,7 @@ def gather(
     """``expect`` along the first axis of the shards and their cells, which a mesh divides up."""
 
     def on_device(
-        shards: Model, cells: CellBeliefs, approximation: Approximation, *known: Array
+        shards: Model, cells: CellBeliefs, approximation: Approximation, *known: Any
     ) -> tuple[Sums, CellBeliefs, Subjects]:
         def one(pair: tuple[Model, CellBeliefs]) -> tuple[Sums, CellBeliefs, Subjects]:
             return expect(*pair, approximation, *known)
@@ -69,7 +69,7 @@ def gather(
 
     if mesh:
         split, whole = PartitionSpec(*mesh.axis_names), PartitionSpec()
-        specs = {
+        specs: Any = {
             "in_specs": (split, split, whole, whole, whole),
             "out_specs": (whole, split, split),
         }
@@ -141,7 +141,7 @@ def _move_scales(
 def _follow_ridges(
     model: Model, at: Approximation, sums: Sums, gain: Scalar
 ) -> tuple[Approximation, Float[Array, "kd kd"]]:
-    """Shift and scale the factors, as ``reparametrise`` does, towards where the priors want them."""
+    """Shift and scale the factors, as ``reparametrise`` does, towards the bound's highest point."""
     hyper, parts, d = model.hyper, components_of(model.hyper, at), len(at.shrinkage_rate)
     k, sds = at.moments.shape[1] - d, [fixed_prior_sd(group, hyper) for group in model.groups]
     # With the random effects integrated out, ε has the variance 1/J and the sum g/J.

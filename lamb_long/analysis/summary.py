@@ -15,6 +15,8 @@ from .findings import Findings
 
 #: A cluster is tiny below this many subjects, or below this share of them.
 TINY_SIZE, TINY_SHARE = 5, 0.01
+#: From this size, a tiny share of a large cohort is no cause for doubt.
+AMPLE_SIZE = 100
 LEAST_CERTAINTY = 0.5
 #: Groups are called separate, or probably so, from these probabilities of a gap.
 SURE_GAP, LIKELY_GAP = 0.9, 0.5
@@ -95,7 +97,8 @@ class Summary(Displayed):
 
 
 def _flags(clusters: pd.DataFrame) -> pd.DataFrame:
-    return clusters[["tiny"]].assign(doubtful=clusters["certainty"] < LEAST_CERTAINTY)
+    tiny = clusters["tiny"] & (clusters["size"] < AMPLE_SIZE)
+    return pd.DataFrame({"tiny": tiny, "doubtful": clusters["certainty"] < LEAST_CERTAINTY})
 
 
 def summarise_fit(fit: Findings) -> Summary:

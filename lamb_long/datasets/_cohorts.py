@@ -71,7 +71,7 @@ class Cohort:
         return np.exp(z).clip(min=0.5 if self.recorded == "detection_limit" else 0)
 
     def draw_wide(self, rng: np.random.Generator) -> tuple[pd.DataFrame, Int[np.ndarray, " N"]]:
-        """A row for each visit, and the clusters. The order of the draws fixes what a seed gives."""
+        """A row a visit, and the clusters. The order of the draws fixes what a seed gives."""
         cluster = rng.permutation(np.repeat(np.arange(len(self.sizes)), self.sizes))
         level, slope = np.moveaxis(self._effects(rng, cluster), -1, 0)
         x = rng.binomial(1, 0.5, len(cluster))

@@ -64,7 +64,7 @@ class Checkpoint:
         return parts, saved["thin"]
 
     def write(self, parts: Callable[[], Sequence[Arrays]], thin: int, *, force: bool) -> None:
-        """Replace the file atomically, if it is time. ``thin`` tells how far chains have gone on."""
+        """Replace the file atomically, if it is time. ``thin`` tells how long chains are now."""
         began = time.monotonic()
         if not self.path or not (force or began >= self._due):
             return

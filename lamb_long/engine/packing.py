@@ -27,7 +27,7 @@ class Chunking(NamedTuple):
     """The width of a group's chunks, and their number unless every cell takes exactly one."""
 
     width: int
-    count: int | None
+    number: int | None
 
 
 def pack_priors(priors: Priors, n_factors: int) -> Hyperparameters:
@@ -136,12 +136,12 @@ def plan_chunks(
 
 def _chunks(panel: Panel, group: GroupLayout, room: Room, chunking: Chunking) -> Chunks:
     """The measurements in chunks, less any that sums stand for."""
-    n, width, aligned = room.subjects, chunking.width, chunking.count is None
+    n, width, aligned = room.subjects, chunking.width, chunking.number is None
     slices, (apart, chosen) = [panel.rows(k) for k in group.features], _chunked(panel, group, room)
     subjects = [panel.subject[rows][some] for rows, some in zip(slices, chosen, strict=True)]
     counts = np.concatenate([np.bincount(subject, minlength=n) for subject in subjects])
     per_cell = np.ones_like(counts) if aligned else -(-counts // width)
-    shape = (width, chunking.count or len(counts))
+    shape = (width, chunking.number or len(counts))
     first_chunk = (np.cumsum(per_cell) - per_cell).reshape(-1, n)
 
     value, size, observed = np.zeros(shape), np.ones(shape), np.zeros(shape, bool)

@@ -175,7 +175,7 @@ def in_threads(
 ) -> list[Result]:
     """Run tasks with float64 enabled: a core each, or in turn if ``batched`` devices do the work.
 
-    This thread calls ``poll`` meanwhile. After an exception anywhere, ``stop`` asks the rest to end.
+    This thread calls ``poll`` meanwhile. After any exception, ``stop`` asks the rest to end.
     """
 
     def run(task: Callable[[], Result]) -> Result:

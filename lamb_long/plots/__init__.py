@@ -119,7 +119,7 @@ class Plots:
         """
         if (starts := self._fit.posterior.draws.variational) is not None:
             figure, (ax,) = panels(self._new, 1, (7, 2.8))
-            clusters.bounds(ax, starts["trace"].to_numpy(), starts["bound"].to_numpy().argmax())
+            clusters.bounds(ax, starts["trace"].to_numpy(), int(np.argmax(starts["bound"].values)))
             return figure
         figure, axes = panels(self._new, len(_TRACED), (4.5, 1.9), 2)
         for ax, name in zip(axes, _TRACED, strict=True):

@@ -209,7 +209,7 @@ def test_expectations_against_monte_carlo(spec):
     if spec.volatile:
         root[-1, :-1] = root[:-1, -1] = 0
     cell = CellBelief(effects.random_effects[0], np.einsum("jkrn,lkrn->jlrn", root, root))
-    (local, bend), (normaliser, kernel, scores) = run(
+    (local, bend), (normaliser, scores) = run(
         lambda g, e, c: (
             expectations.quadratic(g, e, c.covariance),
             expectations.family_scores(g, e, c),
@@ -232,9 +232,8 @@ def test_expectations_against_monte_carlo(spec):
     def by_cell(effects):
         return summaries.log_likelihood(visits, effects, y).sum(-1)
 
-    check(normaliser + kernel, by_cell(drawn).sum((1, 2)))
     spread = np.einsum("jkrn,jkrn", bend.effects, cell.covariance)
-    assert local.log_kernel.sum() - spread / 2 == pytest.approx(kernel)
+    check(normaliser + local.log_kernel.sum() - spread / 2, by_cell(drawn).sum((1, 2)))
     slopes = by_effect(
         visits, reference.slope(spec.family, y, *arguments(visits, drawn)) * visits.observed
     )

@@ -120,7 +120,7 @@ class Stepper:
     def climb(
         self, batch: Batch, approximation: Approximation, cells: CellBeliefs | None, most: int
     ) -> tuple[Point, list[float]]:
-        """Steps on one minibatch, as if it were everyone, and their bounds. A fall shortens them."""
+        """Steps on one minibatch as if it were everyone, and the bounds. A fall shortens them."""
         n, gain, bounds = len(batch.positions), 1.0, [-np.inf]
         while True:
             sums, cells, subjects = self.gather(batch, approximation, cells)

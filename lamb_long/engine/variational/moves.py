@@ -4,7 +4,6 @@ A round splits every component in two, and gives the subjects who fit worst comp
 It then merges one pair after another, with a few steps after each, and keeps the highest bound.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -85,14 +84,14 @@ def _merged(stepper: Stepper, batch: Batch, point: Point) -> Approximation:
 
 def search_round(
     rng: np.random.Generator, stepper: Stepper, batch: Batch, point: Point
-) -> Iterator[tuple[Point, list[float]]]:
-    """Each climb of a round. The last is the one to compare with where the round began."""
-    climbed = stepper.climb(batch, _split(rng, batch, point), point.cells, STEPS_SPLIT)
-    best = point = climbed[0]
-    yield climbed
+) -> tuple[Point, list[float]]:
+    """The best point of a round, which may be below where it began, and every step's bound."""
+    point, trace = stepper.climb(batch, _split(rng, batch, point), point.cells, STEPS_SPLIT)
+    best = point
     while point.n_components > 1 and point.bound > best.bound - HOPELESS:
-        climbed = stepper.climb(batch, _merged(stepper, batch, point), point.cells, STEPS_MERGED)
-        point = climbed[0]
-        best = max(best, point, key=lambda each: each.bound)
-        yield climbed
-    yield stepper.climb(batch, best.approximation, best.cells, STEPS_CHOSEN)
+        point, bounds = stepper.climb(
+            batch, _merged(stepper, batch, point), point.cells, STEPS_MERGED
+        )
+        best, trace = max(best, point, key=lambda each: each.bound), trace + bounds
+    best, bounds = stepper.climb(batch, best.approximation, best.cells, STEPS_CHOSEN)
+    return best, trace + bounds

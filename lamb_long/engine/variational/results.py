@@ -73,8 +73,7 @@ def draw_mixtures(
     root = np.linalg.cholesky(parts.precisions / df[:, None, None]) @ bartlett
     jitter = np.linalg.solve(root.mT, rng.normal(size=(count, k, d, 1)))[..., 0]
     means = parts.means + jitter / np.sqrt(hyper.cluster_mean_precision + parts.counts)[:, None]
-    unused: Any = None
-    mixture: Any = Mixture(unused, means, root @ root.mT, unused)
+    mixture: Any = Mixture._make([None, means, root @ root.mT, None])
     if not fuse:
         return mixture, None
     information = np.zeros((d, d))

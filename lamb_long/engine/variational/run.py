@@ -79,8 +79,8 @@ class _Fitting:
     ) -> list[Result]:
         """Run tasks side by side, showing how many minibatches they have been through."""
         first = self.stepper.count
-        self.bar.reset(self.task, description=doing)
-        self.bar.tasks[0].total = total
+        self.bar.remove_task(self.task)
+        self.task = self.bar.add_task(doing, total=total)
 
         def poll() -> None:
             self.bar.update(self.task, completed=self.stepper.count - first)
@@ -92,8 +92,9 @@ class _Fitting:
         if len(self.starts[index].trace) and self.starts[index].steps >= most:
             return
         known = self.stepper, self.batches, self.n, self.settings.seed, index
-        for self.starts[index] in advance(*known, self.starts[index]):
-            if self.starts[index].steps >= most:
+        for start in advance(*known, self.starts[index]):
+            self.starts[index] = start
+            if start.steps >= most:
                 return
 
     def _score(self, index: int) -> _Score:
@@ -158,8 +159,8 @@ class _Fitting:
         sums = self.stepper.gather(self.stepper.place(self.batches[0]), approximation)[0]
         parts = jax.device_get(self.stepper.update(approximation, sums, self.n, 0.0).components)
 
-        def keep(index: int, *known: Any) -> None:
-            everyone.fill(np.random.default_rng([seed, index, 3]), *known, parts=parts)
+        def keep(index: int, who: Int[np.ndarray, " n"], subjects: Any) -> None:
+            everyone.fill(np.random.default_rng([seed, index, 3]), who, subjects, parts)
 
         outcome = self._pass("Assigning the subjects", approximation, keep)
         known = self.panel, self.settings, self.model, approximation, outcome, everyone

@@ -1,4 +1,4 @@
-"""One start: its first approximation, the search on its own minibatch, and steps through the rest."""
+"""One start: its first approximation, a search on one minibatch, and steps through them all."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -26,7 +26,7 @@ from .moves import moments_of, search_round
 #: The sampler's start is made from random subjects who are this much work, and at least so many.
 START_WORK, LEAST_IN_START = 2_000_000, 4096
 FIRST_STEPS, MOST_ROUNDS = 60, 6
-#: The search ends after so many rounds in a row that do not raise the bound by this many tolerances.
+#: The search ends after so many rounds in a row that gain less than this many tolerances.
 PATIENCE, LEAST_PROGRESS = 2, 50
 #: A start takes a step for each minibatch, within these limits. Step t has the gain (t + 2)^-DECAY.
 LEAST_STEPS, MOST_STEPS, DECAY = 30, 200, 0.6
@@ -95,12 +95,10 @@ def _search(rng: np.random.Generator, stepper: Stepper, batch: Batch, start: Sta
     n, failures = len(batch.positions), 0
     best, trace = stepper.climb(batch, resized(start.approximation, n), None, FIRST_STEPS)
     for _ in range(MOST_ROUNDS):
-        climbs = [(best, [best.bound])]
+        before = best
         with suppress(SamplingError):  # A trial that overflows is only a poor one.
-            climbs = list(search_round(rng, stepper, batch, best))
-        trace += [bound for _, bounds in climbs for bound in bounds]
-        last, before = climbs[-1][0], best
-        best = max(best, last, key=lambda point: point.bound)
+            last, bounds = search_round(rng, stepper, batch, best)
+            best, trace = max(best, last, key=lambda point: point.bound), trace + bounds
         progress = best.bound > before.bound + LEAST_PROGRESS * tolerance(n)
         failures = 0 if progress else failures + 1
         if failures == PATIENCE:
