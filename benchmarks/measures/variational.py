@@ -20,7 +20,7 @@ import lamb_long as ll
 from lamb_long.datasets._cohorts import COHORTS, Cohort
 from lamb_long.engine.cache import VARIABLE
 
-from ..common import LAYOUT, count_sweeps
+from ..common import LAYOUT
 from .scaling import GB, in_new_process, large_study
 from .timing import Bench, Row
 
@@ -88,20 +88,21 @@ def million(bench: Bench) -> Iterator[Row]:
     yield Row("10 x the subjects: time, memory", ratios, "≤ 10")
 
 
-def _timed(bench: Bench, method: str) -> tuple[float, float, int]:
+def _timed(bench: Bench, method: str) -> tuple[float, str]:
     os.environ[VARIABLE] = ""
     data, truth, _ = large_study(round(20_000 * bench.size), 100)
     began = time.perf_counter()
-    fit = _fit(bench, data, method=method, **LAYOUT)
-    return time.perf_counter() - began, adjusted_rand_score(truth, fit.labels), count_sweeps(fit)
+    fit = _fit(bench, data, method=method, num_samples=1000, **LAYOUT)
+    seconds, ari = time.perf_counter() - began, adjusted_rand_score(truth, fit.labels)
+    return seconds, f"ARI {ari:.4f}, {len(fit.diagnostics.problems)} warnings"
 
 
 def against_mcmc(bench: Bench) -> Iterator[Row]:
-    """Default fits of 20,000 subjects x 100 features by both methods, with nothing cached."""
-    seconds, ari, _ = in_new_process(_timed, bench, "variational")
-    yield Row("20,000 x 100, variational", f"{seconds:.0f} s", "", f"ARI {ari:.4f}")
-    sampled, ari, sweeps = in_new_process(_timed, bench, "mcmc")
-    yield Row("20,000 x 100, MCMC", f"{sampled:.0f} s", "", f"ARI {ari:.4f}, {sweeps} sweeps")
+    """20,000 subjects x 100 features by both methods. The chains stop at their first try."""
+    seconds, detail = in_new_process(_timed, bench, "variational")
+    yield Row("20,000 x 100, variational", f"{seconds:.0f} s", "", detail)
+    sampled, detail = in_new_process(_timed, bench, "mcmc")
+    yield Row("20,000 x 100, MCMC", f"{sampled:.0f} s", "", detail)
     yield Row("Variational against MCMC", f"{sampled / seconds:.0f} x as fast", "≥ 20")
 
 

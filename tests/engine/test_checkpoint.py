@@ -153,6 +153,24 @@ def test_format_2_resumes(tmp_path, monkeypatch):
     np.testing.assert_allclose(new.mean(0), old.mean(0), rtol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore::lamb_long.LambLongWarning")
+def test_a_released_variational_checkpoint_resumes(tmp_path, monkeypatch):
+    """The file is from this call on the same data, stopped after the first start's search."""
+    saved = Path(__file__).parent / "saved"
+    path = shutil.copy(saved / "checkpoint_variational.npz", tmp_path / "starts.npz")
+    options = dict(id="id", time="day", trend="constant", num_chains=2, max_clusters=5)
+    with np.load(path) as file:
+        before = file["0/trace"]
+    monkeypatch.delattr("lamb_long.engine.variational.run.first_starts")
+    options |= dict(method="variational", checkpoint=path, progress=False)
+    fit = ll.fit(saved / "checkpoint_1.csv", **options)
+    np.testing.assert_array_equal(fit._draws.variational["trace"][0, : len(before)], before)
+    assert len(before) > 0
+    assert fit.diagnostics.chain_agreement == 1
+    sds = fit._draws.posterior["residual_sd"].mean("draw")[0]
+    assert float(sds[1]) == pytest.approx(1.008, rel=0.03)  # as the sampler has it
+
+
 def test_rounding_in_what_follows_from_the_data_is_not_other_data(mixed_fit):
     panel = mixed_fit._panel
     first, *rest = panel.schema.features

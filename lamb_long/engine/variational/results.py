@@ -120,7 +120,7 @@ def _record(
     average: Float[np.ndarray, "u u"],
 ) -> GroupRecord:
     """As ``chain._record``. The approximation cuts the tie between the covariates' effects and the
-    factors, which makes most of the doubt about those effects. The ``shifts`` restore it.
+    factors, which adds to the doubt about those effects. The ``shifts`` restore it.
     """
     d = shifts.shape[-1]
     rows, centre = effects.coefficients[..., -d:], average[0, -d:]

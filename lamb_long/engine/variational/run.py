@@ -61,9 +61,8 @@ class _Fitting:
         self.panel, self.settings, self.checkpoint, self.bar = panel, settings, checkpoint, bar
         self.n, self.task = len(panel.ids), bar.add_task("Starting", total=None)
         if saved := checkpoint.read():
-            self.starts = [
-                Start.restored(arrays, len(lay_out(panel.schema))) for arrays in saved[0]
-            ]
+            n_groups = len(lay_out(panel.schema))
+            self.starts = [Start.restored(arrays, n_groups) for arrays in saved[0]]
         else:
             self.starts = first_starts(panel, settings, devices[0])
         self.batches = deal(panel, settings.priors)
@@ -98,23 +97,19 @@ class _Fitting:
                 return
 
     def _score(self, index: int) -> _Score:
-        approximation, stepper = self.starts[index].approximation, self.stepper
-        batches = self.batches[-COMPARED_BATCHES:]
-        sums, _, subjects = zip(
-            *(stepper.gather(stepper.place(b), approximation) for b in batches), strict=True
-        )
+        start, stepper, sums, chances = self.starts[index], self.stepper, [], []
+        approximation: Any = start.approximation
+        for batch in self.batches[-COMPARED_BATCHES:]:
+            own, _, subjects = stepper.gather(stepper.place(batch), approximation)
+            sums.append(own)
+            chances.append(batch.unpadded(subjects).probability)
         outcome = jax.device_get(stepper.update(approximation, add_up(sums), self.n, 0.0))
         rng, parts = np.random.default_rng([self.settings.seed, index, 2]), outcome.components
-        modes = draw_mixtures(
-            rng, self.model.hyper, approximation, parts, COMPARED_DRAWS, self.settings.fuse
-        )[1]
-        pairs = zip(batches, subjects, strict=True)
-        probability = np.concatenate(
-            [b.unpadded(s).probability[:, parts.counts > 0] for b, s in pairs]
-        )
+        known = self.model.hyper, approximation, parts, COMPARED_DRAWS, self.settings.fuse
+        modes, probability = draw_mixtures(rng, *known)[1], np.vstack(chances)[:, parts.counts > 0]
         labels = from_probabilities(probability, modes and modes.cluster)
         # The search's own last bound has cells that have settled further than fresh ones do.
-        bound = outcome.bound if len(self.batches) > 1 else self.n * self.starts[index].trace[-1]
+        bound = outcome.bound if len(self.batches) > 1 else self.n * start.trace[-1]
         return _Score(float(bound), labels, probability.shape[1])
 
     def _pass(
@@ -134,28 +129,21 @@ class _Fitting:
 
     def _polish(self, start: Start) -> Start:
         """Whole passes, which take the noise of the minibatches out."""
+        if len(self.batches) == 1:
+            return start
         if len(self.starts) == self.settings.num_chains:
-            self.starts.append(
-                start._replace(steps=0, settled=start.settled and len(self.batches) == 1)
-            )
-        while (
-            len(self.batches) > 1
-            and not (start := self.starts[-1]).settled
-            and start.steps < MOST_PASSES
-        ):
+            self.starts.append(start._replace(steps=0, settled=False))
+        while not (start := self.starts[-1]).settled and start.steps < MOST_PASSES:
             outcome = self._pass(f"Pass {start.steps + 1} over all subjects", start.approximation)
             start = start.after(outcome.approximation, float(outcome.bound) / self.n)
-            gain = self.n * abs(start.trace[-1] - start.trace[-2])
-            self.starts[-1] = start._replace(
-                settled=start.steps > 1 and gain < LAST_GAIN * tolerance(self.n)
-            )
-        return self.starts[-1]
+            level = self.n * np.ptp(start.trace[-2:]) < LAST_GAIN * tolerance(self.n)
+            self.starts[-1] = start._replace(settled=start.steps > 1 and bool(level))
+        return start
 
     def _draws(self, approximation: Approximation) -> tuple[Draws, dict[str, Any]]:
-        seed, everyone = (
-            self.settings.seed,
-            Everyone.empty(self.n, approximation, self.settings.num_samples),
-        )
+        """The draws, and the part of ``Draws.variational`` that is by subject."""
+        seed = self.settings.seed
+        everyone = Everyone.empty(self.n, approximation, self.settings.num_samples)
         sums = self.stepper.gather(self.stepper.place(self.batches[0]), approximation)[0]
         parts = jax.device_get(self.stepper.update(approximation, sums, self.n, 0.0).components)
 
@@ -174,38 +162,35 @@ class _Fitting:
 
     def run(self) -> Draws:
         """Everything from where the starts stand."""
-        indices, steps = range(self.settings.num_chains), count_steps(len(self.batches))
-        self._each(
-            "Searching for components", [partial(self._advance, k, 0) for k in indices], None
-        )
-        left = sum(steps - self.starts[k].steps for k in indices)
-        self._each(
-            "Steps on minibatches", [partial(self._advance, k, steps) for k in indices], left
-        )
-        scores = self._each(
-            "Comparing the starts", [partial(self._score, k) for k in indices], None
-        )
+        count, steps = self.settings.num_chains, count_steps(len(self.batches))
+
+        def each(doing: str, task: Callable[[int], Result], total: int | None) -> list[Result]:
+            return self._each(doing, [partial(task, k) for k in range(count)], total)
+
+        each("Searching for components", partial(self._advance, most=0), None)
+        left = sum(steps - start.steps for start in self.starts[:count])
+        each("Steps on minibatches", partial(self._advance, most=steps), left)
+        scores, ends = each("Comparing the starts", self._score, None), self.starts[:count]
         best = int(np.argmax([score.bound for score in scores]))
-        ends = self.starts[: len(indices)]
         ends[best] = self._polish(ends[best])
-        draws, variables = self._draws(ends[best].approximation)
+        draws, by_subject = self._draws(ends[best].approximation)
         self.bar.update(self.task, description="Fitted")
-        longest = max(len(end.trace) for end in ends)
-        traces = [
-            np.pad(e.trace, (0, longest - len(e.trace)), constant_values=np.nan) for e in ends
-        ]
-        columns = {
-            "bound": [score.bound - scores[best].bound for score in scores],
-            "n_clusters": [score.labels.max() + 1 for score in scores],
-            "n_components": [score.n_components for score in scores],
-            "agreement": [
-                adjusted_rand_score(scores[best].labels, score.labels) for score in scores
-            ],
-            "settled": np.array([end.settled for end in ends], np.int8),
-        }
-        variables |= {name: ("start", np.array(column)) for name, column in columns.items()}
-        variables["trace"] = (("start", "step"), np.stack(traces))
-        return draws._replace(variational=xr.Dataset(variables, {"start": np.array(indices) + 1}))
+        return draws._replace(variational=_by_start(ends, scores, scores[best]).assign(by_subject))
+
+
+def _by_start(ends: Sequence[Start], scores: Sequence[_Score], best: _Score) -> xr.Dataset:
+    traces = np.full((len(ends), max(len(end.trace) for end in ends)), np.nan)
+    for trace, end in zip(traces, ends, strict=True):
+        trace[: len(end.trace)] = end.trace
+    columns: dict[str, Any] = {
+        "bound": [score.bound - best.bound for score in scores],
+        "n_clusters": [score.labels.max() + 1 for score in scores],
+        "n_components": [score.n_components for score in scores],
+        "agreement": [adjusted_rand_score(best.labels, score.labels) for score in scores],
+        "settled": np.array([end.settled for end in ends], np.int8),
+    }
+    table = xr.Dataset({name: ("start", column) for name, column in columns.items()})
+    return table.assign(trace=(("start", "step"), traces), start=np.arange(len(ends)) + 1)
 
 
 def approximate(
