@@ -19,6 +19,9 @@ LEAST_DEPTH = 0.5
 #: The least √(ab) times the smaller group's size, and one more for each factor. A shoulder has
 #: a = 0. Chance alone makes valleys beside small groups, the more so with more directions to try.
 LEAST_WEIGHT = 15.0
+#: Both are multiplied by this for a variational fit. It has the fewest components that will do,
+#: where chains average over more, and two normals fitted to a flat density show a depth near 0.5.
+VARIATIONAL_STRICTNESS = 1.5
 #: Fewer subjects than this, or than a quarter of them all, are strays and not a cluster.
 LEAST_SIZE = 5
 #: A few subjects are remote if no larger component would put one so far out this often.
@@ -138,9 +141,10 @@ def _pool(groups: Mixtures, draw: np.ndarray, kept: np.ndarray, gone: np.ndarray
     counts[draw, gone] = 0
 
 
-def find_modes(parts: Mixtures) -> Modes:
+def find_modes(parts: Mixtures, variational: bool = False) -> Modes:
     """Join each draw's components into clusters, and give strays to the nearest."""
     (count, width), n = parts.counts.shape, int(parts.counts[0].sum())
+    unit = VARIATIONAL_STRICTNESS if variational else 1
     groups = Mixtures(*(array.copy() for array in parts))
     owner = np.tile(np.arange(width), (count, 1))
     #: How soon each pair is to be joined, and how far apart it is. Infinite for never.
@@ -152,7 +156,8 @@ def find_modes(parts: Mixtures) -> Modes:
         a, b, distance = _valleys(parts, groups, owner, pairs)
         smaller = np.minimum(groups.counts[draw, first], groups.counts[draw, second])
         weight = np.sqrt(a * b) * np.maximum(smaller, LEAST_SIZE)
-        apart = ((a + b) / 2 >= LEAST_DEPTH) & (weight >= LEAST_WEIGHT + parts.means.shape[-1])
+        apart = (a + b) / 2 >= unit * LEAST_DEPTH
+        apart &= weight >= unit * (LEAST_WEIGHT + parts.means.shape[-1])
         apart |= remote[draw, first] != remote[draw, second]
         order = np.where(apart, np.inf, np.sqrt(a * b) + 1e-6 * distance)
         rank[pairs] = rank[draw, second, first] = order

@@ -85,7 +85,8 @@ class Tree:
         )
         loadings = coefficients[..., -means.shape[-1] :]
         information = (loadings / variances[..., None]).mT @ loadings
-        modes = find_modes(Mixtures.seen(labels, means, precisions, information))
+        seen = Mixtures.seen(labels, means, precisions, information)
+        modes = find_modes(seen, self._posterior.settings.variational)
         return np.take_along_axis(modes.cluster, labels, 1)
 
     @cached_property

@@ -35,6 +35,12 @@ def test_two_normals_part_where_their_valley_is_deep_enough():
     assert clusters(on_a_line([500, 500], [0, 1.01 * edge])) == [0, 1]
 
 
+@pytest.mark.parametrize(("gap", "count"), [(3.35, 1), (3.5, 2)])
+def test_a_variational_fit_needs_a_deeper_valley(gap, count):
+    found = find_modes(on_a_line([500, 500], [0, gap]), variational=True)
+    assert len(set(found.cluster[0])) == count
+
+
 @pytest.mark.parametrize(
     "parts",
     [

@@ -84,7 +84,8 @@ def draw_mixtures(
         information += np.tensordot(1 / effects.effect_variance, squares)
     counts = np.tile(np.maximum(parts.counts.round(), 1), (count, 1))
     shared = np.broadcast_to(information, (count, d, d))
-    return mixture, find_modes(Mixtures.blurred(counts, means, mixture.precisions, shared))
+    seen = Mixtures.blurred(counts, means, mixture.precisions, shared)
+    return mixture, find_modes(seen, variational=True)
 
 
 def _normal(
