@@ -181,9 +181,9 @@ def from_probabilities(
         fitting = [by_size(draw) for draw in cluster[sizes == median_count(sizes)]]
         ways, counts = np.unique(fitting, axis=0, return_counts=True)
         joined = ways[counts.argmax()]
-    chances = probability @ _one_hot(joined, joined.max() + 1).astype(probability.dtype)
+    chances = probability @ _one_hot(joined, int(joined.max()) + 1).astype(probability.dtype)
     sizes = np.bincount(chances.argmax(1), minlength=chances.shape[1])
-    least = 1 if cluster is None else min(least_size(len(chances)), sizes.max())
+    least = 1 if cluster is None else min(least_size(len(chances)), int(sizes.max()))
     return by_size(chances[:, sizes >= least].argmax(1))
 
 
