@@ -42,7 +42,7 @@ def test_fewer_subjects_rows_or_factors_compile_nothing():
 
 def test_a_fit_holds_no_padding(mixed_fit):
     draws = mixed_fit._draws
-    assert Room.of(mixed_fit._findings.posterior.panel) == (96, True)
+    assert Room.of(mixed_fit._findings.posterior.panel) == Room(96, small=True)
     assert (draws.snapshots.sizes["subject"], draws.snapshots.sizes["factor"]) == (90, 2)
     assert draws.subject_draws.sizes["subject"] == 90
     assert draws.chains[0]["chain.state.mixture.precisions"].shape[1:] == (2, 2)
