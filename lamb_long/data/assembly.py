@@ -223,7 +223,7 @@ class Assembly:
         return arrays
 
     def _order(self, series: Series, changing: Sequence[Coded]) -> Int[np.ndarray, " n"]:
-        """By subject and time. Two plain sorts take a fifth of the time of one on two keys."""
+        """By subject and time. Two plain sorts are far quicker than one on two keys."""
         rows = series.rows
         time, subject = self.time[rows], self.sources.subject[rows]
         order = np.argsort(time)
