@@ -29,7 +29,7 @@ from .start import initial_states
 
 LEAST_SUBJECTS = 5
 #: What a sweep of a large job takes on a CPU core, for each subject's unit of ``count_work``.
-SECONDS_EACH = 1e-7
+SECONDS_EACH = 7e-8
 LONG_WAIT_SECONDS = 3600
 
 

@@ -157,4 +157,4 @@ def bounds(ax: Axes, traces: np.ndarray, best: int) -> None:
     ax.set_ylim(max(np.nanmin(gaps), -10) - 0.02, max(1.5 * np.nanmax(gaps), 0.02))
     ax.set(xlabel="Step", ylabel="Bound for each subject,\nless the final one")
     if len(gaps) <= 2 * len(CHAIN_COLOURS):
-        ax.legend(frameon=False, fontsize=9, loc="lower right", ncols=2)
+        ax.legend(frameon=False, fontsize=9, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
