@@ -226,6 +226,9 @@ class Assembly:
         """By subject and time. Two plain sorts are far quicker than one on two keys."""
         rows = series.rows
         time, subject = self.time[rows], self.sources.subject[rows]
+        step = np.diff(subject)
+        if ((step > 0) | ((step == 0) & (np.diff(time) > 0))).all():
+            return np.arange(len(rows))
         order = np.argsort(time)
         keys = subject[order].astype(np.int64) * len(rows) + np.arange(len(rows))
         order = order[np.sort(keys) % max(len(rows), 1)]

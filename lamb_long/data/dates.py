@@ -150,6 +150,8 @@ def _refuse_words(cells: Cells, texts: pd.Series) -> None:
 
 def _year_months(cells: Cells) -> tuple[str, ...]:
     """A caution about times such as 202107 or 2021.07, which leap at the end of each year."""
+    if (cells.numbers < 1900).any():  # This spares most columns a sort.
+        return ()
     numbers = np.unique(cells.numbers[~np.isnan(cells.numbers)])
     for date_format, scaled in (("%Y%m", numbers), ("%Y.%m", np.round(numbers * 100, 6))):
         year, month = np.divmod(scaled, 100)

@@ -73,10 +73,10 @@ def far_numbers(
     distinct = np.unique(value)
     most = min(len(distinct) // 4, len(distinct) - 5)
     for sign in (1, -1) if most > 0 else ():
-        ordered = np.sort(sign * distinct)
+        ordered = sign * distinct[::sign]
         # The range leaves out the other end, which may have far values too.
         spans = ordered[-most - 1 : -1] - ordered[most // 2]
-        middle = np.median(ordered)
+        middle = (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
         # A long tail makes wide gaps of its own.
         skewed = ordered[-most - 1 : -1] - middle > 2 * (middle - ordered[0])
         wide = np.diff(ordered[-most - 1 :]) > times_range * spans * np.where(skewed, 5, 1)

@@ -140,8 +140,10 @@ def read_labels(
 
 def doubt_labelled_times(cells: Cells, labels: Mapping[Any, str] | None) -> str | None:
     """A caution if the times are codes whose labels name other times, as 2 for "Week 4"."""
+    if not labels:
+        return None
     codes = np.unique(cells.numbers[~np.isnan(cells.numbers)]).tolist()
-    if not labels or len(codes) < 3 or not all(code in labels for code in codes):
+    if len(codes) < 3 or not all(code in labels for code in codes):
         return None
     names = [tidy(labels[code]) for code in codes]
     times = infer_times(names)[0]
