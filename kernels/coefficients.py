@@ -48,13 +48,18 @@ def as_vectors(
     )
 
 
+def as_rows(effects: Effects, vectors: Float[Array, "n R"]) -> Float[Array, "q R u"]:
+    """The part of ``as_vectors`` that is not time-varying, in the shape of the coefficients."""
+    q, n_features, u = effects.coefficients.shape
+    return vectors[: q * u].reshape(q, u, n_features).swapaxes(1, 2)
+
+
 def displace(effects: Effects, change: Float[Array, "n R"]) -> Effects:
     """Add a change that is laid out as by ``as_vectors``."""
-    q, n_features, u = effects.coefficients.shape
-    rows = change[: q * u].reshape(q, u, n_features).swapaxes(1, 2)
+    rows = as_rows(effects, change)
     return effects._replace(
         coefficients=effects.coefficients + rows,
-        varying_effects=effects.varying_effects + change[q * u :],
+        varying_effects=effects.varying_effects + change[rows[:, 0].size :],
     )
 
 

@@ -5,8 +5,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from importlib.metadata import version
 
+import pandas as pd
+
 from . import __version__
 from .data import Panel
+from .data.far_values import far_values
 from .diagnostics import Diagnostics, diagnose
 from .engine.draws import Draws
 from .settings import Settings
@@ -40,3 +43,7 @@ class Posterior:
     @cached_property
     def diagnostics(self) -> Diagnostics:
         return self.known_diagnostics or diagnose(self.draws, self.settings)
+
+    @cached_property
+    def far_values(self) -> pd.DataFrame:
+        return far_values(self.panel)

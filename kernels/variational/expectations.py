@@ -27,8 +27,9 @@ from ..likelihood import (
 )
 from ..linalg import cell_diagonal, cross_product, inner, invert_cells, store, total
 from ..model import Chunks, Group
+from ..priors import Scalar
 from ..state import Curvature, Effects
-from .state import CellBelief, Scalar
+from .state import CellBelief
 
 #: Gauss-Hermite nodes for one predictor of a continuous family, and of the others.
 CONTINUOUS_NODES, DISCRETE_NODES = 4, 6

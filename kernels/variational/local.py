@@ -37,12 +37,13 @@ from ..linalg import (
 )
 from ..mixed_model import damp
 from ..model import Group, Model
+from ..priors import Scalar
 from ..state import loadings
 from ..target import traced_once
 from .expectations import family_scores
 from .mixture import Components
 from .sites import Site, site
-from .state import Approximation, Belief, CellBelief, CellBeliefs, GroupSums, Scalar, Subjects, Sums
+from .state import Approximation, Belief, CellBelief, CellBeliefs, GroupSums, Subjects, Sums
 
 #: Sites are made again until no random effect moves by more than this.
 TOLERANCE = 0.02

@@ -10,8 +10,8 @@ from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float
 
 from ..linalg import apply, log_diagonal, whitener
-from ..priors import Hyperparameters
-from .state import Approximation, Scalar
+from ..priors import Hyperparameters, Scalar
+from .state import Approximation
 
 
 class Components(NamedTuple):

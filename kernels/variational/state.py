@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
+from ..priors import Scalar
 from ..state import Effects
-
-Scalar = Float[Array, ""]
 
 
 class Belief(NamedTuple):

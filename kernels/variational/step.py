@@ -15,17 +15,17 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from ..coefficients import as_vectors, displace, in_prior_sds
+from ..coefficients import as_rows, as_vectors, displace, in_prior_sds
 from ..linalg import apply, cell_diagonal, cell_gram, cell_whitener, matvec, store, whitener
 from ..model import Group, Model, fixed_prior_sd, reciprocal
-from ..priors import Hyperparameters
+from ..priors import Hyperparameters, Scalar
 from ..reparametrise import shift_conditional, undo_shift
 from ..state import Mixture, stack_rows
 from ..target import for_cpu
 from .local import expect
 from .mixture import Components, components_of, mixture_bound, next_concentration
 from .shrinkage import shrink
-from .state import Approximation, Belief, CellBeliefs, GroupSums, Scalar, Subjects, Sums
+from .state import Approximation, Belief, CellBeliefs, GroupSums, Subjects, Sums
 
 #: A component with fewer expected members than this is emptied.
 LEAST_COUNT = 0.5
@@ -77,11 +77,6 @@ def gather(
     return on_device(shards, cells, approximation, components_of(hyper, approximation), rounds)
 
 
-def _unflatten(belief: Belief, vectors: Float[Array, "n R"]) -> Float[Array, "q R u"]:
-    q, count, u = belief.effects.coefficients.shape
-    return vectors[: q * u].reshape(q, u, count).swapaxes(1, 2)
-
-
 def _blend(old: Array, new: Array, gain: Scalar) -> Array:
     return old + gain * (new - old)
 
@@ -101,7 +96,7 @@ def _move_coefficients(
     mean = as_vectors(effects.coefficients, effects.varying_effects)
     step = gain * store(matvec(covariance, store(sums.gradient - mean * reciprocal(sd) ** 2)))
     if not group.family.continuous:
-        rows = _unflatten(belief, step)
+        rows = as_rows(effects, step)
         squares = ((rows @ average) * rows).sum((0, 2)) + (step[rows[:, 0].size :] ** 2).sum(0)
         step /= jnp.maximum(jnp.sqrt(squares) / LONGEST_PREDICTOR_STEP, 1)
     spread = jnp.where(sd > 0, cell_diagonal(white) * sd * math.sqrt(2 * math.pi * math.e), 1)
@@ -145,10 +140,12 @@ def _follow_ridges(
     hyper, parts, d = model.hyper, components_of(model.hyper, at), len(at.shrinkage_rate)
     k, sds = at.moments.shape[1] - d, [fixed_prior_sd(group, hyper) for group in model.groups]
     # With the random effects integrated out, ε has the variance 1/J and the sum g/J.
-    seen = stack_rows(_unflatten(b, cell_diagonal(b.information))[..., 0] for b in at.beliefs)
+    seen = stack_rows(as_rows(b.effects, cell_diagonal(b.information))[..., 0] for b in at.beliefs)
     variance = parts.counts.sum() / jnp.maximum(seen, 1e-9)
     pairs = zip(at.beliefs, sums.groups, strict=True)
-    leaked = variance[:, None] * stack_rows(_unflatten(b, s.gradient)[..., :k] for b, s in pairs)
+    leaked = variance[:, None] * stack_rows(
+        as_rows(b.effects, s.gradient)[..., :k] for b, s in pairs
+    )
     rows = stack_rows(belief.effects.coefficients for belief in at.beliefs)
     mixture = Mixture(parts.heights, parts.means, parts.precisions, parts.heights)
     known = at.moments[:, :k], rows, stack_rows(sds), variance, leaked
@@ -195,7 +192,7 @@ def update(model: Model, old: Approximation, sums: Sums, n: Scalar, gain: Scalar
         + cell_diagonal(b.covariance)
         for b in old.beliefs
     ]
-    by_row = [_unflatten(*pair)[..., -d:] for pair in zip(old.beliefs, squares, strict=True)]
+    by_row = [as_rows(b.effects, s)[..., -d:] for b, s in zip(old.beliefs, squares, strict=True)]
     shrinkage = shrink(stack_rows(by_row), old.shrinkage_rate, hyper)
     bound = sums.evidence + mixture_bound(hyper, old, n) + shrinkage.bound + old.entropy
     edges = np.cumsum([rows[..., 0].size for rows in by_row])[:-1]

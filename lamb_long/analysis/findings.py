@@ -7,7 +7,6 @@ import pandas as pd
 
 from ..clustering import Clustering
 from ..data import Panel
-from ..data.far_values import far_values
 from ..engine.layout import effect_table
 from ..posterior import Posterior
 from . import estimates, snapshots
@@ -55,10 +54,6 @@ class Findings:
         counts = self.posterior.draws.posterior["n_clusters"].to_numpy().ravel()
         shares = pd.Series(counts, name="n_clusters").value_counts(normalize=True)
         return shares.sort_index().rename("probability")
-
-    @cached_property
-    def far_values(self) -> pd.DataFrame:
-        return far_values(self.panel)
 
     @cached_property
     def matched(self) -> snapshots.Clusters:

@@ -67,7 +67,7 @@ class Summary(Displayed):
 
     @cached_property
     def far_values(self) -> pd.DataFrame:
-        return self._fit.far_values.copy()
+        return self._fit.posterior.far_values.copy()
 
     def _blocks(self) -> Iterator[Block]:
         fit = self._fit

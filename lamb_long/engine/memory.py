@@ -16,8 +16,10 @@ GIB = 2**30
 _SMALLER = "Use fewer features, subjects or chains, or a trend with fewer terms."
 _LIGHTER = f'{_SMALLER} method="variational" needs less.'
 _FEWER = "Fit some of the subjects, and predict the rest from a Parquet folder or a Dask frame."
-#: The most subjects in a variational minibatch, and the fewest draws that hold every subject.
-MOST_IN_BATCH, LEAST_SUBJECT_DRAWS = 8192, 20
+#: A variational minibatch has at most so many shards, of so many subjects.
+MOST_SHARDS, SHARD = 16, 512
+#: The fewest variational draws that hold every subject.
+LEAST_SUBJECT_DRAWS = 20
 
 
 class Need(NamedTuple):
@@ -60,7 +62,7 @@ def estimate(panel: Panel, settings: Settings, devices: Sequence[Any]) -> Need:
         working += n * n_features * (3 * width**2 + 8 * q) + 3 * values
         factors += 3 * n_features * (q * u) ** 2
     if settings.variational:
-        batch = min(n, MOST_IN_BATCH)
+        batch = min(n, MOST_SHARDS * SHARD)
         step = 8 * (
             batch / n * (data + working) + factors + 4 * batch * d**2 * settings.max_clusters
         )

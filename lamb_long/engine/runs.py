@@ -12,11 +12,10 @@ from ..diagnostics import Diagnostics, diagnose, unsettled
 from ..errors import InputError
 from ..files import StrPath
 from ..kernels.chain import BLOCK_LENGTH
-from ..kernels.mixed_model import fit_mixed_models
 from ..kernels.model import Model
 from ..posterior import Posterior
 from ..settings import MOST_THIN, Settings
-from . import compiled, failure, memory
+from . import failure, memory
 from .checkpoint import Checkpoint, how_to_resume
 from .draws import Draws, collect
 from .lanes import Lane, Progress, blank_state, first_progress, from_arrays, to_arrays
@@ -25,7 +24,7 @@ from .machine import count_cores
 from .packing import pack, with_factors
 from .padding import Room, count_work
 from .runner import NotFiniteError, foresee, run_lanes
-from .start import initial_states
+from .start import foresee_start, initial_states
 
 LEAST_SUBJECTS = 5
 #: What a sweep of a large job takes on a CPU core, for each subject's unit of ``count_work``.
@@ -61,15 +60,13 @@ class Run:
             if saved[1] != settings.thin:
                 self.settings = settings.at_thin(saved[1])
         else:
-            # The start reads no cluster prior, so all priors share its compilation.
-            starter = model._replace(hyper=replace(model.hyper, shrinkage=0.5))
-            self._foresee(model, starter, room)
-            states = initial_states(starter, lay_out(panel.schema), settings, devices[0])
+            self._foresee(model, room)
+            states = initial_states(model, lay_out(panel.schema), settings, devices[0])
             chains = [first_progress(model, s, settings.seed, k) for k, s in enumerate(states)]
         model = with_factors(model, settings.priors, len(chains[0].move.scale), room)
         self.lanes = [Lane(model, self.settings, k, adapting, c) for k, c in enumerate(chains)]
 
-    def _foresee(self, model: Model, starter: Model, room: Room) -> None:
+    def _foresee(self, model: Model, room: Room) -> None:
         """Work on the start and the sweep side by side.
 
         The sweep takes longer, so it goes first if the number of factors is given. Otherwise
@@ -84,7 +81,7 @@ class Run:
 
         if isinstance(rule, int):
             sweep(rule, sure=True)
-        compiled.foresee(fit_mixed_models, (starter,), self.devices[:1])
+        foresee_start(model, self.devices[0])
         if room.small and rule == "auto":
             sweep(1, sure=False)
 

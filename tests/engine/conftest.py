@@ -29,6 +29,21 @@ def nothing_compiles(monkeypatch):
 
 
 @pytest.fixture
+def dask_cluster(tmp_path):
+    from dask.distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=tmp_path,
+    ) as cluster:
+        yield cluster
+
+
+@pytest.fixture
 def child():
     """Start a function of ``children.py`` in a new process, which does not outlive the test."""
     started = []

@@ -69,18 +69,10 @@ def test_a_job_that_an_executor_refuses_spares_the_others(gaussian_fit):
     studies.assert_same_draws(spared, gaussian_fit)
 
 
-def test_a_local_dask_cluster(gaussian_fit, tmp_path):
-    from dask.distributed import Client, LocalCluster
+def test_a_local_dask_cluster(gaussian_fit, dask_cluster):
+    from dask.distributed import Client
 
-    cluster = LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=tmp_path,
-    )
-    with cluster, Client(cluster, set_as_default=False) as client:
+    with Client(dask_cluster, set_as_default=False) as client:
         check(fit_jobs(executor=client.get_executor()), gaussian_fit)
 
 

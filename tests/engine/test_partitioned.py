@@ -79,18 +79,10 @@ def test_folders_that_cannot_be_used(gaussian_fit, tmp_path):
         gaussian_fit.predict(tmp_path)
 
 
-def test_dask_frames_on_a_local_cluster(check, tmp_path):
-    from dask.distributed import Client, LocalCluster, get_task_stream
+def test_dask_frames_on_a_local_cluster(check, dask_cluster):
+    from dask.distributed import Client, get_task_stream
 
-    cluster = LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=tmp_path,
-    )
-    with cluster, Client(cluster), get_task_stream() as stream:
+    with Client(dask_cluster), get_task_stream() as stream:
         check(dd.from_pandas(NEW.sort_values("day"), npartitions=3, sort=False))
         check(dd.from_pandas(NEW.set_index("id"), npartitions=3))
     assert sum("_assign_part" in str(task["key"]) for task in stream.data) == 6

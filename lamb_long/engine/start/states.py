@@ -1,6 +1,7 @@
 """Each chain's first state, from per-feature mixed models and a search for clusters."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -103,6 +104,16 @@ def estimated_effects(fits: Sequence[MixedModel], layout: Sequence[GroupLayout])
     return standardise(flatten([np.asarray(fit.deviation) for fit in fits], rows).T)
 
 
+def _any_prior(model: Model) -> Model:
+    """The start reads no cluster prior, so all priors can share its compilation."""
+    return model._replace(hyper=replace(model.hyper, shrinkage=0.5))
+
+
+def foresee_start(model: Model, device: Any) -> None:
+    """Begin to compile what ``initial_states`` runs."""
+    compiled.foresee(fit_mixed_models, (_any_prior(model),), [device])
+
+
 def initial_states(
     model: Model, layout: Sequence[GroupLayout], settings: Settings, device: Any
 ) -> list[State]:
@@ -114,7 +125,8 @@ def initial_states(
     # The number of factors is part of the model, so the search must not depend on the seed.
     rng = np.random.default_rng(0)
     n = int(model.present.sum())
-    fits = [_unpadded(fit, n) for fit in compiled.call(fit_mixed_models, model, device=device)]
+    padded = compiled.call(fit_mixed_models, _any_prior(model), device=device)
+    fits = [_unpadded(fit, n) for fit in padded]
     rows = [group.effects for group in layout]
     scores = estimated_effects(fits, layout)
     blurred = standardise(

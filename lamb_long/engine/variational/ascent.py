@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ...errors import SamplingError
 from ...kernels.model import Model
 from ...kernels.variational.mixture import merging_gains
-from ...kernels.variational.state import Approximation, CellBeliefs, Subjects, Sums
+from ...kernels.variational.state import Approximation, CellBeliefs, GroupSums, Subjects, Sums
 from ...kernels.variational.step import Outcome, gather, update
 from .. import compiled
 from .batches import Batch
@@ -77,6 +77,27 @@ class Stepper:
     def _spread(self, tree: Any, *axes: str) -> Any:
         where = NamedSharding(self.mesh, PartitionSpec(*axes)) if self.mesh else self.devices[0]
         return jax.device_put(tree, where)
+
+    def foresee(self, batch: Batch, approximation: Approximation) -> None:
+        """Compile the kernels side by side, and not each as the first step comes to it."""
+        if self.mesh:
+            return
+        hyper, scalar = self.model.hyper, np.zeros(())
+        groups = tuple(
+            GroupSums(
+                b.information[0],
+                b.information,
+                b.scale_information[0],
+                b.scale_information,
+                b.effects.effect_variance,
+            )
+            for b in approximation.beliefs
+        )
+        sums = Sums._make([groups, approximation.moments, scalar])
+        known = batch.shards, batch.blank_cells(), hyper, approximation, np.array(1)
+        compiled.foresee(gather, known, self.devices, mesh=None)
+        compiled.foresee(update, (self.model, approximation, sums, scalar, scalar), self.devices)
+        compiled.foresee(merging_gains, (hyper, approximation), self.devices)
 
     def place(self, batch: Batch) -> Batch:
         """A minibatch with its shards divided among the devices."""

@@ -15,12 +15,12 @@ from ...kernels.variational.state import Approximation, CellBelief, CellBeliefs,
 from ...priors import Priors
 from ..lanes import stack
 from ..machine import count_cores
+from ..memory import MOST_SHARDS, SHARD
 from ..packing import pack, pack_priors, plan_chunks
 from ..padding import Room, count_work, round_up
 
-SHARD = 512
-#: A minibatch has the larger number of shards unless each subject is more work than this.
-LEAST_SHARDS, MOST_SHARDS, HEAVY_WORK = 8, 16, 100
+#: A minibatch has only so many shards if each subject is more work than this.
+LEAST_SHARDS, HEAVY_WORK = 8, 100
 
 
 class Batch(NamedTuple):
@@ -46,7 +46,7 @@ class Batch(NamedTuple):
             None if g.family.conjugate else blank(*g.baseline_mask.shape[1:3]) for g in groups
         )
 
-    def unpadded(self, subjects: Subjects) -> Any:
+    def unpadded(self, subjects: Subjects | jax.Array) -> Any:
         """What the shards gave, in NumPy, with one first axis that runs as ``positions``."""
         return jax.tree.map(
             lambda each: np.moveaxis(np.asarray(each), -1, 1)[self.members >= 0], subjects

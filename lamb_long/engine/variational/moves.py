@@ -72,7 +72,7 @@ def _merged(stepper: Stepper, batch: Batch, point: Point) -> Approximation:
     moments: Any = np.array(point.approximation.moments)
     used = np.flatnonzero(moments[:, 0, 0])
     first, second = np.triu_indices(len(used), 1)
-    shares = batch.unpadded(point.subjects).probability.T[used].astype(np.float32)
+    shares = batch.unpadded(point.subjects.probability).T[used].astype(np.float32)
     entropy = special.entr(shares).sum(1)
     pooled = special.entr(shares[first] + shares[second]).sum(1) - entropy[first] - entropy[second]
     first, second = used[first], used[second]

@@ -68,6 +68,7 @@ class _Fitting:
         self.batches = deal(panel, settings.priors)
         self.model = without_data(self.batches[0], settings.priors, self.starts[0].approximation)
         self.stepper = Stepper(self.model, len(self.batches[0].members), devices, threading.Event())
+        self.stepper.foresee(self.batches[0], self.starts[0].approximation)
 
     def save(self, *, force: bool) -> None:
         starts = list(self.starts)
@@ -102,7 +103,7 @@ class _Fitting:
         for batch in self.batches[-COMPARED_BATCHES:]:
             own, _, subjects = stepper.gather(stepper.place(batch), approximation)
             sums.append(own)
-            chances.append(batch.unpadded(subjects).probability)
+            chances.append(batch.unpadded(subjects.probability))
         outcome = jax.device_get(stepper.update(approximation, add_up(sums), self.n, 0.0))
         rng, parts = np.random.default_rng([self.settings.seed, index, 2]), outcome.components
         known = self.model.hyper, approximation, parts, COMPARED_DRAWS, self.settings.fuse

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -80,7 +79,7 @@ def first_starts(panel: Panel, settings: Settings, device: Any) -> list[Start]:
     """The sampler's own first states. As there, the seed has no say in the number of factors."""
     n, most = len(panel.ids), max(int(START_WORK / count_work(panel)), LEAST_IN_START)
     some = panel if n <= most else panel.take(np.random.default_rng(0).permutation(n)[:most])
-    model = pack(some, replace(settings.priors, shrinkage=0.5), room=Room.of(some))
+    model = pack(some, settings.priors, room=Room.of(some))
     states = initial_states(model, lay_out(panel.schema), settings, device)
     return [Start(from_state(state, some.baseline), np.zeros(0), 0, False) for state in states]
 
