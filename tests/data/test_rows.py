@@ -37,6 +37,13 @@ def test_the_column_that_tells_repeats_apart_is_named(study, rows, read, same):
     assert prepare_new(apart.schema, table).fingerprint() == apart.fingerprint()
 
 
+def test_repeats_are_explained_where_a_pair_of_row_numbers_overflows_32_bits(read):
+    row = np.arange(240_000)
+    table = pd.DataFrame({"id": row // 6, "day": row // 2 % 3, "site": np.where(row % 2, "a", "b")})
+    table["y"] = np.random.default_rng(0).normal(size=len(row))
+    assert "Column 'site' tells them apart" in read(table, features=["y"]).cautions[0]
+
+
 def test_ids_from_several_columns(study, read, same, tmp_path):
     table = study.assign(site=np.repeat(["A", "B"], 24), id=np.tile(np.repeat(range(6), 4), 2))
     assert "Column 'site' tells them apart" in read(table, **ORDER).cautions[0]

@@ -37,9 +37,10 @@ class _Teller(NamedTuple):
 def repeats(audit: Audit) -> Iterator[Finding]:
     """One line that counts and shows the repeats, with a remedy if they are no replicates."""
     panel = audit.panel
-    again = np.zeros(len(panel.value), bool)
-    again[1:] = (np.diff(panel.time) == 0) & (np.diff(panel.subject) == 0)
-    again[1:] &= np.diff(panel.feature) == 0
+    again = np.ones(len(panel.value), bool)
+    again[0] = False
+    for key in (panel.time, panel.subject, panel.feature):
+        again[1:] &= key[1:] == key[:-1]
     if not again.any():
         return
     involved = again | np.roll(again, -1)
@@ -91,7 +92,8 @@ def _teller(
     schema = audit.panel.schema
     # With many features, the same few rows make up many groups.
     _, first, inverse = np.unique(group, return_index=True, return_inverse=True)
-    pairs = np.unique(np.minimum.reduceat(rows, first)[inverse] * len(audit.table) + rows)
+    lowest = np.minimum.reduceat(rows, first).astype(np.int64)
+    pairs = np.unique(lowest[inverse] * len(audit.table) + rows)
     group, rows = np.divmod(pairs, len(audit.table))
     n_groups = len(np.unique(group))
     n_repeats, in_use = len(rows) - n_groups, [covariate.name for covariate in schema.covariates]
