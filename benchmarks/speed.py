@@ -39,6 +39,8 @@ MEASURES: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "families": sweeps.families,
     "blocks": blocks.by_block,
     "vi_million": variational.million,
+    "vi_long": variational.million_long,
+    "vi_mixed": variational.million_mixed,
     "vi_mcmc": variational.against_mcmc,
     "vi_nulls": variational.nulls,
     "vi_intervals": variational.intervals,

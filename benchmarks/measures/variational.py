@@ -6,7 +6,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import parquet
 from sklearn.metrics import adjusted_rand_score
 
 import lamb_long as ll
@@ -25,6 +27,11 @@ from .scaling import GB, in_new_process, large_study
 from .timing import Bench, Row
 
 SHARES = (0.5, 0.3, 0.195, 0.005)
+TARGET = "≤ 900 s, 12 GB"
+#: A long file is written so many visits at a time.
+PIECE = 50_000
+#: It writes a table with a row for each visit, and gives the flags that the file needs.
+Writer = Callable[[pd.DataFrame, Path], list[str]]
 WIDE: dict[str, Any] = {"id": "id", "time": "time", "covariates": ["x"]}
 NULLS = ("clean", "skewed_gradient", "flat_gradient", "heavy_effects", "lognormal", "ceiling")
 
@@ -50,18 +57,45 @@ def _fit(bench: Bench, data: Any, **options: Any) -> ll.Fit:
         return ll.fit(data, progress=False, device=bench.device, **options)
 
 
-def _write_cohort(path: Path, n: int) -> np.ndarray:
+def _write_wide(table: pd.DataFrame, path: Path) -> list[str]:
+    table.to_parquet(path)
+    return []
+
+
+def _write_long(table: pd.DataFrame, path: Path) -> list[str]:
+    def piece(first: int) -> pa.Table:
+        rows = table[first : first + PIECE].melt(["id", "time", "x"], var_name="feature")
+        rows = rows.sort_values(["id", "time"], kind="stable")
+        return pa.Table.from_pandas(rows, preserve_index=False)
+
+    with parquet.ParquetWriter(path, piece(0).schema) as writer:
+        for first in range(0, len(table), PIECE):
+            writer.write_table(piece(first))
+    return ["--names-from", "feature", "--values-from", "value"]
+
+
+def _write_mixed(table: pd.DataFrame, path: Path) -> list[str]:
+    """Five features become yes or no, and five become counts. None of them holds the clusters."""
+    rng, flags = np.random.default_rng(1), []
+    for name in table.columns[-10:-5]:
+        table[name] = rng.logistic(size=len(table)) < table[name]
+    for name in table.columns[-5:]:
+        table[name] = rng.poisson(np.exp(1 + table[name] / 3))
+        flags += ["--family", f"{name}=poisson"]
+    return _write_wide(table, path) + flags
+
+
+def _write_cohort(write: Writer, path: Path, n: int) -> tuple[list[str], np.ndarray]:
     cohort = Cohort(tuple(round(share * n) for share in SHARES), visits=(5, 5))
     table, truth = cohort.draw_wide(np.random.default_rng(0))
-    table.to_parquet(path)
-    return truth
+    return write(table, path), truth
 
 
-def _command(bench: Bench, n: int) -> _Cost:
+def _command(bench: Bench, n: int, write: Writer = _write_wide) -> _Cost:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        truth = in_new_process(_write_cohort, folder / "cohort.parquet", n)
-        command = [sys.executable, "-m", "lamb_long", "fit", folder / "cohort.parquet"]
+        flags, truth = in_new_process(_write_cohort, write, folder / "cohort.parquet", n)
+        command = [sys.executable, "-m", "lamb_long", "fit", folder / "cohort.parquet", *flags]
         command += ["--id", "id", "--time", "time", "--covariates", "x", "--no-progress"]
         command += ["--method", "variational", "--out", folder / "out"]
         command += ["--device", bench.device] if bench.device else []
@@ -83,9 +117,21 @@ def million(bench: Bench) -> Iterator[Row]:
     tenth = _command(bench, n)
     yield Row(f"{n:,} subjects", f"{tenth.to_clusters:.0f} s", "", str(tenth))
     whole = _command(bench, 10 * n)
-    yield Row(f"{10 * n:,} subjects", f"{whole.to_clusters:.0f} s", "≤ 900 s, 12 GB", str(whole))
+    yield Row(f"{10 * n:,} subjects", f"{whole.to_clusters:.0f} s", TARGET, str(whole))
     ratios = f"{whole.to_clusters / tenth.to_clusters:.1f} x, {whole.peak / tenth.peak:.1f} x"
     yield Row("10 x the subjects: time, memory", ratios, "≤ 10")
+
+
+def million_long(bench: Bench) -> Iterator[Row]:
+    """The million subjects again, in a file with a row for each measurement."""
+    cost = _command(bench, round(1_000_000 * bench.size), _write_long)
+    yield Row("A row for each measurement", f"{cost.to_clusters:.0f} s", TARGET, str(cost))
+
+
+def million_mixed(bench: Bench) -> Iterator[Row]:
+    """The million subjects again, with half of the features binary or counts."""
+    cost = _command(bench, round(1_000_000 * bench.size), _write_mixed)
+    yield Row("Half of the features discrete", f"{cost.to_clusters:.0f} s", TARGET, str(cost))
 
 
 def _timed(bench: Bench, method: str) -> tuple[float, str]:

@@ -240,7 +240,9 @@ class Assembly:
 
     def _exclusions(self, measured: Bool[np.ndarray, " ids"], new: bool) -> pd.DataFrame:
         sources = self.sources
-        selected = np.bincount(sources.subject + 1, minlength=len(measured) + 1)[1:] > 0
+        selected = np.zeros(len(measured) + 1, bool)  # The last is for rows with no id.
+        selected[sources.subject] = True
+        selected = selected[:-1]
         absent = [
             *map(str, sources.ids[selected & ~measured & ~self._dropped]),
             *sources.unmeasured,

@@ -19,7 +19,10 @@ from .sources import Sources
 
 
 class Coded(NamedTuple):
-    """A covariate's number or level code on each row of the main table; NaN where not needed."""
+    """A covariate's number or level code on each row of the main table; NaN where not needed.
+
+    One that is not `varying` is needed only by subject.
+    """
 
     covariate: Covariate
     by_row: Float[np.ndarray, " rows"]
@@ -59,34 +62,26 @@ def read_covariate(
 ) -> Coded:
     """Read a covariate on the rows that need it. Its gaps are an error, unless it is to `fill`."""
     name, needed, known = wanted[:3]
-    located, notes, cautions = locate_covariate(sources, time, wanted), [], []
+    located, notes = locate_covariate(sources, time, wanted), []
     gaps = needed & (located.cell < 0)
     if gaps.any() and (not fill or (known is None and not (located.cell >= 0).any())):
         _refuse_gaps(sources, name, located, gaps)
     # A gap may be filled from a visit at which no feature was measured.
     lacking = np.isin(sources.subject, sources.subject[gaps])
-    rows = np.flatnonzero((needed | lacking) & (located.cell >= 0))
-    distinct, inverse = np.unique(located.cell[rows], return_inverse=True)
-    cells = located.cells.take(distinct)
-    if wanted.order:
-        cells = with_order(cells, wanted.order)
-    levels = covariate_levels(cells) if known is None else known.levels
-    by_row = np.full(len(needed), np.nan)
-    by_row[rows] = (code_levels(cells, levels) if levels else cells.as_numbers() + 0.0)[inverse]
-    if not levels and (caution := doubt_numbers(cells, sources.subject[rows], inverse)):
-        cautions.append(caution)
+    served = (needed | lacking) & (located.cell >= 0)
+    by_row, levels, cautions = _code_rows(located, served, sources.subject, wanted)
     if located.borrowed.any():
         scope = "visit" if located.changes.any() or (known and known.varying) else "subject"
         notes.append(
             f"Covariate {name!r} is empty on {counted(located.borrowed.sum(), 'row')}, which take "
             f"the one value that is recorded for their {scope}."
         )
+    del located  # It is as long as the table.
     if gaps.any():
         by_row, told = _filled(sources, time, wanted, by_row, gaps, levels)
         (notes if known is None else cautions).append(told)
     by_row[~needed] = np.nan
-    rows = np.flatnonzero(needed)
-    values, subject = by_row[rows], sources.subject[rows]
+    values, subject = by_row[needed], sources.subject[needed]
     if known is None and np.ptp(values) < NO_SPREAD:
         raise InputError(
             f"Covariate {name!r} has the same value in every row, so it is collinear with the "
@@ -99,10 +94,33 @@ def read_covariate(
         raise InputError(
             f"Covariate {name!r} was constant within each subject in the fit, but changes for "
             f"{quoted(sources.ids[np.unique(subject[changes])])}, as in "
-            f"{sources.table.where(rows[changes])}. Give each subject one value."
+            f"{sources.table.where(np.flatnonzero(needed)[changes])}. Give each subject one value."
         )
     covariate = known or Covariate(name, levels, bool(changes.any()))
-    return Coded(covariate, by_row, by_subject, tuple(notes), tuple(cautions))
+    kept = by_row if covariate.varying else np.broadcast_to(np.nan, len(by_row))
+    return Coded(covariate, kept, by_subject, tuple(notes), tuple(cautions))
+
+
+def _code_rows(
+    located: Located,
+    served: Bool[np.ndarray, " rows"],
+    subject: Int[np.ndarray, " rows"],
+    wanted: Wanted,
+) -> tuple[Float[np.ndarray, " rows"], tuple[str, ...], list[str]]:
+    """The number or level code of each row that is served, the levels, and any caution."""
+    cells, used = located.cells, np.zeros(len(located.cells.numbers), bool)
+    used[located.cell[served]] = True
+    if not used.all():
+        cells = cells.take(np.flatnonzero(used).astype(np.int32))
+    if wanted.order:
+        cells = with_order(cells, wanted.order)
+    levels = covariate_levels(cells) if wanted.known is None else wanted.known.levels
+    coded = np.full(len(used), np.nan)
+    coded[used] = code_levels(cells, levels) if levels else cells.as_numbers() + 0.0
+    coded = coded[located.cell]
+    coded[~served] = np.nan
+    caution = None if levels else doubt_numbers(cells, subject[served], coded[served])
+    return coded, levels, [caution] if caution else []
 
 
 def covariate_levels(cells: Cells) -> tuple[str, ...]:

@@ -39,7 +39,7 @@ def locate_values(
     In a column that is `varying`, or changes within any subject, a value serves only its visit.
     """
     whole = sources.whole or sources
-    kept = np.arange(len(time)) if sources.kept is None else sources.kept
+    kept = slice(None) if sources.kept is None else sources.kept
     table = whole.holder(name, role)
     cells = read_cells(table, name, role, label)
     own = whole.rows_in(table)[kept]

@@ -100,10 +100,9 @@ def _doubt(cells: Cells, far: Bool[np.ndarray, " n"], kind: str) -> str | None:
 
 
 def doubt_numbers(
-    cells: Cells, subject: Int[np.ndarray, " rows"], cell: Int[np.ndarray, " rows"]
+    cells: Cells, subject: Int[np.ndarray, " rows"], value: Float[np.ndarray, " rows"]
 ) -> str | None:
-    """A caution about a covariate's far values. Each row has its `subject` and its `cell`."""
-    value = cells.numbers[cell]
+    """A caution about a covariate's far values. Each row has its `subject` and its `value`."""
     far = np.isin(value, far_codes(value)) | far_numbers(value, subject, 2.5)
     return _doubt(cells, np.isin(cells.numbers, value[far]), "value")
 

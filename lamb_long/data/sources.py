@@ -62,8 +62,8 @@ class Sources:
     def rows_in(self, table: Table) -> Int[np.ndarray, " rows"]:
         """The row of either table that belongs to each row of the main one; -1 if none does."""
         if table is self.table:
-            return np.arange(len(table))
-        return np.append(self.subject_row, -1)[self.subject]
+            return np.arange(len(table), dtype=np.int32)
+        return np.append(self.subject_row, -1).astype(np.int32)[self.subject]
 
     def locate(
         self, name: str, role: str, rows: Int[np.ndarray, " n"]

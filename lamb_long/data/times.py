@@ -100,7 +100,9 @@ def _read(
 
 
 def _times(moments: Moments, sources: Sources, name: str, clock: Clock, unit: str | None) -> Times:
-    time, notes, cautions = moments.values + 0.0, list(moments.notes), list(moments.cautions)
+    time, notes, cautions = moments.values, list(moments.notes), list(moments.cautions)
+    if clock.origin != "none" or np.signbit(time).any():
+        time = time + 0.0  # A copy, in which -0 is 0. A long table is spared it if it can be.
     if unit is None:  # Times that come from labels are all shown in a note.
         cautions += doubt_moments(sources.table, name, moments, sources.subject)
     if clock.origin == FIRST_VISIT:

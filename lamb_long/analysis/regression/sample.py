@@ -95,7 +95,7 @@ def _read(outcomes: Outcomes, name: str) -> tuple[_Column, list[str]]:
     if levels := covariate_levels(cells.take(np.flatnonzero(cells.present))):
         return _Column(name, levels, outcomes.level_codes(cells, levels)), []
     values, rows = outcomes.per_subject(cells, cells.as_numbers()), np.flatnonzero(cells.present)
-    caution = doubt_numbers(cells, outcomes.subject[rows], rows)
+    caution = doubt_numbers(cells, outcomes.subject[rows], cells.numbers[rows])
     return _Column(name, (), values), [caution] if caution else []
 
 

@@ -70,7 +70,7 @@ class Measurements:
             "Fill in the name, or remove the row.",
         )
         codes[~present] = -1
-        self._order = np.argsort(codes, kind="stable")
+        self._order = np.argsort(codes, kind="stable").astype(np.int32)
         self._bounds = np.searchsorted(codes[self._order], np.arange(len(self.names) + 1))
         self._columns = names_from, values_from
 

@@ -111,7 +111,11 @@ def _read_parquet(path: Path, id: str | None, keys: Sequence[str]) -> Table:
 
     about = pyarrow.parquet.read_metadata(path.resolve())
     check_shape(about.num_rows, about.num_columns, path.name)
-    frame = _with_keys(pd.read_parquet(path.resolve()), keys)
+    # Arrow would keep for itself twice the memory that the table needs, even after that has gone.
+    frame = pd.read_parquet(path.resolve())
+    pyarrow.default_memory_pool().release_unused()
+    frame = _with_keys(frame.copy(), keys)
+    pyarrow.default_memory_pool().release_unused()
     if isinstance(frame.index, pd.RangeIndex) and id is not None:
         frame.index = pd.RangeIndex(1, len(frame) + 1)
     return Table(frame, path.name)
