@@ -119,7 +119,8 @@ def _code_rows(
     coded[used] = code_levels(cells, levels) if levels else cells.as_numbers() + 0.0
     coded = coded[located.cell]
     coded[~served] = np.nan
-    caution = None if levels else doubt_numbers(cells, subject[served], coded[served])
+    rows = slice(None) if served.all() else served  # A slice makes no copy.
+    caution = None if levels else doubt_numbers(cells, subject[rows], coded[rows])
     return coded, levels, [caution] if caution else []
 
 

@@ -79,7 +79,7 @@ class Stepper:
         return jax.device_put(tree, where)
 
     def foresee(self, batch: Batch, approximation: Approximation) -> None:
-        """Compile the kernels side by side, and not each as the first step comes to it."""
+        """Compile a step's two kernels side by side, and not each when its turn comes."""
         if self.mesh:
             return
         hyper, scalar = self.model.hyper, np.zeros(())
@@ -97,7 +97,6 @@ class Stepper:
         known = batch.shards, batch.blank_cells(), hyper, approximation, np.array(1)
         compiled.foresee(gather, known, self.devices, mesh=None)
         compiled.foresee(update, (self.model, approximation, sums, scalar, scalar), self.devices)
-        compiled.foresee(merging_gains, (hyper, approximation), self.devices)
 
     def place(self, batch: Batch) -> Batch:
         """A minibatch with its shards divided among the devices."""
