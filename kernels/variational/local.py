@@ -43,6 +43,7 @@ from ..target import traced_once
 from .expectations import family_scores
 from .mixture import Components
 from .sites import Site, site
+from .slots import over_slots
 from .state import Approximation, Belief, CellBelief, CellBeliefs, GroupSums, Subjects, Sums
 
 #: Sites are made again until no random effect moves by more than this.
@@ -96,25 +97,34 @@ def _factors(
     linear, information = store(seen - doubt[k:]), quadratic[k:, k:]
     height = sum(jnp.ones(len(s.height)) @ s.height for s in sites) - inner(doubt[:k], fixed) / 2
 
-    pulls = (parts.precisions * parts.means[:, None]).sum(-1)
-    white = cell_whitener(information[:, :, None] + parts.precisions.T[..., None])
-    standard = store(matvec(white, linear[:, None] + pulls.T[..., None]))
-    constant = jnp.where(parts.counts > 0, parts.heights - (pulls * parts.means).sum(1) / 2, -1e300)
-    volume = total(log(cell_diagonal(white)))
-    logits = store(constant[:, None] + inner(standard, standard) / 2 + volume)
+    def given(precision: Float[Array, "d d"], pull: Float[Array, " d"]) -> tuple[tuple, None]:
+        """One component's log evidence, less a constant, and the mean of η and of ηη' under it."""
+        white = cell_whitener(information + precision[..., None])
+        standard = store(matvec(white, linear + pull[:, None]))
+        mean = store(vecmat(standard, white))
+        fit = inner(standard, standard) / 2 + total(log(cell_diagonal(white)))
+        return (fit, mean, cell_gram(white) + mean[:, None] * mean), None
+
+    def weighed(chance: Float[Array, " N"], squares: Float[Array, "d d N"]) -> tuple[Array, Array]:
+        """One component's part of ηη': summed over subjects, and for each of them."""
+        part = store(chance * squares)
+        return part.sum(-1), part
+
+    used, pulls = parts.counts > 0, (parts.precisions * parts.means[:, None]).sum(-1)
+    (fits, means, squares), _ = over_slots(given, used, parts.precisions, pulls)
+    constant = jnp.where(used, parts.heights - (pulls * parts.means).sum(1) / 2, -1e300)
+    logits = store(constant[:, None] + fits)
     top = store(logits.max(0))
     weights = store(jnp.where(logits > top - 600, exp(jnp.maximum(logits - top, -600)), 0))
     mass = store(weights.sum(0))
     probability = store(weights * (model.present / mass))
 
-    means = store(vecmat(standard, white))
-    first = store(probability * means)
-    second = store(probability * cell_gram(white) + first[:, None] * means)
-    mean, own = store(first.sum(1)), store(second.sum(2))
+    first = store(probability * means.swapaxes(0, 1))
+    second, own = over_slots(weighed, used, probability, squares)
     by_slot = product(jnp.concatenate([probability * fixed[:, None], first]), fixed.T)
-    rest = jnp.concatenate([by_slot[k:].transpose(2, 0, 1), second.sum(-1)])
+    rest = jnp.concatenate([by_slot[k:].transpose(2, 0, 1), second.transpose(1, 2, 0)])
     moments = jnp.concatenate([by_slot.swapaxes(0, 1), rest.transpose(2, 0, 1)], axis=2)
-    mean = store(jnp.concatenate([fixed, mean]))
+    mean = store(jnp.concatenate([fixed, store(first.sum(1))]))
     squares = store((mean[:, None] * mean).at[k:, k:].set(own))
     subjects = Subjects(linear, information, probability, jnp.zeros_like(mass))
     return _Factors(

@@ -1,10 +1,13 @@
 """The variational kernels against dense normal calculations, SciPy and numerical integration."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
+from lamb_long.engine.compiled import trace
 from lamb_long.engine.packing import pack_priors
 from lamb_long.engine.variational.moves import moments_of
 from lamb_long.kernels.coefficients import as_vectors
@@ -86,6 +89,28 @@ def test_gaussian_subjects_are_integrated_out_exactly(gaussian):
     np.testing.assert_allclose(
         sums.moments[:3], np.einsum("hn,hnab->hab", probability, moments), atol=1e-9
     )
+
+
+def test_the_forms_for_a_cpu_and_a_gpu_agree_with_empty_slots_among_the_others():
+    design, states, _, model = study([Spec("gaussian", 2)])
+    plain = around(design, take(states, 0), doubt=0.1)
+
+    def sums(approximation):
+        return expect(model, (None,), approximation, mixture.components_of(HYPER, approximation), 1)
+
+    def found(platform, order):
+        approximation = plain._replace(moments=plain.moments[order])
+        with jax.enable_x64(True):
+            kernel = trace(sums, (approximation,), platform).lower().compile()
+            total, _, subjects = jax.device_get(kernel(approximation))
+        back = np.argsort(order)
+        return total.groups, total.evidence, total.moments[back], subjects.probability[back]
+
+    expected = found("cpu", [0, 1, 2, 3])
+    for platform in ("cpu", "gpu"):
+        jax.tree.map(
+            partial(np.testing.assert_allclose, atol=1e-9), found(platform, [2, 3, 0, 1]), expected
+        )
 
 
 def nudged(approximation, group, field, index, size):
