@@ -41,6 +41,7 @@ MEASURES: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "vi_million": variational.million,
     "vi_long": variational.million_long,
     "vi_mixed": variational.million_mixed,
+    "vi_predict": variational.predicted,
     "vi_mcmc": variational.against_mcmc,
     "vi_nulls": variational.nulls,
     "vi_intervals": variational.intervals,

@@ -49,7 +49,7 @@ def in_new_process(action: Callable[..., Value], *arguments: Any) -> Value:
         return pool.submit(action, *arguments).result()
 
 
-def _peak_memory() -> int:
+def peak_memory() -> int:
     # On Linux, getrusage would also count the parent's memory from before this process began.
     if (status := Path("/proc/self/status")).exists():
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
@@ -70,7 +70,7 @@ def _cost(bench: Bench, n_subjects: int, n_features: int, length: int) -> Cost:
     with compile_clock() as compiling:
         result = fit(bench, data, **LAYOUT, num_chains=1, num_warmup=length, num_samples=length)
         _ = result.membership, result.feature_importance, str(result.summary())
-    seconds, peak = time.perf_counter() - began - compiling(), _peak_memory()
+    seconds, peak = time.perf_counter() - began - compiling(), peak_memory()
     ari = adjusted_rand_score(truth, result.labels)
     return Cost(seconds, compiling(), lowest, peak, peak - before, ari)
 

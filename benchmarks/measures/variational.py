@@ -23,17 +23,17 @@ from lamb_long.datasets._cohorts import COHORTS, Cohort
 from lamb_long.engine.cache import VARIABLE
 
 from ..common import LAYOUT
-from .scaling import GB, in_new_process, large_study
+from .scaling import GB, in_new_process, large_study, peak_memory
 from .timing import Bench, Row
 
 SHARES = (0.5, 0.3, 0.195, 0.005)
 TARGET = "≤ 900 s, 12 GB"
-#: A long file is written so many visits at a time.
+#: A long file is written so many visits at a time, and a folder so many subjects to a file.
 PIECE = 50_000
 #: It writes a table with a row for each visit, and gives the flags that the file needs.
 Writer = Callable[[pd.DataFrame, Path], list[str]]
 WIDE: dict[str, Any] = {"id": "id", "time": "time", "covariates": ["x"]}
-NULLS = ("clean", "skewed_gradient", "flat_gradient", "heavy_effects", "lognormal", "ceiling")
+NULLS = [name for name, cohort in COHORTS.items() if cohort.sizes == (200,)]
 
 
 class _Cost(NamedTuple):
@@ -85,9 +85,13 @@ def _write_mixed(table: pd.DataFrame, path: Path) -> list[str]:
     return _write_wide(table, path) + flags
 
 
-def _write_cohort(write: Writer, path: Path, n: int) -> tuple[list[str], np.ndarray]:
+def _draw(n: int) -> tuple[pd.DataFrame, np.ndarray]:
     cohort = Cohort(tuple(round(share * n) for share in SHARES), visits=(5, 5))
-    table, truth = cohort.draw_wide(np.random.default_rng(0))
+    return cohort.draw_wide(np.random.default_rng(0))
+
+
+def _write_cohort(write: Writer, path: Path, n: int) -> tuple[list[str], np.ndarray]:
+    table, truth = _draw(n)
     return write(table, path), truth
 
 
@@ -134,6 +138,32 @@ def million_mixed(bench: Bench) -> Iterator[Row]:
     yield Row("Half of the features discrete", f"{cost.to_clusters:.0f} s", TARGET, str(cost))
 
 
+def _write_folder(bench: Bench, folder: Path, n: int) -> np.ndarray:
+    """Save a fit to a further fiftieth of the subjects, and write these n in several files."""
+    table, truth = _draw(n + n // 50)
+    _fit(bench, table[table["id"] >= n], method="variational", **WIDE).save(folder / "fit.nc")
+    (folder / "cohort").mkdir()
+    for part, rows in table[table["id"] < n].groupby(table["id"] // PIECE):
+        rows.to_parquet(folder / "cohort" / f"{part}.parquet", index=False)
+    return truth[:n]
+
+
+def _predict(folder: Path) -> tuple[np.ndarray, float, int]:
+    fit, began = ll.load(folder / "fit.nc"), time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=ll.LambLongWarning):
+        labels = fit.predict(folder / "cohort").to_numpy().argmax(1)
+    return labels, time.perf_counter() - began, peak_memory()
+
+
+def predicted(bench: Bench) -> Iterator[Row]:
+    """A million new subjects in a Parquet folder, placed by a fit to 20,000 others."""
+    with tempfile.TemporaryDirectory() as name:
+        truth = in_new_process(_write_folder, bench, Path(name), round(1_000_000 * bench.size))
+        labels, seconds, peak = in_new_process(_predict, Path(name))
+    detail = f"{peak / GB:.2f} GB, ARI {adjusted_rand_score(truth, labels):.4f}"
+    yield Row(f"Predicting {len(truth):,} subjects", f"{seconds:.0f} s", detail=detail)
+
+
 def _timed(bench: Bench, method: str) -> tuple[float, str]:
     os.environ[VARIABLE] = ""
     data, truth, _ = large_study(round(20_000 * bench.size), 100)
@@ -155,7 +185,7 @@ def against_mcmc(bench: Bench) -> Iterator[Row]:
 def nulls(bench: Bench) -> Iterator[Row]:
     """Cohorts of 100,000 subjects with a flaw and no clusters."""
     for name in NULLS:
-        cohort = replace(COHORTS[f"{name}_one"], sizes=(round(100_000 * bench.size),))
+        cohort = replace(COHORTS[name], sizes=(round(100_000 * bench.size),))
         began, table = time.perf_counter(), cohort.draw_wide(np.random.default_rng(0))[0]
         fit = _fit(bench, table, method="variational", **WIDE)
         starts = fit.diagnostics.table
