@@ -223,16 +223,13 @@ class Assembly:
         return arrays
 
     def _order(self, series: Series, changing: Sequence[Coded]) -> Int[np.ndarray, " n"]:
-        """By subject and time. Two plain sorts are far quicker than one on two keys."""
+        """By subject and time. One rounded key is far quicker than two, so it is tried first."""
         rows = series.rows
         time, subject = self.time[rows], self.sources.subject[rows]
-        step = np.diff(subject)
-        if ((step > 0) | ((step == 0) & (np.diff(time) > 0))).all():
+        if len(rows) < 2:
             return np.arange(len(rows))
-        order = np.argsort(time)
-        keys = subject[order].astype(np.int64) * len(rows) + np.arange(len(rows))
-        order = order[np.sort(keys) % max(len(rows), 1)]
-        if not ((np.diff(subject[order]) == 0) & (np.diff(time[order]) == 0)).any():
+        order = np.argsort(subject + (time - time.min()) / (2 * np.ptp(time) or 1), kind="stable")
+        if ((np.diff(subject[order]) > 0) | (np.diff(time[order]) > 0)).all():
             return order
         # Everything else breaks the remaining ties, so that row order leaves no trace.
         others = [c.by_row[rows] for c in changing if c.covariate.name in series.covariates]

@@ -44,6 +44,14 @@ def test_repeats_are_explained_where_a_pair_of_row_numbers_overflows_32_bits(rea
     assert "Column 'site' tells them apart" in read(table, features=["y"]).cautions[0]
 
 
+def test_times_far_closer_than_their_range_are_still_put_in_order(read):
+    table = pd.DataFrame({"id": np.repeat(range(40), 3), "day": [1e6, 1e-12, 0] * 40})
+    table["y"] = np.random.default_rng(0).normal(size=len(table))
+    panel = read(table, features=["y"])
+    assert panel.time.tolist() == [0, 1e-12, 1e6] * 40
+    assert panel.value.tolist() == table["y"].to_numpy().reshape(-1, 3)[:, ::-1].ravel().tolist()
+
+
 def test_ids_from_several_columns(study, read, same, tmp_path):
     table = study.assign(site=np.repeat(["A", "B"], 24), id=np.tile(np.repeat(range(6), 4), 2))
     assert "Column 'site' tells them apart" in read(table, **ORDER).cautions[0]
