@@ -23,6 +23,7 @@ SURE_GAP, LIKELY_GAP = 0.9, 0.5
 LEAST_SNAPSHOTS = 20
 N_FEATURES_SHOWN = 10
 N_NAMES_SHOWN = 12
+MAY_MISS = ' A variational fit can miss a gap that method="mcmc" finds, most of all in small data.'
 APPROXIMATE = (
     "Intervals and probabilities are approximate. They tend to be too narrow and too sure, most of "
     "all about the number of clusters."
@@ -160,7 +161,7 @@ def describe_separation(fit: Findings) -> str:
         return (
             "No gap divides the subjects: they form one continuum, which can still be cut into "
             "strata with fit.cut(k) or --n-clusters."
-        )
+        ) + MAY_MISS * fit.posterior.settings.variational
     gap = tree.gap_probability(fit.clustering.labels)
     chance = f"the probability that real gaps separate them{' all' * (count > 2)} is {percent(gap)}"
     chance += " (a variational fit can overstate this)" * (

@@ -74,6 +74,12 @@ def test_all_that_follows_a_fit(fit, tmp_path):
     assert "R-hat" not in page
 
 
+def test_one_cluster_comes_with_a_pointer_to_the_sampler(fit, monkeypatch):
+    assert "can miss a gap" not in " ".join(str(fit.summary()).split())
+    monkeypatch.setattr("lamb_long.modes.VARIATIONAL_STRICTNESS", np.inf)
+    assert "can miss a gap" in " ".join(str(studies.fit(MIXED).summary()).split())
+
+
 def test_saving(fit, tmp_path):
     fit.cut(4).save(tmp_path / "fit.nc")
     loaded = ll.load(tmp_path / "fit.nc")
