@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from .cells import Cells, read_cells
 from .sources import Sources
+from .table import number_together
 
 GAP_RULES = ("error", "fill", "drop")
 
@@ -53,7 +54,7 @@ def locate_values(
     )
     donor, changes = _donors(sources.subject, own, value, len(sources.ids))
     if varying or changes.any():
-        visit = pd.MultiIndex.from_arrays([sources.subject, time]).factorize()[0]
+        visit = number_together(sources.subject, time)
         found = _donors(visit, own, value, len(visit))[0][visit]
     else:
         every = np.where(cells.present, np.arange(len(table)), -1)

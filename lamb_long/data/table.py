@@ -26,6 +26,15 @@ def parts(names: str) -> list[str]:
     return [name.strip() for name in row]
 
 
+def number_together(*keys: np.ndarray) -> Int[np.ndarray, " n"]:
+    """Number the combinations of the keys' values as they appear. NaN is a value like any other.
+
+    A MultiIndex would make a tuple of every row.
+    """
+    frame = pd.DataFrame(dict(enumerate(keys)), copy=False)
+    return frame.groupby(list(frame), sort=False, dropna=False).ngroup().to_numpy()
+
+
 @dataclass(frozen=True)
 class Table:
     """Cells, and how to read and cite them.

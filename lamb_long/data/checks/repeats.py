@@ -6,12 +6,12 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Int
 
 from ..families import DISCRETE
 from ..messages import counted, listing, quoted
 from ..remedies import remedy
+from ..table import number_together
 from .audit import MOST_SEARCHED, Audit, Finding
 
 #: A column explains the repeats if it tells apart this share of them. They are planned if this
@@ -43,32 +43,38 @@ def repeats(audit: Audit) -> Iterator[Finding]:
         again[1:] &= key[1:] == key[:-1]
     if not again.any():
         return
+    # The subjects who have no repeat take no further part, and may be a million.
+    near = np.isin(np.arange(len(panel.ids)), panel.subject[again])[panel.subject]
+    again, rows, subject, index, value, side = (
+        each[near]
+        for each in (again, audit.rows, panel.subject, panel.feature, panel.value, panel.side)
+    )
     involved = again | np.roll(again, -1)
-    same = again & (panel.value == np.roll(panel.value, 1)) & (panel.side == np.roll(panel.side, 1))
-    group = np.cumsum(~again)
-    names = [panel.schema.features[k].name for k in np.unique(panel.feature[again])]
+    same = again & (value == np.roll(value, 1)) & (side == np.roll(side, 1))
+    group, repeated = np.cumsum(~again), np.unique(index[again])
+    names = [panel.schema.features[k].name for k in repeated]
     members = np.flatnonzero(group == group[np.argmax(again.astype(int) + (again & ~same))])
-    feature = panel.schema.features[panel.feature[members[0]]]
-    values = [feature.levels[int(x)] if feature.levels else f"{x:g}" for x in panel.value[members]]
+    feature = panel.schema.features[index[members[0]]]
+    values = [feature.levels[int(x)] if feature.levels else f"{x:g}" for x in value[members]]
     told = (
         f"Repeats of a subject, time and feature: {counted(again.sum(), 'measurement')} of "
-        f"{quoted(names, 3)}, on {audit.table.where(audit.rows[again])}. Subject "
-        f"{str(panel.ids[panel.subject[members[0]]])!r} has {feature.name!r} = {listing(values)} "
-        f"on {audit.table.where(audit.rows[members])}."
+        f"{quoted(names, 3)}, on {audit.table.where(rows[again])}. Subject "
+        f"{str(panel.ids[subject[members[0]]])!r} has {feature.name!r} = {listing(values)} "
+        f"on {audit.table.where(rows[members])}."
     )
-    teller = _teller(audit, group[involved], audit.rows[involved])
+    teller = _teller(audit, group[involved], rows[involved])
     if teller is not None and teller.few and not _REPLICATE.search(teller.name):
         yield Finding(f"{told} {_advice(audit, teller)}")
         return
     told += "" if teller is None else f" Column {teller.name!r} tells them apart."
     told += " They are kept as replicates"
-    visit = pd.MultiIndex.from_arrays([panel.subject, panel.time]).factorize()[0]
+    visit = number_together(subject, panel.time[near])
     # A copy repeats every value: of its row, or with a row for each, of its visit's repeats.
     by_row = audit.roles.names_from is None
-    unit, new = (audit.rows, ~same) if by_row else (visit, again & ~same)
-    copies = audit.rows[same & ~np.isin(unit, unit[new])]
+    unit, new = (rows, ~same) if by_row else (visit, again & ~same)
+    copies = rows[same & ~np.isin(unit, unit[new])]
     in_visits = involved[np.isin(visit, visit[involved])].mean()
-    in_features = involved[np.isin(panel.feature, panel.feature[involved])].mean()
+    in_features = involved.sum() / panel.counts[repeated].sum()
     if teller is not None and teller.few:
         yield Finding(f"{told}.", warns=False)
     elif len(copies):
@@ -109,7 +115,7 @@ def _teller(
     size, found, partial = len(audit.table), [], []
 
     def apart(*columns: Int[np.ndarray, " n"]) -> int:
-        return len(pd.MultiIndex.from_arrays([group, *columns]).unique()) - n_groups
+        return int(number_together(group, *columns).max()) + 1 - n_groups
 
     for name in audit.spare + in_use:
         codes, values = audit.texts(name, min(max(MOST_KINDS, size // 20), size // 2 + 1))

@@ -13,7 +13,7 @@ from ..ids import code_ids, id_key
 from ..messages import counted, listing, quoted, suggestion
 from ..remedies import remedy
 from ..sources import Sources
-from ..table import Table, parts
+from ..table import Table, number_together, parts
 
 
 def columns_of(table: Table, name: str) -> list[str]:
@@ -36,7 +36,9 @@ def combine(table: Table, name: str, role: str, complete: bool) -> Table:
         merged, spellings = pd.factorize(np.array([*map(id_key, values), ""], object))
         codes.append(merged[own])
         texts.append(spellings)
-    row_codes, found = pd.MultiIndex.from_arrays(codes).factorize()
+    row_codes = number_together(*codes)
+    first = np.unique(row_codes, return_index=True)[1]
+    found = zip(*(own[first].tolist() for own in codes), strict=True)
     pieces = [[text[code] for text, code in zip(texts, key, strict=True)] for key in found]
     joined = pd.Series(["_".join(filter(None, p)) * (all(p) or not complete) for p in pieces])
     if len(clashes := joined[joined.duplicated() & (joined != "")]):
