@@ -7,9 +7,9 @@ many features, blocks of a few columns are factorised for all of them at once.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from . import lapack
 from .linalg import LEAST_CELLS, cell_whitener, matvec, store, vecmat
 
 #: Blocks take longer to compile. They pay from this many entries in all, up to this size.
@@ -24,11 +24,11 @@ class _Whole(NamedTuple):
 
     def forward(self, vectors: Vectors) -> Vectors:
         """L⁻¹x."""
-        return solve_triangular(self.lower, vectors.T[..., None], lower=True)[..., 0].T
+        return lapack.forward(self.lower, vectors.T[..., None])[..., 0].T
 
     def backward(self, vectors: Vectors) -> Vectors:
         """L'⁻¹x."""
-        return solve_triangular(self.lower, vectors.T[..., None], lower=True, trans="T")[..., 0].T
+        return lapack.backward(self.lower, vectors.T[..., None])[..., 0].T
 
 
 class _Blocks(NamedTuple):
@@ -56,7 +56,7 @@ def factorise(precision: Float[Array, "n n R"]) -> _Whole | _Blocks:
     """The factor, with its methods ``forward`` and ``backward``."""
     size, _, count = precision.shape
     if precision.size < MANY_ENTRIES or size > LARGEST_IN_BLOCKS or count < LEAST_CELLS:
-        return _Whole(jnp.linalg.cholesky(precision.transpose(2, 0, 1), symmetrize_input=False))
+        return _Whole(lapack.cholesky(precision.transpose(2, 0, 1)))
     columns: list[tuple[Array, Array]] = []
     width = -(-size // -(-size // WIDEST_BLOCK))
     for first in range(0, size, width):

@@ -23,7 +23,8 @@ from jaxtyping import Array, Float, Int
 
 from .cells import Position
 from .distributions import categorical, running_weights
-from .linalg import apply, log_diagonal, matvec, product, store, vecmat, whitener
+from .lapack import whitener
+from .linalg import apply, log_diagonal, matvec, product, store, vecmat
 from .mixture import membership
 from .model import Model
 from .noise import Noise

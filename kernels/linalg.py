@@ -10,8 +10,9 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
+
+from .lapack import whitener
 
 Tree = TypeVar("Tree")
 
@@ -72,13 +73,6 @@ def cell_diagonal(matrix: Float[Array, "n n *cells"]) -> Float[Array, "n *cells"
     """The diagonal in every cell."""
     size = len(matrix)
     return matrix.reshape(size * size, *matrix.shape[2:])[:: size + 1]
-
-
-def whitener(precision: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    """The inverse W of the lower Cholesky factor, so that W'W is the covariance."""
-    lower = jnp.linalg.cholesky(precision, symmetrize_input=False)
-    identity = jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape)
-    return solve_triangular(lower, identity, lower=True)
 
 
 def cell_whitener(precision: Float[Array, "n n *cells"]) -> Float[Array, "n n *cells"]:

@@ -2,10 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from .distributions import log_gamma
+from .lapack import backward, cholesky
 from .linalg import apply, log_diagonal, outer_sums
 from .noise import Noise
 from .priors import Hyperparameters
@@ -74,7 +74,7 @@ def draw_mixture(
     scatter = (
         hyper.cluster_scale * jnp.eye(d) + sums[:, :d, :d] - first[:, None] * centre[..., None]
     )
-    lower = jnp.linalg.cholesky(scatter, symmetrize_input=False)
+    lower = cholesky(scatter)
 
     halves = (hyper.cluster_df + counts[:, None] - jnp.arange(d) * active) / 2
     shapes = jnp.concatenate([halves.ravel(), jnp.maximum(counts, 1), concentration[None]])
@@ -84,8 +84,8 @@ def draw_mixture(
     squares = jnp.where(active, 2 * jnp.exp(log_squares).reshape(n_slots, d), hyper.cluster_scale)
     diagonal = jnp.sqrt(squares)[..., None] * jnp.eye(d)
     bartlett = jnp.tril(entries[:, :d] * active[:, None], -1) + diagonal
-    root = solve_triangular(lower, bartlett, lower=True, trans="T")
-    jitter = solve_triangular(bartlett, entries[:, d, :, None], lower=True, trans="T")[..., 0]
+    root = backward(lower, bartlett)
+    jitter = backward(bartlett, entries[:, d, :, None])[..., 0]
     return Mixture(
         _log_weights(noise, log_masses, log_rest[0], counts, concentration),
         active * (hyper.cluster_mean + centre + apply(lower, jitter) / jnp.sqrt(strength)),

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .cells import Cells, Position, collapse, locate, log_density, mean_gradient, newton_step
+from .lapack import log_determinant, whitener
 from .likelihood import curvature
-from .linalg import apply, inner, log_diagonal, matvec, whitener
+from .linalg import apply, inner, log_diagonal, matvec
 from .mixed_model import damp, restrict
 from .model import Model
 from .state import Effects, loadings
@@ -53,7 +54,7 @@ def _evidence(
         views, white = look(factors, modes)
         pull = (mean - factors) @ precision
         distance = (pull * (mean - factors)).sum(-1)
-        log_joint = log_diagonal(white) + (jnp.linalg.slogdet(precision)[1] - distance) / 2
+        log_joint = log_diagonal(white) + (log_determinant(precision) - distance) / 2
         for cells, at in views:
             pull += project(at, mean_gradient(cells, at), d).T
             log_joint += (log_density(cells, at) + cells.log_determinant / 2).sum(0)

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .distributions import metropolis, redraw_gamma
-from .linalg import apply, flat_outer, outer_sums, product, store, whitener
+from .lapack import whitener
+from .linalg import apply, flat_outer, outer_sums, product, store
 from .model import Model, reciprocal
 from .noise import Noise
 from .priors import Hyperparameters

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float
 
-from ..linalg import apply, log_diagonal, whitener
+from ..lapack import whitener
+from ..linalg import apply, log_diagonal
 from ..priors import Hyperparameters, Scalar
 from .state import Approximation
 

@@ -16,7 +16,8 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from ..coefficients import as_rows, as_vectors, displace, in_prior_sds
-from ..linalg import apply, cell_diagonal, cell_gram, cell_whitener, matvec, store, whitener
+from ..lapack import whitener
+from ..linalg import apply, cell_diagonal, cell_gram, cell_whitener, matvec, store
 from ..model import Group, Model, fixed_prior_sd, reciprocal
 from ..priors import Hyperparameters, Scalar
 from ..reparametrise import shift_conditional, undo_shift

@@ -25,6 +25,7 @@ from jax.experimental import serialize_executable
 from .. import kernels
 from ..errors import InputError, LambLongWarning
 from ..files import replacing
+from ..kernels.lapack import cholesky
 
 VARIABLE = "LAMB_LONG_CACHE"
 MOST_ENTRIES = 200
@@ -97,7 +98,7 @@ def entry(key: str) -> Path | None:
 @cache
 def _link_lapack(device: Any) -> None:
     # JAX binds LAPACK when it first lowers a call to it for a CPU. Loading an executable does not.
-    jax.jit(jax.numpy.linalg.cholesky).lower(jax.device_put(np.eye(1, dtype=np.float32), device))
+    jax.jit(cholesky).lower(jax.device_put(np.eye(1, dtype=np.float32), device))
 
 
 def load(path: Path, devices: Sequence[Any]) -> Any:
