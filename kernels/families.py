@@ -327,7 +327,7 @@ class Ordinal(Family):
 
     def report(self, own: Parameters) -> Float[Array, "cuts ..."]:
         below = jnp.tri(self.n_levels - 1, self.n_parameters, -1, float)  # JAX 0.10 gives float32
-        return jnp.tensordot(below - below.mean(0), jnp.exp(own), 1)
+        return jnp.tensordot(below - below.mean(0), jnp.exp(own), 1, precision="highest")
 
     def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:
         # σ(b) - σ(a) = σ(b) σ(-a) (1 - e^(a-b)), and the last factor is free of the predictor.

@@ -8,6 +8,7 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import stat
 import warnings
 from collections.abc import Sequence
@@ -31,6 +32,8 @@ VARIABLE = "LAMB_LONG_CACHE"
 MOST_ENTRIES = 200
 CPU_INFO = Path("/proc/cpuinfo")
 _CPU_FIELDS = ("model name", "flags", "Features", "CPU implementer", "CPU part")
+#: The settings by which JAX tells XLA how hard to try.
+_EFFORT = re.compile("optimization|memory_fitting")
 
 
 def _processor() -> object:
@@ -62,7 +65,8 @@ def environment(devices: Sequence[Any]) -> str:
     """All that an executable depends on, besides its function, arguments and options."""
     placement = [(device.id, device.device_kind) for device in devices]
     backend = devices[0].platform != "cpu" and (devices[0].client.platform_version, _plugins())
-    return repr((_installation(), placement, backend, os.environ.get("XLA_FLAGS")))
+    effort = [value for name, value in jax.config.values.items() if _EFFORT.search(name)]
+    return repr((_installation(), placement, backend, os.environ.get("XLA_FLAGS"), effort))
 
 
 def _is_private(status: os.stat_result) -> bool:

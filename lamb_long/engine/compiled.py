@@ -16,7 +16,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from ..kernels.target import TARGET
+from . import background
 from . import cache as disk
+from .machine import find_devices
 
 MOST_IN_MEMORY, MOST_FORESEEN = 24, 4
 POLL_SECONDS = 0.1
@@ -78,11 +80,22 @@ def compiler_options(device: Any) -> dict[str, Any]:
     return known
 
 
+@contextmanager
+def _own_settings() -> Iterator[None]:
+    """Set aside those of the user's settings for JAX that would break a kernel or round it."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision(None),  # type: ignore[arg-type]  # that of float64 itself
+    ):
+        yield
+
+
 def trace(function: Callable[..., Any], arguments: tuple[Any, ...], platform: str) -> Any:
     """Trace a kernel for a platform, whatever the user's settings for JAX."""
     earlier = TARGET.set(platform)
     try:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with _own_settings():
             return jax.jit(function).trace(*arguments)
     finally:
         TARGET.reset(earlier)
@@ -139,7 +152,8 @@ class _Request(NamedTuple):
             function = jax.shard_map(
                 jax.vmap(function), mesh=where.mesh, in_specs=spec, out_specs=spec, check_vma=False
             )
-        with _no_collection():
+        background.proceed()
+        with _no_collection(), _own_settings():
             return trace(function, self.abstract, self.device.platform).lower()
 
 
@@ -153,6 +167,7 @@ def _compile(request: _Request) -> Any:
     few = sum(leaf.size for leaf in jax.tree.leaves(request.abstract)) < FEW_NUMBERS
     if few and "xla_disable_hlo_passes" in options:
         options["xla_disable_hlo_passes"] += ",while-loop-invariant-code-motion"
+    background.proceed()
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError:  # a later XLA may not support these options together
@@ -182,20 +197,6 @@ class _Loaded:
         return self._found.as_text()
 
 
-def _begin(action: Callable[[], Any]) -> Future:
-    future: Future = Future()
-
-    def run() -> None:
-        try:
-            with jax.enable_x64(True):  # threads do not inherit it
-                future.set_result(action())
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return future
-
-
 def _obtain(request: _Request, path: Path | None, devices: Sequence[Any]) -> Any:
     def build() -> Any:
         built = _compile(request)
@@ -204,6 +205,7 @@ def _obtain(request: _Request, path: Path | None, devices: Sequence[Any]) -> Any
             disk.store(path, built)
         return built
 
+    background.proceed()
     if found := path and disk.load(path, devices):
         counts[request.name, "loaded"] += 1
     return _Loaded(found, build) if found else build()
@@ -213,7 +215,7 @@ def _order(request: _Request, devices: Sequence[Any]) -> Future:
     with _lock:
         future = _executables.pop(request.key, None)
         if future is None or (future.done() and future.exception()):
-            future = _begin(partial(_obtain, request, disk.entry(request.key), devices))
+            future = background.begin(partial(_obtain, request, disk.entry(request.key), devices))
         _executables[request.key] = future
         if len(_executables) > MOST_IN_MEMORY:
             _executables.popitem(last=False)
@@ -238,7 +240,7 @@ def foresee(
     with _lock:
         if not (stored or request.key in _executables or request.key in _foreseen):
             earlier = list(_foreseen.values())
-            _foreseen[request.key] = _begin(lambda: wait(earlier) and request.lower())
+            _foreseen[request.key] = background.begin(lambda: wait(earlier) and request.lower())
             if len(_foreseen) > MOST_FORESEEN:
                 _foreseen.popitem(last=False)
     if sure:
@@ -266,7 +268,7 @@ def executable(
 
 def call(function: Callable[..., Any], *arguments: Any, device: Any = None, **static: Any) -> Any:
     """Run a kernel in float64, from NumPy arrays to NumPy arrays."""
-    devices = [device or jax.local_devices()[0]]
+    devices = [device or find_devices(None)[0]]
     with jax.enable_x64(True):
         compiled = executable(function, arguments, devices, **static)
         return jax.device_get(compiled(*jax.device_put(arguments, devices[0])))

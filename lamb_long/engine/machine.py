@@ -14,10 +14,21 @@ from ..errors import InputError
 
 #: Where Linux names this process's control groups, and where it mounts them.
 OWN_GROUPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+MIB, GIB = 2**20, 2**30
+#: Under a lower ``ulimit -v``, JAX may abort as it starts its threads.
+LEAST_ADDRESS_SPACE = 2 * GIB
+RAISE_ULIMIT = "Raise the limit that 'ulimit -v' or 'ulimit -d' sets, or remove it."
 
 
 def find_devices(device: Any) -> list[Any]:
     """The devices meant by None (JAX's default), a platform name, a device or several."""
+    if (limit := _ulimit("RLIMIT_AS")) < LEAST_ADDRESS_SPACE:
+        raise InputError(
+            f"JAX needs over {LEAST_ADDRESS_SPACE / GIB:.0f} GiB of address space, and this "
+            f"process may have {limit / GIB:.1f} GiB. {RAISE_ULIMIT}"
+        )
+    if device is None:
+        device = jax.default_device.value
     if device is None or isinstance(device, str):
         try:
             return jax.local_devices(backend=device)
@@ -39,7 +50,7 @@ def find_again(place: tuple[str, int] | None) -> Any:
         with suppress(RuntimeError):
             present = jax.local_devices(backend=place[0])
             return next((device for device in present if device.id == place[1]), present[0])
-    return jax.local_devices()[0]
+    return find_devices(None)[0]
 
 
 def is_batched(devices: Sequence[Any]) -> bool:
@@ -66,10 +77,26 @@ def _words(folder: Path, *names: str) -> list[str]:
     return words
 
 
+def _slurm(name: str) -> int:
+    """One of Slurm's variables. Zero, as for Slurm itself, means no limit."""
+    value = os.environ.get(f"SLURM_{name}", "")
+    return int(value) if value.isdecimal() else 0
+
+
+def _ulimit(name: str) -> float:
+    """A limit on this process, where the system enforces it."""
+    if not psutil.LINUX:
+        return math.inf
+    limit = psutil.Process().rlimit(getattr(psutil, name))[0]
+    return math.inf if limit == psutil.RLIM_INFINITY else limit
+
+
 def count_cores() -> int:
-    """The cores that this process may use, by its affinity and any quota of CPU time."""
+    """The cores that this process may use, by its affinity, any quota of CPU time, and Slurm."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limits = [count or 1]
+    if allotted := _slurm("CPUS_PER_TASK"):
+        limits.append(allotted)
     for folder in _groups("cpu"):
         words = _words(folder, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
         if len(words) == 2 and words[0].isdigit():
@@ -77,17 +104,32 @@ def count_cores() -> int:
     return min(limits)
 
 
+def free_address_space() -> float:
+    """Bytes that ``ulimit`` still lets this process map, whether or not it then uses them."""
+    own = psutil.Process().memory_info()
+    return min(_ulimit("RLIMIT_AS") - own.vms, _ulimit("RLIMIT_DATA") - getattr(own, "data", 0))
+
+
+def _held(folder: Path, own: int) -> int:
+    """What a group cannot give back. Cached files give way, unless they are in a tmpfs."""
+    words = _words(folder, "memory.stat")
+    usage = dict(zip(words[::2], words[1::2], strict=False))
+    private = usage.get("anon") or usage.get("total_rss") or own
+    return int(private) + int(usage.get("total_shmem") or usage.get("shmem") or 0)
+
+
 def free_memory() -> int:
-    """Free bytes, within the limits of any container or scheduler's job."""
-    free = [psutil.virtual_memory().available]
+    """Free bytes, within the limits of any container, scheduler's job or ``ulimit``."""
+    own = psutil.Process().memory_info().rss
+    free = [psutil.virtual_memory().available, free_address_space()]
     for folder in _groups("memory"):
-        if (limit := "".join(_words(folder, "memory.max", "memory.limit_in_bytes"))).isdigit():
-            # Cached files count towards a group's usage too, but they give way.
-            words = _words(folder, "memory.stat")
-            usage = dict(zip(words[::2], words[1::2], strict=False))
-            used = usage.get("anon") or usage.get("total_rss") or psutil.Process().memory_info().rss
-            free.append(int(limit) - int(used))
-    return max(min(free), 0)
+        # Above memory.high, a process is not killed but all but stopped.
+        limits = _words(folder, "memory.max", "memory.high", "memory.limit_in_bytes")
+        free += [int(limit) - _held(folder, own) for limit in limits if limit.isdigit()]
+    # Without control groups, Slurm watches a job's memory and kills it.
+    if allotted := _slurm("MEM_PER_NODE") or _slurm("MEM_PER_CPU") * _slurm("CPUS_ON_NODE"):
+        free.append(allotted * MIB - own)
+    return int(max(min(free), 0))
 
 
 def free_device_memory(device: Any) -> int | None:

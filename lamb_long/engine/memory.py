@@ -10,9 +10,11 @@ from ..settings import Settings
 from . import machine
 from .lanes import MOST_SNAPSHOTS
 from .layout import lay_out
+from .machine import GIB
 from .start import MOST_COMPONENTS
 
-GIB = 2**30
+#: The address space that compiling maps, for its threads and their heaps.
+COMPILER = GIB // 2
 _SMALLER = "Use fewer features, subjects or chains, or a trend with fewer terms."
 _LIGHTER = f'{_SMALLER} method="variational" needs less.'
 _FEWER = "Fit some of the subjects, and predict the rest from a Parquet folder or a Dask frame."
@@ -29,7 +31,7 @@ class Need(NamedTuple):
     device: float
 
 
-def _refuse(needed: float, free: int, task: str, place: str, remedy: str) -> InputError:
+def _refuse(needed: float, free: float, task: str, place: str, remedy: str) -> InputError:
     return InputError(
         f"{task} needs about {needed / GIB:,.1f} GiB of {place}, and {free / GIB:,.1f} GiB "
         f"is free. {remedy}"
@@ -89,7 +91,10 @@ def estimate(panel: Panel, settings: Settings, devices: Sequence[Any]) -> Need:
 def shortage(needs: Sequence[Need], devices: Sequence[Any]) -> InputError | None:
     """Why these fits cannot run together, naming the largest part; None if they can."""
     parts = {r: sum(need.host.get(r, 0) for need in needs) for each in needs for r in each.host}
-    if (needed := sum(parts.values())) > (free := machine.free_memory()):
+    needed = sum(parts.values())
+    if needed + COMPILER > (space := max(machine.free_address_space(), 0)):
+        return _refuse(needed + COMPILER, space, "This fit", "address space", machine.RAISE_ULIMIT)
+    if needed > (free := machine.free_memory()):
         return _refuse(needed, free, "This fit", "memory", max(parts, key=parts.__getitem__))
     needed = sum(need.device for need in needs)
     for device in devices:

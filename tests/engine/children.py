@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import threading
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -73,6 +74,24 @@ def fit_while_compiling(path):
         runs.sample([run])
     except KeyboardInterrupt as interruption:
         print(*interruption.__notes__)
+
+
+def fail_while_compiling(seconds):
+    """Raise while a thread is in and out of XLA, for so many seconds more."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    sys.stderr, entered = sys.stdout, threading.Event()
+
+    def slow(x):
+        end = time.monotonic() + float(seconds)
+        while time.monotonic() < end:
+            jax.jit(lambda y: -y).lower(1.0).compile()
+            entered.set()
+        print("traced", flush=True)
+        return x
+
+    compiled.foresee(slow, (jax.numpy.ones(1),), jax.devices())
+    entered.wait()
+    sys.exit(3)
 
 
 def fit_sharded(folder):

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -12,7 +13,7 @@ import numpy as np
 import pytest
 
 import lamb_long as ll
-from lamb_long.engine import cache, compiled
+from lamb_long.engine import background, cache, compiled
 from tests.engine import studies
 
 
@@ -55,6 +56,42 @@ def call(monkeypatch, tmp_path):
         return [how for _, how in (compiled.counts - before).elements()]
 
     return run
+
+
+def test_the_users_matmul_precision_does_not_round_a_kernel(call):
+    def square(x):
+        return x @ x
+
+    x, earlier = np.random.default_rng(0).normal(size=(9, 9)), jax.default_matmul_precision.value
+    jax.config.update("jax_default_matmul_precision", "BF16_BF16_F32")
+    try:
+        np.testing.assert_allclose(compiled.call(square, x), x @ x, atol=1e-13)
+    finally:
+        jax.config.update("jax_default_matmul_precision", earlier)
+
+
+def test_what_was_compiled_with_less_effort_is_not_handed_on(call):
+    earlier = jax.config.jax_optimization_level
+    jax.config.update("jax_optimization_level", "O0")
+    try:
+        call()
+    finally:
+        jax.config.update("jax_optimization_level", earlier)
+    assert call() == ["compiled"]
+
+
+def test_the_exit_waits_for_the_compiler_and_keeps_its_status(child):
+    process = child("fail_while_compiling", 0.5, **{cache.VARIABLE: ""})
+    assert process.communicate(timeout=120)[0].endswith("traced\n")
+    assert process.returncode == 3
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends a signal")
+def test_ctrl_c_ends_that_wait(child):
+    process = child("fail_while_compiling", 600, **{cache.VARIABLE: ""})
+    assert process.stdout.readline().strip() == background.WAITING
+    process.send_signal(signal.SIGINT)
+    assert process.wait(120) == 130
 
 
 def test_a_damaged_entry_is_compiled_again(call, tmp_path):

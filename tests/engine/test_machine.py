@@ -1,9 +1,12 @@
 """Limits on cores and memory, as containers, schedulers and accelerators set them."""
 
 import os
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import jax
+import psutil
 import pytest
 
 import lamb_long as ll
@@ -19,6 +22,8 @@ def groups(monkeypatch, tmp_path):
     monkeypatch.setattr(machine, "OWN_GROUPS", tmp_path / "own")
     monkeypatch.setattr(machine, "GROUPS", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    for name in [name for name in os.environ if name.startswith("SLURM_")]:
+        monkeypatch.delenv(name)
 
     def write(files):
         for name, text in files.items():
@@ -50,6 +55,71 @@ VERSION_1 = {
 def test_a_parent_groups_limits_count(groups, files):
     groups(files)
     assert (machine.count_cores(), machine.free_memory()) == (3, 70 * MIB)
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        VERSION_2 | {"slurm/job_7/memory.high": 80 * MIB},
+        VERSION_2 | {"slurm/job_7/memory.stat": f"anon {30 * MIB}\nshmem {20 * MIB}"},
+        VERSION_1
+        | {"memory/slurm/job_7/memory.stat": f"shmem 0\ntotal_rss 0\ntotal_shmem {50 * MIB}"},
+    ],
+)
+def test_a_throttle_and_files_in_memory_count(groups, files):
+    groups(files)
+    assert machine.free_memory() == 50 * MIB
+
+
+@pytest.fixture
+def process(monkeypatch):
+    """Stand in for this process, which has the limits that are put in the result."""
+    limits, usage = {}, SimpleNamespace(rss=30 * MIB, data=400 * MIB, vms=2000 * MIB)
+    own = SimpleNamespace(
+        memory_info=lambda: usage, rlimit=lambda kind: [limits.get(kind, psutil.RLIM_INFINITY)]
+    )
+    monkeypatch.setattr(machine.psutil, "Process", lambda: own)
+    return limits
+
+
+@pytest.mark.parametrize(
+    "memory",
+    [{"MEM_PER_NODE": "100"}, {"MEM_PER_NODE": "0", "MEM_PER_CPU": "25", "CPUS_ON_NODE": "4"}],
+)
+def test_slurms_variables_count(groups, process, memory, monkeypatch):
+    for name, value in (memory | {"CPUS_PER_TASK": "4"}).items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert (machine.count_cores(), machine.free_memory()) == (4, 70 * MIB)
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="only Linux enforces these limits")
+@pytest.mark.parametrize(
+    ("name", "limit", "free", "refusal"),
+    [
+        ("RLIMIT_AS", 1900, 0, "JAX needs over 2 GiB"),
+        ("RLIMIT_AS", 2100, 100, "address space, and 0.1 GiB is free"),
+        ("RLIMIT_DATA", 500, 100, "address space, and 0.1 GiB is free"),
+    ],
+)
+def test_a_low_ulimit_is_refused(process, nothing_compiles, name, limit, free, refusal):
+    process[getattr(psutil, name)] = limit * MIB
+    assert machine.free_memory() == free * MIB
+    with pytest.raises(ll.InputError, match=f"{refusal}.*ulimit -v"):
+        studies.fit(studies.GAUSSIAN)
+
+
+def test_jaxs_default_device_is_ours():
+    code = """
+import jax
+from lamb_long.engine.machine import find_again, find_devices
+with jax.default_device(jax.devices()[1]):
+    print([each.id for each in (*find_devices(None), find_again(None), *find_devices("cpu"))])
+with jax.default_device("cpu"):
+    print(len(find_devices(None)))
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    assert printed.splitlines() == ["[1, 1, 0, 1]", "2"]
 
 
 def test_without_groups_there_is_no_limit(groups):
