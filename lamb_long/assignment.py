@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .data import prepare_new
+from .data.cautions import similar_ids
 from .data.ids import sort_key
 from .data.messages import quoted
 from .data.panel import left_out
@@ -28,8 +29,8 @@ class Assigned(NamedTuple):
     excluded: pd.DataFrame
 
     def warnings(self) -> list[str]:
-        messages, strangers = [*self.cautions, *left_out(self.excluded)], self.unfamiliar
-        if strangers:
+        messages = [*self.cautions, *similar_ids(self.probability.index), *left_out(self.excluded)]
+        if strangers := self.unfamiliar:
             shown = ", ".join(map(str, strangers[:5])) + (", ..." if len(strangers) > 5 else "")
             messages.append(
                 f"{len(strangers)} of {len(self.probability)} subjects resemble no cluster "

@@ -7,6 +7,7 @@ within subjects: how far each measurement lies from the line through its two nei
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from .families import CONTINUOUS
@@ -32,14 +33,15 @@ _ADVICE = {
 
 def cautions(panel: Panel, asked: Mapping[str, Request]) -> tuple[str, ...]:
     """Doubts about ids, times and families."""
-    return _similar_ids(panel) + _doubtful_times(panel) + _unsuitable_families(panel, asked)
+    return similar_ids(panel.ids) + _doubtful_times(panel) + _unsuitable_families(panel, asked)
 
 
-def _similar_ids(panel: Panel) -> tuple[str, ...]:
-    if panel.ids.dtype.kind != "O":
+def similar_ids(ids: pd.Index) -> tuple[str, ...]:
+    """A warning if ids differ only in case, spacing or leading zeros."""
+    if ids.dtype.kind != "O":
         return ()
     groups: dict[str, list[object]] = {}
-    for value in panel.ids.tolist():
+    for value in ids.tolist():
         groups.setdefault(id_key(value).casefold().lstrip("0").removesuffix(".0"), []).append(value)
     similar = [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
     if not similar:

@@ -43,6 +43,13 @@ def test_a_folder_whose_files_may_divide_subjects(check, by, tmp_path, monkeypat
     assert max(sizes[:-1]) < len(NEW) / 2
 
 
+def test_folders_of_ids_that_look_alike(check, tmp_path):
+    alike = NEW.assign(id=NEW["id"].replace("020", "7"))
+    alike.to_parquet(tmp_path / "new", partition_cols=["id"])
+    with pytest.warns(ll.LambLongWarning, match="look alike .* '007' and '7'"):
+        check(tmp_path / "new", alike)
+
+
 def test_a_column_that_only_later_files_have(check, tmp_path):
     NEW[:36].drop(columns="idle").to_parquet(tmp_path / "1.parquet", row_group_size=10)
     NEW[36:].to_parquet(tmp_path / "2.parquet", row_group_size=10)

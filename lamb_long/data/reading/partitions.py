@@ -1,6 +1,7 @@
 """A Parquet folder or a Dask frame as tables of whole subjects, never all in memory at once."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +15,7 @@ import pyarrow.compute as pc
 from ...errors import InputError
 from ..messages import suggestion
 from ..table import parts, tidy
+from .folders import RowGroup, open_folder
 
 Result = TypeVar("Result")
 
@@ -63,18 +65,22 @@ def _map_dask(action: Callable[[pd.DataFrame], Result], frame: Any, id: str | No
     if id is not None:
         key = _key([frame.index.name, *frame.columns], id, "the Dask frame")
         frame = frame if key in frame.columns else frame.reset_index()
-        ids = frame[key].map_partitions(pd.Series.drop_duplicates).compute()
-        if ids.dropna().duplicated().any():
+        # Asked for one column, Dask would join small files into other partitions than these.
+        found = (dask.delayed(_distinct)(part, key) for part in frame.to_delayed())
+        if pd.Series(np.concatenate(dask.compute(*found))).duplicated().any():
             frame = frame.shuffle(on=key)
     apply = dask.delayed(action, traverse=False)  # It is sent once, and not with every task.
     return list(dask.compute(*map(apply, frame.to_delayed())))
 
 
+def _distinct(frame: pd.DataFrame, key: Any) -> np.ndarray:
+    return frame[key].dropna().drop_duplicates().to_numpy(object)
+
+
 class _Piece(NamedTuple):
     """One row group of a file, with its first row there and the range of its ids."""
 
-    fragment: Any
-    file: str
+    group: RowGroup
     first_row: int
     low: Any
     high: Any
@@ -94,7 +100,8 @@ def _readable(folder: Path) -> Iterator[None]:
 
 def _ids(table: pa.Table, key: str) -> pa.ChunkedArray:
     ids = table[key]
-    ids = ids.cast(ids.type.value_type) if pa.types.is_dictionary(ids.type) else ids
+    if isinstance(ids.type, pa.BaseExtensionType):  # Arrow compares UUIDs only as their bytes.
+        ids = ids.cast(ids.type.storage_type)
     return pc.if_else(pc.is_null(ids, nan_is_null=True), None, ids)
 
 
@@ -102,24 +109,16 @@ def _read_folder(folder: Path, id: str) -> Iterator[pd.DataFrame]:
     """Ranges of ids in turn. Each reads the row groups that reach into it, so sorted files are
     read about once. Rows are labelled by their file and their number in it.
     """
-    from pyarrow import dataset
-
     with _readable(folder):
-        whole = dataset.dataset(folder.resolve(), format="parquet", partitioning="hive")
-        if not (files := list(whole.get_fragments())):
-            raise InputError(f"The folder {folder} holds no Parquet file. Check the path.")
-        # The first file's columns alone would silently lose those that only later ones have.
-        schemas = [whole.schema, *(file.physical_schema for file in files)]
-        schema = pa.unify_schemas(schemas, promote_options="permissive").remove_metadata()
+        schema, groups = open_folder(folder)
         key, pieces, counts = _key(schema.names, id, f"the folder {folder}"), [], []
-        for file in files:
-            name, row = os.path.relpath(file.path, folder.resolve()), 1
-            for group in file.split_by_row_group():
-                ids = _ids(group.to_table(schema=schema, columns=[key]), key)
-                ends = pc.min_max(ids).as_py().values()
-                pieces.append(_Piece._make([group, name, row, *ends, ids.null_count > 0]))
-                counts.append(pa.Table.from_struct_array(ids.drop_null().value_counts()))
-                row += len(ids)
+        rows_before: Counter[str] = Counter()
+        for group in groups:
+            ids = _ids(group.read(pa.schema([schema.field(key)])), key)
+            ends, first = pc.min_max(ids).as_py().values(), rows_before[group.file] + 1
+            pieces.append(_Piece._make([group, first, *ends, ids.null_count > 0]))
+            counts.append(pa.Table.from_struct_array(ids.drop_null().value_counts()))
+            rows_before[group.file] += len(ids)
         if not sum(map(len, counts)):
             raise InputError(f"No row in the folder {folder} has a subject id in column {key!r}.")
         rows = (
@@ -142,12 +141,12 @@ def _read_folder(folder: Path, id: str) -> Iterator[pd.DataFrame]:
                     and low.as_py() <= piece.high
                 )
                 if reaches or (piece.unnamed and k == 0):  # Those rows are then refused by name.
-                    ids = _ids(table := piece.fragment.to_table(schema=schema), key)
+                    ids = _ids(table := piece.group.read(schema), key)
                     inside = pc.and_(pc.greater_equal(ids, low), pc.less_equal(ids, high))
                     chosen = np.flatnonzero(inside.fill_null(k == 0).to_numpy())
                     tables.append(table.take(chosen))
                     labels.append(
-                        pd.MultiIndex.from_product([[piece.file], piece.first_row + chosen])
+                        pd.MultiIndex.from_product([[piece.group.file], piece.first_row + chosen])
                     )
             frame = pa.concat_tables(tables).to_pandas()
         yield frame.set_axis(labels[0].append(labels[1:]))
