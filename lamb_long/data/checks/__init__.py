@@ -2,6 +2,7 @@
 
 from .audit import Audit, Finding
 from .columns import bookkeeping, names_alike, units, unused_columns
+from .copies import copies
 from .repeats import repeats
 
 __all__ = ["Audit", "findings"]
@@ -9,5 +10,5 @@ __all__ = ["Audit", "findings"]
 
 def findings(audit: Audit) -> list[Finding]:
     """What all the checks have to say."""
-    checks = (repeats, units, names_alike, bookkeeping, unused_columns)
+    checks = (repeats, copies, units, names_alike, bookkeeping, unused_columns)
     return [finding for check in checks for finding in check(audit)]
