@@ -179,10 +179,15 @@ def distinct_texts(table: Table, column: pd.Series) -> tuple[Int[np.ndarray, " n
         column = column.map(lambda x: str(x).replace(".", ",") if isinstance(x, float) else x)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.codes.to_numpy(), column.cat.categories.astype("string")
-    # Text first, because True and 1 are equal as objects.
-    return pd.factorize(
-        column if table.untyped and column.dtype == "string" else column.astype("string")
-    )
+    return factorize_text(column)
+
+
+def factorize_text(column: pd.Series) -> tuple[Int[np.ndarray, " n"], pd.Index]:
+    """`pd.factorize` of the cells as text. To convert text itself would copy it for every row."""
+    is_text = pd.api.types.infer_dtype(column) == "string"
+    # Anything else becomes text first, because True and 1 are equal as objects.
+    codes, found = pd.factorize(column if is_text else column.astype("string"))
+    return codes, found.astype("string")
 
 
 def refuse_doubtful_points(cells: Cells, texts: pa.Array, positions: Int[np.ndarray, " n"]) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
+from pandas.api.types import is_object_dtype
 
 from ..errors import InputError
 from .messages import listing, suggestion
@@ -144,7 +145,7 @@ class Table:
 
     def where(self, rows: Int[np.ndarray, " n"] | Sequence[int]) -> str:
         """Cite rows, given by position, as the user knows them."""
-        distinct = np.unique(rows)
+        distinct = np.sort(pd.unique(np.ravel(rows)))
         labels = listing(self.frame.index[distinct[:5]].tolist(), total=len(distinct))
         return f"{self.unit}{'s' if len(distinct) > 1 else ''} {labels} of {self.source}"
 
@@ -187,6 +188,8 @@ class Table:
 
 def frame_of(names: Sequence[Any], arrays: Sequence[Any], index: pd.Index) -> pd.DataFrame:
     """A frame whose names and index labels may repeat."""
-    frame = pd.DataFrame(dict(enumerate(arrays)), pd.RangeIndex(len(index)), copy=False)
+    # pandas 3 would convert objects that are text, and so copy a shared text for every row.
+    columns = (pd.Series(a, dtype=object, copy=False) if is_object_dtype(a) else a for a in arrays)
+    frame = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(len(index)), copy=False)
     frame.index, frame.columns = index, pd.Index(names, dtype=object, tupleize_cols=False)
     return frame

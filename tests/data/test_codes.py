@@ -57,7 +57,9 @@ def test_a_far_time(value, study, read):
 def test_long_tails_and_late_visits_are_not_far(study, read):
     rng = np.random.default_rng(0)
     study["day"] = np.take([-7, 0, 1, 365], VISIT)
-    table = pd.concat([study.assign(id=study["id"] + str(k)) for k in range(5)])
+    table = pd.concat(
+        [study.assign(id=study["id"] + str(k), alb=study["alb"] + k / 100) for k in range(5)]
+    )
     for _ in range(20):
         assert not read(table.assign(x=rng.lognormal(0, 1, 60).repeat(4)), covariates="x").cautions
 
@@ -124,6 +126,44 @@ def test_long_durations_and_months_of_statistical_packages(study, read, tmp_path
     pyreadstat.write_dta(study.assign(day=731 + VISIT), months, variable_format={"day": "%tm"})
     assert "since 1960" in read(months).notes[0]
     assert read(months, time_origin="first_visit").time[:4].tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("shown_as", ["%td", "%tcHH:MM"])
+def test_a_gap_in_a_stata_date_of_integers(shown_as, study, read, tmp_path):
+    days = (study["day"] + 20_000 + study.index // 4).mask(study.index == 2)
+    panels = []
+    for path, kind in [(str(tmp_path / "a.dta"), "Int32"), (str(tmp_path / "b.dta"), float)]:
+        table = study.assign(day=days.astype(kind))
+        pyreadstat.write_dta(table, path, variable_format={"day": shown_as})
+        panels.append(read(path))
+    assert pyreadstat.read_dta(tmp_path / "a.dta")[1].readstat_variable_types["day"] == "int32"
+    assert panels[0].schema.clock.kind != "number"
+    assert panels[0].fingerprint() == panels[1].fingerprint()
+
+
+@pytest.mark.parametrize(
+    ("writer", "shown_as", "unit"),
+    [
+        *(("xport", name, "days") for name in ("YEAR4.", "MONNAME3.", "WEEKU5.", "QTR1.")),
+        ("dta", "%th", "half-years"),
+    ],
+)
+def test_formats_of_time_that_stay_numbers(writer, shown_as, unit, study, read, same, tmp_path):
+    path = str(tmp_path / f"a.{writer.replace('xport', 'xpt')}")
+    formats = dict.fromkeys(["day", "alb"], shown_as)
+    getattr(pyreadstat, f"write_{writer}")(study, path, variable_format=formats)
+    same(panel := read(path), study)
+    assert f"'day', 'alb' count {unit} since 1960" in panel.notes[0]
+    assert "first_visit" in panel.notes[0]
+
+
+def test_values_that_spss_declares_missing_are_counted(study, read, same, tmp_path):
+    path, table = str(tmp_path / "a.sav"), study.assign(pain=["no", "yes", "?"] * 16)
+    table.loc[[1, 2, 3, 4], "bili"] = [-9, -9, 998, np.nan]
+    ranges = {"bili": [-9, {"lo": 990, "hi": 999}], "alb": [-9], "pain": ["?"]}
+    pyreadstat.write_sav(table, path, missing_ranges=ranges)
+    same(panel := read(path), table.mask(table.isin([-9, 998, "?"])))
+    assert panel.notes[0].endswith("missing: 3 in 'bili' (-9, 998), 16 in 'pain' (?).")
 
 
 def test_a_fit_to_numbers_reads_them_whatever_their_format(study, read, tmp_path):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from ..cells import MISSING, number_text
+from ..cells import MISSING, factorize_text, number_text
 from ..layouts import Roles
 from ..layouts.features import UNNAMED
 from ..panel import Panel
@@ -71,7 +71,7 @@ class Audit:
         """
         column = self.table.column(name, "")
         is_float = column.dtype.kind == "f"
-        codes, found = pd.factorize(column if is_float else column.astype("string"))
+        codes, found = pd.factorize(column) if is_float else factorize_text(column)
         if len(found) > most:
             return codes + 1, None
         texts = map(number_text, found) if is_float else map(tidy, found.tolist())

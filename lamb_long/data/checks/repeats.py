@@ -99,8 +99,8 @@ def _teller(
     # With many features, the same few rows make up many groups.
     _, first, inverse = np.unique(group, return_index=True, return_inverse=True)
     lowest = np.minimum.reduceat(rows, first).astype(np.int64)
-    pairs = np.unique(lowest[inverse] * len(audit.table) + rows)
-    group, rows = np.divmod(pairs, len(audit.table))
+    pairs = np.sort(lowest[inverse] * len(audit.table) + rows)
+    group, rows = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], len(audit.table))
     n_groups = len(np.unique(group))
     n_repeats, in_use = len(rows) - n_groups, [covariate.name for covariate in schema.covariates]
     if audit.roles.names_from is None:

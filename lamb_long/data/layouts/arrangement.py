@@ -1,6 +1,6 @@
 """Read the user's tables and bring them to the one form that the rest of the package takes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -75,19 +75,18 @@ def open_tables(
     data: Any, roles: Roles, options: ReadOptions, subjects: Any, samples: Any
 ) -> tuple[Table, Table | None]:
     """The main table, joined to any table of samples; and any table of subjects."""
-    keys = roles.time, roles.names_from
+    keys, labels = (roles.time, roles.names_from), (*roles.others, *roles.selecting)
+
+    def read(item: Any, keys: Sequence[str | None], sheet_option: str) -> Table:
+        table = read_table(item, options, roles.id, keys, sheet_option, labels)
+        return table.as_stored(roles.numeric)
+
     if samples is None:
-        table = read_table(data, options, roles.id, keys).as_stored(roles.numeric)
+        table = read(data, keys, "sheet")
     else:
-        sheet = read_table(samples, options, roles.id, keys[:1], "samples_sheet").as_stored(
-            roles.numeric
-        )
+        sheet = read(samples, keys[:1], "samples_sheet")
         table = join_samples(read_table(data, options, None), sheet)
-    people = None
-    if subjects is not None:
-        people = read_table(subjects, options, roles.id, (), "subjects_sheet").as_stored(
-            roles.numeric
-        )
+    people = None if subjects is None else read(subjects, (), "subjects_sheet")
     if roles.id is not None:
         refuse_absent_keys(table, people, columns_of(table, roles.id), roles.time)
     return table, people
@@ -164,7 +163,11 @@ def _by_visit(table: Table, roles: Roles, layout: Layout, blanker: Blanker) -> T
     taken |= {tidy(name) for name in (*roles.ignored, *roles.selecting)}
     names = [name for name in table.names if tidy(name) not in taken]
     rows = [table.column(key, "the subject id").reset_index(drop=True) for key in keys]
-    repeats = pd.concat(rows, axis=1).dropna().astype(str).duplicated()
+    filled = pd.concat(rows, axis=1).dropna()
+    # To write numbers as text would take several times the memory of their column.
+    repeats = (
+        filled if all(row.dtype.kind in "iuf" for row in rows) else filled.astype(str)
+    ).duplicated()
     single = not repeats.any()
     if roles.time in table:
         if single and not (roles.features and all(name in table for name in roles.features)):

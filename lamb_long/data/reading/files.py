@@ -12,8 +12,9 @@ from ...errors import InputError
 from ..table import Table, parts
 from .annotated import is_annotated, read_annotated, read_h5ad
 from .delimited import read_delimited
-from .limits import check_shape, check_size
+from .limits import check_size
 from .options import ReadOptions
+from .parquet import read_parquet
 from .stats_files import READERS, read_stats_file
 from .workbooks import read_workbook
 
@@ -32,15 +33,16 @@ def read_table(
     id: str | None,
     keys: Sequence[str | None] = (),
     sheet_option: str = "sheet",
+    labels: Sequence[str] = (),
 ) -> Table:
     """Read one table, from the sheet that `sheet_option` names if it is in a workbook.
 
     `id` marks the header of a file. It and the other `keys`, which say what a row is, may be
-    levels of a frame's index.
+    levels of a frame's index. A workbook's merged cells are filled down in those and in `labels`.
     """
     named, source = [key for key in (id, *keys) if key is not None], _SOURCES[sheet_option]
     if isinstance(item, str | os.PathLike):
-        table = _read_file(Path(item).expanduser(), id, named, options, sheet_option)
+        table = _read_file(Path(item).expanduser(), id, named, options, sheet_option, labels)
     elif is_annotated(item):
         table = read_annotated(item, "the AnnData", getattr(options, sheet_option))
     else:
@@ -75,7 +77,12 @@ def _with_keys(frame: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
 
 
 def _read_file(
-    path: Path, id: str | None, keys: Sequence[str], options: ReadOptions, sheet_option: str
+    path: Path,
+    id: str | None,
+    keys: Sequence[str],
+    options: ReadOptions,
+    sheet_option: str,
+    labels: Sequence[str],
 ) -> Table:
     suffix = path.suffix.lower()
     try:
@@ -93,7 +100,7 @@ def _read_file(
         if suffix == ".h5ad":
             return read_h5ad(path, getattr(options, sheet_option))
         if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            return read_workbook(path, id, keys, options, sheet_option)
+            return read_workbook(path, id, keys, options, sheet_option, labels)
         if start.startswith(b"PAR1"):
             return _read_parquet(path, id, keys)
         return read_delimited(path, id, options)
@@ -107,15 +114,7 @@ def _read_file(
 
 
 def _read_parquet(path: Path, id: str | None, keys: Sequence[str]) -> Table:
-    import pyarrow.parquet
-
-    about = pyarrow.parquet.read_metadata(path.resolve())
-    check_shape(about.num_rows, about.num_columns, path.name)
-    # Arrow would keep for itself twice the memory that the table needs, even after that has gone.
-    frame = pd.read_parquet(path.resolve())
-    pyarrow.default_memory_pool().release_unused()
-    frame = _with_keys(frame.copy(), keys)
-    pyarrow.default_memory_pool().release_unused()
+    frame = _with_keys(read_parquet(path), keys)
     if isinstance(frame.index, pd.RangeIndex) and id is not None:
         frame.index = pd.RangeIndex(1, len(frame) + 1)
     return Table(frame, path.name)

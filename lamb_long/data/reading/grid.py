@@ -1,6 +1,6 @@
 """From rows of text, as a CSV file or a worksheet holds them, to a table with a header."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 import numpy as np
@@ -12,6 +12,7 @@ from ...errors import InputError
 from ..messages import listing
 from ..table import Table, frame_of, parts, tidy
 from .limits import check_shape
+from .merged import Span, fill_down
 from .options import ReadOptions
 
 # A row's number as an editor shows it, and its cells.
@@ -47,11 +48,14 @@ def build_table(
     options: ReadOptions,
     ragged: bool = False,
     row_names: bool = False,
+    spans: Iterable[Span] = (),
+    labels: Collection[str] = (),
 ) -> Table:
     """Find the header, skip empty rows, and keep every cell as text.
 
     Unless `ragged`, a row with fewer cells than the header is an error. With `row_names`, every
-    row may begin with a name that the header has no cell for.
+    row may begin with a name that the header has no cell for. The `spans` of merged cells are
+    filled down in the columns of `labels`.
     """
     skip = options.skip_rows or 0
     rows = (row for row in rows if row[0] > skip and "".join(row[1]).strip())
@@ -109,7 +113,8 @@ def build_table(
     decimal = options.decimal or _decimal_mark([columns[k] for k in keep])
     if decimal == "," and not options.decimal:
         notes.append(f"Numbers in {source} are read with decimal commas.")
-    return Table(frame, source, unit, untyped=True, decimal=decimal, notes=tuple(notes))
+    table = Table(frame, source, unit, untyped=True, decimal=decimal, notes=tuple(notes))
+    return fill_down(table, dict(enumerate(names)), spans, labels)
 
 
 def _likely_header(head: Sequence[Row]) -> int:

@@ -4,6 +4,8 @@ import gzip
 import zipfile
 from pathlib import Path
 
+import psutil
+
 from ...errors import InputError
 
 #: Of a file, and of what a compressed one unpacks to.
@@ -13,6 +15,8 @@ MOST_RATIO, FREE_BYTES = 200, 256 * 2**20
 MOST_COLUMNS = 200_000
 MOST_CELLS = 2_000_000_000
 MOST_LINE_LENGTH = 32_000_000
+#: What any row takes beside its cells: its subject, its time and its place in the order.
+ROW_BYTES = 16
 _REMEDY = "Export only the rows and columns that you need, or pass a data frame."
 
 
@@ -36,6 +40,17 @@ def check_size(path: Path, start: bytes) -> None:
         raise InputError(
             f"{path.name} unpacks to over {allowed / 2**20:,.0f} MiB, the limit for a compressed "
             f"file of its size. {_REMEDY}"
+        )
+
+
+def check_memory(rows: int, row_bytes: int, source: str) -> None:
+    """Refuse a table that certainly cannot be held, however small its file is."""
+    needed, free = rows * (row_bytes + ROW_BYTES), psutil.virtual_memory().available
+    if needed > free and needed > free + psutil.swap_memory().free:
+        raise InputError(
+            f"{source} has {rows:,} rows, which need at least {needed / 2**20:,.0f} MiB of memory, "
+            f"and {free / 2**20:,.0f} MiB are free. Export only the rows and columns that you "
+            "need, or use a machine with more memory."
         )
 
 

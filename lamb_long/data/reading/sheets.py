@@ -12,6 +12,7 @@ from ...errors import InputError
 from ..cells import number_text
 from .grid import Row
 from .limits import check_shape
+from .merged import Span, excel_spans, ods_spans
 
 
 class Book(Protocol):
@@ -21,6 +22,10 @@ class Book(Protocol):
 
     def cells(self, name: str, source: str | None) -> Iterator[list[tuple[Any, str]]]:
         """Each row's values and their formats. Without a `source` to cite, nothing is checked."""
+        ...
+
+    def spans(self, name: str) -> Iterator[Span]:
+        """The merged cells."""
         ...
 
 
@@ -43,17 +48,29 @@ class _Excel:
                     )
             yield [(cell.value, cell.number_format or "") for cell in cells]
 
+    def spans(self, name: str) -> Iterator[Span]:
+        with self._books[0][name]._get_source() as sheet:
+            yield from excel_spans(sheet)
+
 
 class _Other:
-    def __init__(self, book: Any, file: str) -> None:
+    def __init__(self, book: Any, path: Path) -> None:
         self.names: list[str] = book.sheet_names
-        self._book, self._file = book, file
+        self._book, self._path = book, path
 
     def cells(self, name: str, source: str | None) -> Iterator[list[tuple[Any, str]]]:
         sheet = self._book.get_sheet_by_name(name)
-        check_shape(sheet.total_height, sheet.total_width, self._file)
+        check_shape(sheet.total_height, sheet.total_width, self._path.name)
         for row in sheet.to_python(skip_empty_area=False):
             yield [(value, "") for value in row]
+
+    def spans(self, name: str) -> Iterator[Span]:
+        ranges = self._book.get_sheet_by_name(name).merged_cell_ranges
+        if ranges is not None:
+            yield from (Span(left, top + 1, bottom + 1) for (top, left), (bottom, _) in ranges)
+        elif zipfile.is_zipfile(self._path):
+            with zipfile.ZipFile(self._path) as archive, archive.open("content.xml") as content:
+                yield from ods_spans(content, name)
 
 
 @contextmanager
@@ -68,7 +85,7 @@ def open_book(path: Path) -> Iterator[Book]:
             from python_calamine import CalamineWorkbook
 
             with closing(CalamineWorkbook.from_filelike(second)) as book:
-                yield _Other(book, path.name)
+                yield _Other(book, path)
             return
         import openpyxl
 

@@ -27,15 +27,46 @@ _FORMATS = {
         (r"%-?T?D.*", _DAY, _1960),
     ],
 }
+# The formats whose columns stay numbers, and what those count. SAS's show only a part of a date,
+# and are also given to columns that hold just that part.
+_COUNTS = {
+    "sas": [
+        (
+            r"(YEAR|QTRR?|MONTH|MONNAME|(YY)?WEEK[UVW]|DAY|JULDAY|PDJUL[GI])[\d.]*",
+            "days since 1960",
+        ),
+        (
+            r"(WEEKDAY|DOWNAME|H(EB)?DATE|[A-Z]{3}DF(DD|DE|DN|DWN|MN|MY|W[DK]X))[\d.]*",
+            "days since 1960",
+        ),
+        (r"[A-Z]{3}DFDT[\d.]*", "seconds since 1960"),
+        (r"NLTIM(E|AP)[\d.]*", "seconds"),
+    ],
+    "spss": [],
+    "stata": [
+        (r"%-?TW.*", "weeks since 1960"),
+        (r"%-?TM.*", "months since 1960"),
+        (r"%-?TQ.*", "quarters since 1960"),
+        (r"%-?TH.*", "half-years since 1960"),
+        (r"%-?TB.*", "days of a business calendar"),
+    ],
+}
+
+
+def counted_in(program: str, shown_as: str) -> str | None:
+    """What a column counts, if its format is one of time that `as_moments` leaves alone."""
+    found = (unit for pattern, unit in _COUNTS[program] if re.fullmatch(pattern, shown_as.upper()))
+    return next(found, None)
 
 
 def as_moments(column: pd.Series, program: str, shown_as: str) -> pd.Series | None:
     """The column as dates or durations, if its format says that it holds them."""
-    if column.dtype.kind not in "if":
-        return None
-    numbers, shown_as = column.to_numpy(float), shown_as.upper()
     for pattern, seconds, origin in _FORMATS[program]:
-        if re.fullmatch(pattern, shown_as):
+        if re.fullmatch(pattern, shown_as.upper()):
+            # Stata's integers come as objects if one of them is missing.
+            if column.dtype.kind not in "if" and pd.api.types.infer_dtype(column) != "integer":
+                return None
+            numbers = column.to_numpy(float, na_value=np.nan)
             if (np.abs(numbers * seconds) > 1e12).any():  # Past any calendar.
                 return None
             spans = np.round(numbers * seconds * 1e6).astype("timedelta64[us]")

@@ -19,17 +19,24 @@ ALL = "all"
 
 
 def read_workbook(
-    path: Path, id: str | None, keys: Sequence[str], options: ReadOptions, sheet_option: str
+    path: Path,
+    id: str | None,
+    keys: Sequence[str],
+    options: ReadOptions,
+    sheet_option: str,
+    labels: Sequence[str],
 ) -> Table:
     """Read the sheets that `sheet_option` names, or else the only one with the id column."""
-    tables = {}
+    tables, labels = {}, [*labels, *keys, *(name for key in keys for name in parts(key))]
     with open_book(path) as book:
         several = len(book.names) > 1
         for name in _choose_sheets(book, path.name, id, options, sheet_option):
             source = f"{path.name} (sheet {name!r})" if several else path.name
             marks: set[str] = set()
             rows = text_rows(book, name, source, options.decimal or ".", marks)
-            table = build_table(rows, source, "row", id, options, ragged=True)
+            table = build_table(
+                rows, source, "row", id, options, ragged=True, spans=book.spans(name), labels=labels
+            )
             tables[name] = replace(table, decimal=marks.pop()) if marks else table
     wanted = getattr(options, sheet_option)
     if isinstance(wanted, tuple) or (wanted == ALL and ALL not in book.names):
