@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from . import termination
 from .errors import InputError
 
 StrPath = str | os.PathLike[str]
@@ -30,10 +31,17 @@ def replacing(path: StrPath) -> Iterator[Path]:
     """A temporary path to write to, which replaces ``path`` if the block succeeds."""
     target = check_writable(path)
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)
+    with termination.postponed():
+        termination.unfinished.add(temporary)
+        try:
+            yield temporary
+            with temporary.open("rb+") as written:
+                os.fsync(written.fileno())
+            temporary.replace(target)
+        except OSError as error:
+            if error.errno:  # It names no file, or the temporary one.
+                raise OSError(error.errno, error.strerror, str(target)) from None
+            raise
+        finally:
+            temporary.unlink(missing_ok=True)
+            termination.unfinished.discard(temporary)

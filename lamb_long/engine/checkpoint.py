@@ -3,7 +3,6 @@
 import json
 import time
 import warnings
-import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
@@ -12,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
+from .. import __version__, termination
 from ..data import Panel
 from ..errors import InputError, LambLongWarning
 from ..files import StrPath, check_writable, replacing
@@ -69,10 +68,10 @@ class Checkpoint:
         if not self.path or not (force or began >= self._due):
             return
         arrays = {"header": np.array(json.dumps(self._header | {"thin": thin}))}
-        for index, part in enumerate(parts()):
-            arrays |= {f"{index}/{name}": array for name, array in part.items()}
         try:
             with replacing(self.path) as temporary, temporary.open("wb") as file:
+                for index, part in enumerate(parts()):
+                    arrays |= {f"{index}/{name}": array for name, array in part.items()}
                 np.savez(file, allow_pickle=False, **arrays)
         except (OSError, InputError) as error:  # A full disk must not cost the draws in memory.
             message = f"The checkpoint {self.path} was not updated, but the fit goes on. {error}"
@@ -80,11 +79,25 @@ class Checkpoint:
         self._due = began + max(SECONDS_APART, 10 * (time.monotonic() - began))
 
 
-def how_to_resume(checkpoints: Sequence[Checkpoint]) -> str:
-    """A note for whoever interrupted these fits."""
-    if paths := [str(each.path) for each in checkpoints if each.path]:
-        return f"The same call or command resumes from {', '.join(paths)}."
+def how_to_resume(paths: Sequence[Path | None]) -> str:
+    """A note for whoever stopped the fits with these checkpoints."""
+    if written := [str(path) for path in paths if path and path.exists()]:
+        return f"The same call or command resumes from {', '.join(written)}."
+    if any(paths):
+        return "No checkpoint had been written yet, so the same call or command starts afresh."
     return "Nothing was saved. A fit with checkpoint= (--checkpoint) resumes where it stopped."
+
+
+@contextmanager
+def resumable(paths: Sequence[Path | None]) -> Iterator[None]:
+    """Say how to resume if Ctrl-C or SIGTERM stops the block, which writes these checkpoints."""
+    with termination.orderly():
+        try:
+            yield
+        except (KeyboardInterrupt, termination.Terminated) as stop:
+            if (note := how_to_resume(paths)) not in getattr(stop, "__notes__", []):
+                stop.add_note(note)
+            raise
 
 
 def _differences(saved: dict, wanted: dict) -> list[str]:
@@ -114,10 +127,13 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Mapping[str, np.ndarra
                 saved |= {"thin": saved["settings"]["thin"], "first_defaults": True}
             saved["settings"].setdefault("method", "mcmc")
             yield saved, file
-    except InputError:
+    except (InputError, MemoryError):
         raise
-    except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
-        raise InputError(f"{path} is not a lamb_long checkpoint, or is damaged. {REMEDY}") from None
+    except Exception as error:  # It could be anything, even the data, so it is not to be deleted.
+        raise InputError(
+            f"{path} is not a lamb_long checkpoint, or is damaged. It is left as it was. "
+            "Give checkpoint= (--checkpoint) the name of a new file, for the fit to write."
+        ) from error
 
 
 def with_first_defaults(path: Path, settings: Settings, fuse_given: bool) -> Settings | None:

@@ -6,6 +6,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
+from .. import termination
 from ..data import Panel
 from ..errors import LambLongWarning
 from ..files import StrPath
@@ -122,7 +123,7 @@ def run_all(
     progress: bool = True,
 ) -> dict[Key, Any]:
     """Each task's result, or the exception that stopped it, with one warning for all of those."""
-    with progress_bar(progress) as bar:
+    with termination.orderly(), progress_bar(progress) as bar:
         outcomes = _outcomes(list(tasks.values()), executor, device)
         done = dict(bar.track(outcomes, len(tasks), description="Fits"))
     results = {key: done[k] for k, key in enumerate(tasks)}

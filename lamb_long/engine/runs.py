@@ -7,6 +7,7 @@ from typing import Any
 from rich import progress as bars
 from rich.console import Console
 
+from .. import termination
 from ..data import Panel
 from ..diagnostics import Diagnostics, diagnose, unsettled
 from ..errors import InputError
@@ -16,7 +17,7 @@ from ..kernels.model import Model
 from ..posterior import Posterior
 from ..settings import MOST_THIN, Settings
 from . import failure, memory
-from .checkpoint import Checkpoint, how_to_resume
+from .checkpoint import Checkpoint, resumable
 from .draws import Draws, collect
 from .lanes import Lane, Progress, blank_state, first_progress, from_arrays, to_arrays
 from .layout import lay_out
@@ -170,10 +171,11 @@ def sample(runs: Sequence[Run], progress: bool = False) -> None:
     """Run the chains to their ends. However this returns, the checkpoints are up to date."""
     lanes = [lane for run in runs for lane in run.lanes]
     first, doing = sum(lane.sweeps_done for lane in lanes), "Sampling"
-    with progress_bar(progress) as bar:
+    with resumable([run.checkpoint.path for run in runs]), progress_bar(progress) as bar:
         task = bar.add_task("Compiling", total=None)
 
         def poll() -> None:
+            termination.check()
             done = sum(lane.sweeps_done for lane in lanes) - first
             left = BLOCK_LENGTH * sum(lane.blocks_left for lane in lanes)
             bar.update(task, description=doing if done else None, completed=done, total=done + left)
@@ -188,9 +190,7 @@ def sample(runs: Sequence[Run], progress: bool = False) -> None:
                 doing = f"Going on, as {reasons[0]}" if reasons else ""
             if bar.tasks[0].description != "Compiling":
                 bar.update(task, description="Sampled")
-        except KeyboardInterrupt as interruption:
-            interruption.add_note(how_to_resume([run.checkpoint for run in runs]))
-            raise
         finally:
-            for run in runs:
-                run.write_checkpoint(force=True)
+            with termination.postponed():
+                for run in runs:
+                    run.write_checkpoint(force=True)

@@ -12,13 +12,14 @@ from jaxtyping import Int
 from rich.progress import Progress
 from sklearn.metrics import adjusted_rand_score
 
+from ... import termination
 from ...data import Panel
 from ...files import StrPath
 from ...kernels.variational.state import Approximation, Sums
 from ...partition import from_probabilities
 from ...posterior import Posterior
 from ...settings import Settings
-from ..checkpoint import Checkpoint, how_to_resume
+from ..checkpoint import Checkpoint, resumable
 from ..draws import Draws
 from ..lanes import named
 from ..layout import lay_out
@@ -83,6 +84,7 @@ class _Fitting:
         self.task = self.bar.add_task(doing, total=total)
 
         def poll() -> None:
+            termination.check()
             self.bar.update(self.task, completed=self.stepper.count - first)
             self.save(force=False)
 
@@ -204,13 +206,10 @@ def approximate(
     """Fit, afresh or from the checkpoint. However this returns, that is up to date."""
     check_size(panel, settings, devices)
     checkpoint, fitting = Checkpoint(path, panel, settings), None
-    with progress_bar(progress) as bar, jax.enable_x64(True):
+    with resumable([checkpoint.path]), progress_bar(progress) as bar, jax.enable_x64(True):
         try:
             fitting = _Fitting(panel, settings, devices, checkpoint, bar)
             draws = fitting.run()
-        except KeyboardInterrupt as interruption:
-            interruption.add_note(how_to_resume([checkpoint]))
-            raise
         finally:
             if fitting:
                 fitting.save(force=True)
