@@ -6,6 +6,7 @@ either ``chains`` or ``variational``. Every release must go on reading every for
 is written, raise ``FORMAT_VERSION`` and convert older files in ``_contents``.
 """
 
+import io
 import json
 import zlib
 from pathlib import Path
@@ -13,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from . import integrity
 from .clustering import Clustering
 from .data import Panel
 from .engine.draws import Draws
@@ -47,7 +49,7 @@ def _unpack_chains(dataset: xr.Dataset) -> tuple[dict[str, np.ndarray], ...]:
 
 
 def _encoding(array: np.ndarray) -> dict[str, object]:
-    """The checksum makes a damaged array an error on loading, and not a wrong number.
+    """The checksum serves readers that do not know the seal of ``integrity``.
 
     Millions of unrounded measurements take minutes to compress, and hardly shrink.
     """
@@ -59,7 +61,19 @@ def _encoding(array: np.ndarray) -> dict[str, object]:
 
 
 def write(path: StrPath, clustering: Clustering) -> None:
-    """Write the file atomically."""
+    """Write the file atomically.
+
+    It is made in memory, because HDF5 crashes the process after a write to disk has failed.
+    """
+    image = io.BytesIO()
+    with replacing(path) as temporary:
+        _encode(clustering, image)
+        with temporary.open("wb") as file, image.getbuffer() as contents:
+            file.write(contents)
+            file.write(integrity.seal(contents))
+
+
+def _encode(clustering: Clustering, image: io.BytesIO) -> None:
     contents, clusters = clustering.posterior, {"cluster": ("subject", clustering.labels + 1)}
     if clustering.cut is not None:
         clusters["found"] = ("subject", clustering.found + 1)
@@ -87,8 +101,7 @@ def write(path: StrPath, clustering: Clustering) -> None:
         for group, dataset in groups.items()
         if group != "/"
     }
-    with replacing(path) as temporary:
-        xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+    xr.DataTree.from_dict(groups).to_netcdf(image, engine="h5netcdf", encoding=encoding)
 
 
 def _contents(tree: xr.DataTree) -> Clustering:
@@ -119,6 +132,7 @@ def read(path: StrPath) -> Clustering:
     if not source.is_file():
         raise InputError(f"There is no file {source}. Give the path that fit.save wrote.")
     try:
+        integrity.verify(source)
         with xr.open_datatree(source, engine="h5netcdf") as tree:
             if tree.attrs.get("format") != FORMAT:
                 raise InputError(f"{source} is a netCDF file, but not one that fit.save wrote.")
@@ -128,9 +142,9 @@ def read(path: StrPath) -> Clustering:
                     f"format {FORMAT_VERSION}. Upgrade lamb_long to open it."
                 )
             return _contents(tree)
-    except InputError:
+    except (InputError, MemoryError):
         raise
-    except (OSError, KeyError, ValueError, RuntimeError) as error:
+    except Exception as error:  # Damage can surface as any kind.
         raise InputError(
             f"{source} cannot be read as a saved fit: it is cut short, damaged or another kind "
             f"of file. Copy or save it again. ({error})"

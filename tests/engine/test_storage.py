@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import sys
 from pathlib import Path
 
 import h5py
@@ -11,7 +12,7 @@ import pytest
 import xarray as xr
 
 import lamb_long as ll
-from lamb_long import storage
+from lamb_long import integrity, storage
 from lamb_long.analysis.export import import_arviz
 from lamb_long.posterior import library_versions
 from tests.engine import studies
@@ -117,14 +118,45 @@ def test_a_newer_file_asks_for_an_upgrade(path):
         ll.load(path)
 
 
-def test_a_failed_save_leaves_the_earlier_file(mixed_fit, path, monkeypatch):
-    def full(tree, temporary, **options):
-        temporary.write_bytes(b"\x89HDF")
-        raise OSError("No space left on device")
-
-    before = path.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", full)
-    with pytest.raises(OSError, match="No space"):
-        mixed_fit.save(path)
-    assert list(path.parent.iterdir()) == [path]
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on file size")
+def test_a_failed_save_leaves_the_earlier_file_and_can_be_repeated(mixed_fit, path, child):
+    before, other = path.read_bytes(), path.with_name("other.nc")
+    process = child("save_on_a_full_disk", path, other)
+    assert process.communicate(timeout=120)[0].strip().endswith(f"File too large: '{path}'")
+    assert process.returncode == 0
+    assert set(path.parent.iterdir()) == {path, other}
     assert path.read_bytes() == before
+    studies.assert_same_draws(ll.load(other), mixed_fit)
+
+
+def test_one_wrong_bit_in_a_small_array_is_an_error(path):
+    with h5py.File(path) as file:
+        at = file["posterior/concentration"].id.get_offset()
+    contents = bytearray(path.read_bytes())
+    contents[at] ^= 1
+    path.write_bytes(contents)
+    with pytest.raises(ll.InputError, match="checksum does not match"):
+        ll.load(path)
+
+
+def test_any_blank_block_of_a_file_without_a_seal_is_an_error(child, tmp_path):
+    """In a process of its own, since HDF5 loops for ever on some and cannot be interrupted."""
+    process = child("load_with_blank_blocks", SAVED / "format_3.nc", tmp_path / "fit.nc")
+    assert process.communicate(timeout=120)[0] == "loaded: []\n"
+
+
+def test_a_chunk_lost_from_the_index_of_a_file_without_a_seal_is_an_error(tmp_path):
+    contents = bytearray((SAVED / "format_2.nc").read_bytes())
+    with h5py.File(SAVED / "format_2.nc") as file:
+        address = file["data/time"].id.get_chunk_info(0).byte_offset.to_bytes(8, "little")
+    node = contents.rindex(b"TREE", 0, contents.index(address))
+    contents[node + 6 : node + 8] = bytes(2)  # its count of entries
+    (tmp_path / "fit.nc").write_bytes(contents)
+    with pytest.raises(ll.InputError, match="part of /data/time is missing"):
+        ll.load(tmp_path / "fit.nc")
+
+
+def test_an_arrays_own_zeros_are_not_damage(tmp_path):
+    with h5py.File(tmp_path / "zeros.nc", "w") as file:
+        file["sparse"] = np.r_[1.0, np.zeros(2000), 1.0]
+    integrity.verify(tmp_path / "zeros.nc")
