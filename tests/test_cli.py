@@ -1,8 +1,12 @@
 """The command line, run in this process unless the test is about the process."""
 
 import io
+import shutil
 import subprocess
 import sys
+import tempfile
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +14,7 @@ import pandas as pd
 import pytest
 
 import lamb_long as ll
-from lamb_long.cli import main
+from lamb_long.cli import folders, main, output
 
 COLUMNS = ["--id", "id", "--time", "time", "--names-from", "feature", "--values-from", "value"]
 SHORT = ["--num-chains", "2", "--num-warmup", "50", "--num-samples", "50", "--no-progress"]
@@ -226,6 +230,114 @@ def test_sampled_fit_spares_results_written_meanwhile(run, results, file, tmp_pa
     assert status == 1
     assert str(spare.parent) in err
     assert (tmp_path / "fit.nc").read_text() == "another run's"
+
+
+@pytest.fixture
+def finished(results, instead_of_fit, monkeypatch):
+    """A fit that ``fit`` returns at once, and whose report takes no time."""
+    fit = ll.load(results / "fit.nc")
+    instead_of_fit(lambda *_, **__: fit)
+    monkeypatch.setattr(ll.Fit, "report", lambda fit, path, **_: path.write_text(repr(fit)))
+    return fit
+
+
+def names_in(folder):
+    return {path.name for path in folder.iterdir()}
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_fits_that_finish_together_are_not_mixed(finished, tmp_path, monkeypatch, overwrite):
+    together, save = threading.Barrier(2, timeout=60), ll.Fit.save
+
+    def save_and_wait(fit, path):
+        with turn:
+            save(fit, path)
+        together.wait()
+
+    turn = threading.Lock()
+    monkeypatch.setattr(ll.Fit, "save", save_and_wait)
+    with ThreadPoolExecutor(2) as pool:
+        fits = finished.cut(2), finished.cut(3)
+        writes = [pool.submit(output.write_results, fit, tmp_path, overwrite) for fit in fits]
+    errors = [write.exception() for write in writes if write.exception()]
+    spares = list(tmp_path.glob("fit-*"))
+    assert len(errors) == len(spares) == (0 if overwrite else 1)
+    assert all(str(spares[0]) in error.__notes__[0] for error in errors)
+    for folder in (tmp_path, *spares):
+        fit = ll.load(folder / "fit.nc")
+        assert pd.read_csv(folder / "clusters.csv")["cluster"].tolist() == fit.labels.tolist()
+        assert (folder / "report.html").read_text() == repr(fit)
+
+
+def test_a_locked_folder_is_left_alone(run, finished, file, tmp_path, monkeypatch):
+    monkeypatch.setattr(folders, "LOCK_SECONDS", 0)
+    (tmp_path / folders.LOCK).mkdir()
+    status, _, err = run("fit", file, *COLUMNS, "--out", tmp_path, "--overwrite")
+    (spare,) = tmp_path.glob("fit-*")
+    assert (status, names_in(spare)) == (1, set(folders.RESULTS))
+    assert str(spare) in err
+    assert names_in(tmp_path) == {folders.LOCK, spare.name}
+
+
+def test_outcomes_go_with_the_fit_that_they_describe(run, finished, results, tmp_path):
+    shutil.copy(results / "fit.nc", tmp_path)
+    for name in ("effects.csv", "outcomes.html", "notes.txt"):
+        (tmp_path / name).touch()
+    status, _, err = run("cut", tmp_path, "--n-clusters", 3, "--out", tmp_path, "--overwrite")
+    assert (status, names_in(tmp_path)) == (0, {*folders.RESULTS, "notes.txt"})
+    assert "Removed effects.csv, outcomes.html" in err
+
+
+def test_outcomes_do_not_join_a_fit_written_meanwhile(run, finished, tmp_path, monkeypatch):
+    finished.cut(2).save(tmp_path / "fit.nc")
+    pd.Series(np.arange(30) % 7.5, finished.labels.index, name="bmi").to_csv(tmp_path / "a.csv")
+    monkeypatch.setattr(ll.Fit, "report", lambda *_, **__: finished.save(tmp_path / "fit.nc"))
+    arguments = tmp_path, tmp_path / "a.csv", "--outcome", "bmi", "--out", tmp_path
+    assert "Other results appeared" in run("outcomes", *arguments)[2]
+    (spare,) = tmp_path.rglob("effects.csv")
+    assert spare.parent != tmp_path
+
+
+def test_results_do_not_take_the_place_of_an_input(run, finished, file, tmp_path):
+    data = shutil.copy(file, tmp_path / "clusters.csv")
+    for inputs in ([data], [file, "--checkpoint", tmp_path / "fit.nc"]):
+        err = run("fit", *inputs, *COLUMNS, "--out", tmp_path, "--overwrite")[2]
+        assert "one of the inputs" in err
+
+
+def test_a_folder_removed_meanwhile_is_made_again(run, finished, file, tmp_path, instead_of_fit):
+    instead_of_fit(lambda *_, **__: shutil.rmtree(tmp_path / "a") or finished)
+    assert run("fit", file, *COLUMNS, "--out", tmp_path / "a" / "b")[0] == 0
+    assert names_in(tmp_path / "a" / "b") == set(folders.RESULTS)
+
+
+@pytest.mark.parametrize("with_room", ["working", "home", "temporary", None])
+def test_a_fit_goes_to_a_disk_with_room(run, finished, file, tmp_path, monkeypatch, with_room):
+    def save_if_room(fit, path):
+        if path.parents[1].name != with_room:
+            raise OSError(28, "No space left on device", str(path))
+        path.touch()
+
+    (tmp_path / "working").mkdir()
+    monkeypatch.chdir(tmp_path / "working")
+    monkeypatch.setattr(Path, "home", lambda: tmp_path / "home")
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "temporary"))
+    monkeypatch.setattr(ll.Fit, "save", save_if_room)
+    status, _, err = run("fit", file, *COLUMNS, "--out", tmp_path / "out")
+    assert (status, err.count("\n"), "No space left" in err) == (1, 1, True)
+    if with_room:
+        (saved,) = tmp_path.glob("*/*/*")
+        assert f"The fit is saved in {saved}" in err
+    else:
+        assert "Free some space" in err
+        assert not list(tmp_path.glob("*/*"))
+
+
+def test_line_breaks_in_a_cell_do_not_split_its_row():
+    table = pd.DataFrame({"id": ["a\rb", 'c"\r\n"d', "e\n", "f"], "level": ["", "", "", "g\r"]})
+    text = output.to_csv(table)
+    assert text.startswith("id,level\n")
+    assert pd.read_csv(io.StringIO(text), keep_default_na=False).equals(table)
 
 
 def test_sampled_demo(run):

@@ -9,7 +9,7 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from .. import __version__
+from .. import __version__, termination
 from ..errors import InputError, LambLongWarning, SamplingError
 from .commands import cut, fit, inspect, predict
 from .demo import demo
@@ -30,7 +30,8 @@ def _interruptible(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def run(*arguments: Any, **options: Any) -> None:
         try:
-            command(*arguments, **options)
+            with termination.orderly():
+                command(*arguments, **options)
         except KeyboardInterrupt as interruption:
             typer.echo(" ".join(["Stopped.", *getattr(interruption, "__notes__", [])]), err=True)
             raise typer.Exit(130) from None
@@ -76,8 +77,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.showwarning = lambda message, *_, **__: typer.echo(f"Warning: {message}", err=True)
         try:
             app(arguments, prog_name="lamb-long")
-        except (InputError, SamplingError, OSError) as error:
+        except (InputError, SamplingError) as error:
             _fail(str(error), error)
+        except OSError as error:
+            _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), error)
         except MemoryError as error:
             _fail("Memory ran out. Use fewer subjects, features, chains or draws.", error)
 

@@ -8,8 +8,8 @@ from typer import Option
 
 import lamb_long as ll
 
+from . import folders, output
 from . import options as opt
-from . import output
 from .groups import with_groups
 
 
@@ -53,12 +53,23 @@ def fit(
       lamb-long fit labs.csv --id id --time date --names-from test --values-from result \\
           --trend spline --num-samples 2000 --checkpoint run.ckpt --out results
     """
+    from ..engine.checkpoint import how_to_resume, resumable
+
     keywords = columns.keywords() | tables.keywords() | chains.keywords() | model.keywords()
-    with output.results_folder(out, overwrite):
-        result = ll.fit(file, **keywords)
-        output.write_results(result, out, overwrite)
+    checkpoint = model.checkpoint and model.checkpoint.expanduser()
+    with folders.prepared(
+        out, overwrite, inputs=(file, tables.subjects, tables.samples, checkpoint)
+    ):
+        with resumable([checkpoint]):
+            result = ll.fit(file, **keywords)
+        try:
+            output.write_results(result, out, overwrite)
+        except OSError as error:
+            if checkpoint:
+                error.add_note(how_to_resume([checkpoint]))
+            raise
     typer.echo(str(result.summary()))
-    typer.echo(f"\nWrote {', '.join(output.RESULTS)} to {out}")
+    typer.echo(f"\nWrote {', '.join(folders.RESULTS)} to {out}")
 
 
 def cut(
@@ -73,12 +84,12 @@ def cut(
     Example:
       lamb-long cut results --n-clusters 3 --out three
     """
-    saved = output.saved_fit(results)
-    with output.results_folder(out, overwrite):
+    saved = folders.saved_fit(results)
+    with folders.prepared(out, overwrite):
         result = ll.load(saved).cut(n_clusters)
         output.write_results(result, out, overwrite)
     typer.echo(str(result.summary()))
-    typer.echo(f"\nWrote {', '.join(output.RESULTS)} to {out}")
+    typer.echo(f"\nWrote {', '.join(folders.RESULTS)} to {out}")
 
 
 @with_groups
@@ -102,13 +113,15 @@ def predict(
       lamb-long predict results new_visits.csv
       lamb-long predict results new_visits.xlsx --out assigned.csv
     """
-    saved = output.saved_fit(results)
+    saved = folders.saved_fit(results)
     if out is not None:
-        output.check_file(out, overwrite, inputs=(saved, file, tables.subjects, tables.samples))
+        folders.check_file(out, overwrite, inputs=(saved, file, tables.subjects, tables.samples))
     membership = ll.load(saved).predict(file, **tables.keywords())
     text = output.to_csv(output.predictions(membership))
     if out is None:
         typer.echo(text, nl=False)
     else:
-        output.write_text(out, text)
+        with folders.draft_in(out.parent, "predict") as draft:
+            output.write_text(draft / out.name, text)
+            folders.publish(draft, [out.name], overwrite)
         typer.echo(f"Wrote {out}")

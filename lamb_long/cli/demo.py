@@ -8,8 +8,8 @@ import typer
 
 import lamb_long as ll
 
+from . import folders, output
 from . import options as opt
-from . import output
 from .groups import with_groups
 
 _LANDMARK_DAY = 910
@@ -31,7 +31,7 @@ def demo(
       lamb-long demo --out pbc_results
     """
     visits, markers = ll.datasets.pbc(), ll.datasets.PBC_MARKERS
-    with nullcontext() if out is None else output.results_folder(out, overwrite):
+    with nullcontext() if out is None else folders.prepared(out, overwrite):
         typer.echo(
             f"Mayo Clinic trial in primary biliary cirrhosis: {visits['id'].nunique()} patients, "
             f"{len(visits)} visits up to day {_LANDMARK_DAY},\n"
@@ -61,4 +61,4 @@ def demo(
         "which differ in\nhepatomegaly, spiders, edema, bilirubin and later survival."
     )
     if out is not None:
-        typer.echo(f"\nWrote {', '.join(output.RESULTS)} to {out}")
+        typer.echo(f"\nWrote {', '.join(folders.RESULTS)} to {out}")

@@ -9,8 +9,9 @@ import typer
 
 import lamb_long as ll
 
+from . import folders, output, parsing
 from . import options as opt
-from . import output, parsing
+from .folders import EFFECTS, FIT, OUTCOMES, OUTCOMES_REPORT
 from .groups import with_groups
 from .options import Several, Text, text
 
@@ -18,8 +19,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from ..result import Fit
-
-EFFECTS, REPORT = WRITTEN = ("effects.csv", "outcomes.html")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,7 +115,7 @@ def outcomes(
     questions: Questions,
     reading: opt.Reading,
     out: Annotated[
-        Path | None, text(f"Also write {EFFECTS} and {REPORT} to this folder.", "DIR")
+        Path | None, text(f"Also write {EFFECTS} and {OUTCOMES_REPORT} to this folder.", "DIR")
     ] = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
@@ -130,12 +129,17 @@ def outcomes(
       lamb-long outcomes results patients.csv --time years --event died --start 2
       lamb-long outcomes results patients.csv --predictors age,genotype --out results
     """
-    saved = output.saved_fit(results)
-    with nullcontext() if out is None else output.results_folder(out, overwrite, WRITTEN, [file]):
+    saved = folders.saved_fit(results)
+    with nullcontext() if out is None else folders.prepared(out, overwrite, OUTCOMES, [file]):
+        beside = out and folders.stamp(out / FIT)
         fit = ll.load(saved)
         answers = questions.answer(fit, file, reading.read_options())
         typer.echo("\n\n".join(str(result) for _, result in answers))
         if out is not None:
-            output.write_text(out / EFFECTS, output.to_csv(_rows(answers), "term"))
-            fit.report(out / REPORT, include=[result for _, result in answers])
-            typer.echo(f"\nWrote {', '.join(WRITTEN)} to {out}")
+            with folders.draft_in(out, "outcomes") as draft:
+                output.write_text(draft / EFFECTS, output.to_csv(_rows(answers), "term"))
+                fit.report(draft / OUTCOMES_REPORT, include=[result for _, result in answers])
+                folders.publish(
+                    draft, OUTCOMES, overwrite, lambda: folders.stamp(out / FIT) != beside
+                )
+            typer.echo(f"\nWrote {', '.join(OUTCOMES)} to {out}")

@@ -1,85 +1,72 @@
-"""Write results so that none is lost, replaced unasked or run by a spreadsheet."""
+"""The files that commands write: a fit's results, wherever they can go, and tables as CSV."""
 
+import re
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .. import termination
 from ..errors import InputError
 from ..files import replacing
+from .folders import CLUSTERS, FIT, REPORT, RESULTS, draft_in, publish
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from ..result import Fit
 
-FIT, CLUSTERS, REPORT = RESULTS = ("fit.nc", "clusters.csv", "report.html")
 
-
-def saved_fit(results: Path) -> Path:
-    """The fit in a folder of results, or the file itself."""
-    saved = results / FIT if results.is_dir() else results
-    if not saved.is_file():
-        raise InputError(f"There is no fit at {saved}. Give the --out folder of lamb-long fit.")
-    return saved
-
-
-def check_file(path: Path, overwrite: bool, inputs: Iterable[Path | None] = ()) -> None:
-    """Refuse a path that cannot be written, or that holds something to keep."""
-    if path.is_dir():
-        raise InputError(f"{path} is a folder, so a file cannot take its name. Change --out.")
-    if path.exists() and any(item and item.exists() and path.samefile(item) for item in inputs):
-        raise InputError(f"{path} is one of the inputs. Change --out.")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} already exists. Change --out, or add --overwrite to replace it.")
-    try:
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        raise InputError(
-            f"Nothing can be written in {path.parent} ({error.strerror}). Change --out."
-        ) from error
+def write_results(fit: "Fit", folder: Path, overwrite: bool, include: Sequence[Any] = ()) -> None:
+    """Save the fit first, since all else can be made from it. Any exception says where it is."""
+    with ExitStack() as stack:
+        with termination.postponed():
+            try:
+                draft = stack.enter_context(draft_in(folder, "fit"))
+                fit.save(draft / FIT)
+            except (OSError, InputError) as error:
+                error.add_note(_save_elsewhere(fit))
+                raise
+            stack.enter_context(_published(fit, draft, overwrite))
+        table = _assignments(fit.labels, fit.membership)
+        table["outlier"] = fit.labels.index.isin(fit.outliers)
+        write_text(draft / CLUSTERS, to_csv(table))
+        fit.report(draft / REPORT, include=include)
 
 
 @contextmanager
-def results_folder(
-    folder: Path, overwrite: bool, names: Sequence[str] = RESULTS, inputs: Sequence[Path] = ()
-) -> Iterator[None]:
-    """Make and check the folder before the work starts; remove a new one that stays empty."""
-    is_new = not folder.exists()
+def _published(fit: "Fit", draft: Path, overwrite: bool) -> Iterator[None]:
+    """Publish the draft's fit however the block ends."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"The folder {folder} cannot be made ({error.strerror}). Change --out."
-        ) from error
-    try:
-        for name in names:
-            check_file(folder / name, overwrite, inputs)
         yield
-    finally:
-        if is_new:
-            with suppress(OSError):
-                folder.rmdir()
-
-
-def write_results(fit: "Fit", folder: Path, overwrite: bool, include: Sequence[Any] = ()) -> None:
-    """Save the fit first, since all else can be made from it."""
-    if not overwrite and any((folder / name).exists() for name in RESULTS):
-        spare = Path(tempfile.mkdtemp(prefix="fit-", dir=folder))
-        write_results(fit, spare, overwrite, include)
-        raise InputError(f"Other results appeared in {folder} meanwhile, so these are in {spare}.")
-    fit.save(folder / FIT)
-    try:
-        for name in (CLUSTERS, REPORT):  # They must not outlive the fit that they describe.
-            (folder / name).unlink(missing_ok=True)
-        table = _assignments(fit.labels, fit.membership)
-        table["outlier"] = fit.labels.index.isin(fit.outliers)
-        write_text(folder / CLUSTERS, to_csv(table))
-        fit.report(folder / REPORT, include=include)
-    except Exception as error:
-        error.add_note(f"The fit is saved in {folder / FIT}; lamb_long.load reads it.")
+    except BaseException as error:
+        if (draft / FIT).exists():
+            publish(draft, RESULTS, overwrite)
+            error.add_note(_saved_in(draft.parent))
+        else:  # The folder has just been removed.
+            error.add_note(_save_elsewhere(fit))
         raise
+    publish(draft, RESULTS, overwrite)
+
+
+def _saved_in(folder: Path) -> str:
+    return f"The fit is saved in {folder / FIT}; lamb_long.load reads it."
+
+
+def _save_elsewhere(fit: "Fit") -> str:
+    """Try other disks, and say how that went. The temporary folder is last, as it gets emptied."""
+    for place in (Path.cwd, Path.home, tempfile.gettempdir):
+        with (
+            suppress(OSError, InputError, RuntimeError),  # RuntimeError: there is no home.
+            draft_in(Path(place()), "lamb-long-fit") as spare,
+        ):
+            fit.save(spare / FIT)
+            return _saved_in(spare)
+    return (
+        "Nor could the fit be saved in the working, home or temporary folder. "
+        "Free some space, or raise the quota or the limit on file size."
+    )
 
 
 def predictions(membership: "pd.DataFrame") -> "pd.DataFrame":
@@ -99,7 +86,9 @@ def to_csv(table: "pd.DataFrame", column: str = "id") -> str:
         return f"'{value}" if risky else value
 
     safe = table.assign(**{column: table[column].map(as_text)})
-    return safe.to_csv(index=False, lineterminator="\n")
+    # Only the terminator's characters are sure to be quoted, so it has both until that is done.
+    text = safe.to_csv(index=False, lineterminator="\r\n")
+    return re.sub(r'("[^"]*")|\r\n', lambda found: found[1] or "\n", text)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -35,6 +36,7 @@ def fit_and_count(path):
 def fit_until(path, sweep, seconds_between_checkpoints):
     """Hold every chain at a sweep until the fit is stopped. The first chain says when it is."""
     signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
+    sys.stderr = sys.stdout
     checkpoint.SECONDS_APART = float(seconds_between_checkpoints)
     run_alone = runner._run_alone
 
@@ -92,6 +94,48 @@ def fail_while_compiling(seconds):
     compiled.foresee(slow, (jax.numpy.ones(1),), jax.devices())
     entered.wait()
     sys.exit(3)
+
+
+def terminate_variational(path):
+    """Run the command, which gets SIGTERM once the starts have ended their search."""
+    from lamb_long.cli import main
+    from lamb_long.engine.variational import run
+
+    def hold(fitting, index):
+        os.kill(os.getpid(), signal.SIGTERM)
+        fitting.stepper.stop.wait()
+
+    run._Fitting._score = hold
+    sys.stderr = sys.stdout
+    data, out = Path(__file__).parent / "saved/checkpoint_1.csv", Path(path).with_name("out")
+    options = "--id id --time day --trend constant --num-chains 2 --max-clusters 5 --no-progress"
+    files = [str(data), "--checkpoint", path, "--out", str(out)]
+    main(["fit", *files, "--method", "variational", *options.split()])
+
+
+def save_on_a_full_disk(path, other):
+    """Fail to save a fit over its file, and then save it as another."""
+    import resource
+
+    fit, limits = ll.load(path), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, limits[1]))
+    try:
+        fit.save(path)
+    except OSError as error:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        print(error)
+    fit.save(other)
+
+
+def load_with_blank_blocks(original, path):
+    """Zero each 4 KB of a file in turn, and report those with which it loads."""
+    whole, loaded = Path(original).read_bytes(), []
+    for at in range(0, len(whole), 4096):
+        Path(path).write_bytes((whole[:at] + bytes(4096) + whole[at + 4096 :])[: len(whole)])
+        with suppress(ll.InputError):
+            ll.load(path)
+            loaded.append(at)
+    print("loaded:", loaded)
 
 
 def fit_sharded(folder):

@@ -38,15 +38,31 @@ def resume(monkeypatch):
 
 
 @posix
-def test_after_ctrl_c_in_warm_up(mixed_fit, child, resume, tmp_path):
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_after_ctrl_c_or_sigterm_in_warm_up(mixed_fit, child, resume, tmp_path, stop):
     path = tmp_path / "chains.npz"
     process = child("fit_until", path, 50, "inf")
     assert process.stdout.readline() == "held\n"
     assert not path.exists()
-    process.send_signal(signal.SIGINT)
-    assert process.wait() == -signal.SIGINT
+    process.send_signal(stop)
+    assert f"resumes from {path}" in process.communicate(timeout=120)[0]
+    assert process.returncode == -stop
+    assert list(tmp_path.iterdir()) == [path]
     assert sweeps_saved(path) == 50
     studies.assert_same_draws(resume(path), mixed_fit)
+
+
+@posix
+def test_sigterm_in_a_variational_command(child, tmp_path):
+    saved = Path(__file__).parent / "saved" / "checkpoint_variational.npz"
+    path = shutil.copy(saved, tmp_path / "starts.npz")
+    process = child("terminate_variational", path)
+    said = process.communicate(timeout=240)[0]
+    assert said.endswith(f"Stopped by SIGTERM. The same call or command resumes from {path}.\n")
+    assert process.returncode == -signal.SIGTERM
+    assert list(tmp_path.iterdir()) == [path]
+    with np.load(saved) as before, np.load(path) as after:
+        assert len(before["1/trace"]) == 0 < len(after["1/trace"])
 
 
 @posix
@@ -110,8 +126,9 @@ def test_a_damaged_or_foreign_file_is_refused_and_kept(finished, damage):
     flipped = whole[:half] + bytes(byte ^ 255 for byte in whole[half:][:999]) + whole[half + 999 :]
     contents = {"empty": b"", "cut": whole[:half], "flipped": flipped, "text": b"id,day\n1,2\n"}
     finished.write_bytes(contents[damage])
-    with pytest.raises(ll.InputError, match="not a lamb_long checkpoint, or is damaged"):
+    with pytest.raises(ll.InputError, match="not a lamb_long checkpoint, or is damaged") as raised:
         studies.fit(studies.MIXED, checkpoint=finished)
+    assert "delete" not in str(raised.value)
     assert finished.read_bytes() == contents[damage]
 
 
