@@ -97,15 +97,16 @@ def fail_while_compiling(seconds):
 
 
 def terminate_variational(path):
-    """Run the command, which gets SIGTERM once the starts have ended their search."""
+    """Run the command, which gets SIGTERM when its first start has taken seven steps."""
     from lamb_long.cli import main
     from lamb_long.engine.variational import run
 
-    def hold(fitting, index):
+    def hold(fitting, index, most):
+        fitting.starts[0] = fitting.starts[0]._replace(steps=7)
         os.kill(os.getpid(), signal.SIGTERM)
         fitting.stepper.stop.wait()
 
-    run._Fitting._score = hold
+    run._Fitting._advance = hold
     sys.stderr = sys.stdout
     data, out = Path(__file__).parent / "saved/checkpoint_1.csv", Path(path).with_name("out")
     options = "--id id --time day --trend constant --num-chains 2 --max-clusters 5 --no-progress"

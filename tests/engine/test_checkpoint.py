@@ -61,8 +61,8 @@ def test_sigterm_in_a_variational_command(child, tmp_path):
     assert said.endswith(f"Stopped by SIGTERM. The same call or command resumes from {path}.\n")
     assert process.returncode == -signal.SIGTERM
     assert list(tmp_path.iterdir()) == [path]
-    with np.load(saved) as before, np.load(path) as after:
-        assert len(before["1/trace"]) == 0 < len(after["1/trace"])
+    with np.load(path) as file:
+        assert file["0/steps"] == 7
 
 
 @posix
