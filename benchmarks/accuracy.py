@@ -22,8 +22,8 @@ from typing import Any, NamedTuple
 from sklearn.metrics import adjusted_rand_score
 
 import lamb_long as ll
-from lamb_long.engine.machine import find_devices
-from lamb_long.engine.many import group_size
+from lamb_long.inference.many import group_size
+from lamb_long.runtime.devices import find_devices
 
 from . import common, oracle, scores
 from .designs import DESIGNS, HELD_OUT_SEED, Sample

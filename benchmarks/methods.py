@@ -13,11 +13,11 @@ import lamb_long as ll
 from lamb_long.data import prepare
 from lamb_long.datasets import Study
 from lamb_long.datasets._simulation import WINDOWS
-from lamb_long.engine import compiled
-from lamb_long.engine.layout import effect_table, lay_out
-from lamb_long.engine.packing import pack
-from lamb_long.engine.start import estimated_effects
-from lamb_long.kernels.mixed_model import fit_mixed_models
+from lamb_long.inference.start import estimated_effects
+from lamb_long.kernels.model.mixed_model import fit_mixed_models
+from lamb_long.model.layout import effect_table, lay_out
+from lamb_long.model.packing import pack
+from lamb_long.runtime import compiled
 
 from .common import LAYOUT
 from .designs import Design

@@ -19,10 +19,10 @@ from typing import NamedTuple
 from .common import select
 
 ROOT = Path(__file__).parents[1]
-_ALONE = "tests/sampler/test_blocks_alone.py::test_the_block_keeps_the_joint_distribution[{}]"
-_PARTITIONS = "tests/sampler/test_partitions.py::test_{}"
-_RESCALING = "tests/sampler/test_split_merge.py::test_the_prior_is_invariant"
-_SPLIT_MERGE = "lamb_long/engine/split_merge.py"
+_ALONE = "tests/kernels/test_blocks_alone.py::test_the_block_keeps_the_joint_distribution[{}]"
+_PARTITIONS = "tests/kernels/test_partitions.py::test_{}"
+_RESCALING = "tests/kernels/test_split_merge.py::test_the_prior_is_invariant"
+_SPLIT_MERGE = "lamb_long/inference/mcmc/split_merge.py"
 
 
 class Mutation(NamedTuple):
@@ -40,7 +40,7 @@ class Mutation(NamedTuple):
 
 def _block(name: str, file: str, terms: dict[str, str]) -> dict[str, Mutation]:
     return {
-        f"{name}: {what}": Mutation(f"lamb_long/kernels/{file}.py", term, _ALONE.format(name))
+        f"{name}: {what}": Mutation(f"lamb_long/kernels/mcmc/{file}.py", term, _ALONE.format(name))
         for what, term in terms.items()
     }
 
@@ -109,7 +109,7 @@ MUTATIONS = {
         },
     ),
     "labels: widened slot": Mutation(
-        "lamb_long/kernels/labels.py",
+        "lamb_long/kernels/mcmc/labels.py",
         "d * jnp.log(widening)",
         _PARTITIONS.format("label_step_converges_from_one_cluster"),
     ),

@@ -26,7 +26,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 import lamb_long as ll
-from lamb_long.engine.machine import count_cores
+from lamb_long.runtime.machine import count_cores
 
 from . import common
 

@@ -15,7 +15,8 @@ from pathlib import Path
 
 import jax
 
-from lamb_long.engine.machine import count_cores, find_devices
+from lamb_long.runtime.devices import find_devices
+from lamb_long.runtime.machine import count_cores
 
 from . import common
 from .measures import blocks, efficiency, padding, release, scaling, sweeps, variational

@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import datasets
-    from .api import fit, fit_cross_sectional, load
-    from .batch import fit_many
+    from .api import fit, fit_cross_sectional, fit_many, load
     from .errors import InputError, LambLongWarning, SamplingError
-    from .priors import Priors
+    from .model.priors import Priors
     from .result import Fit
 
 __version__ = "0.1.0"
@@ -30,11 +29,11 @@ _HOMES = {
     "Fit": "result",
     "InputError": "errors",
     "LambLongWarning": "errors",
-    "Priors": "priors",
+    "Priors": "model.priors",
     "SamplingError": "errors",
     "fit": "api",
     "fit_cross_sectional": "api",
-    "fit_many": "batch",
+    "fit_many": "api",
     "load": "api",
 }
 

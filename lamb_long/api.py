@@ -1,24 +1,31 @@
 """The functions that make a fit."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, fields
-from typing import Any
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar, overload
 
-from . import storage
 from .analysis.findings import Findings
 from .analysis.hierarchy import check_n_clusters
 from .data import DataOptions, Panel, build_panel
-from .engine import checkpoint as checkpoints
-from .engine.machine import find_devices
-from .engine.runs import Run, long_wait, sample
-from .engine.variational import approximate
 from .errors import InputError, warn
-from .files import StrPath, check_writable
-from .posterior import Posterior
-from .priors import Priors
+from .inference.many import Plan, run_all
+from .inference.mcmc.runs import Run, long_wait, sample
+from .inference.variational import approximate
+from .model.priors import Priors
+from .options import Settings
+from .posterior.fitted import Posterior
 from .result import Fit
-from .settings import Settings
+from .runtime.devices import find_devices
+from .runtime.files import StrPath, check_writable
+from .storage import checkpoint as checkpoints
+from .storage import fits
+
+Key = TypeVar("Key", bound=Hashable)
+Options = Mapping[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -286,9 +293,61 @@ def fit_cross_sectional(
     return _fit(with_defaults(options | dict(data=data, id=id, time=None, features=features)))
 
 
+@overload
+def fit_many(jobs: Mapping[Key, Options], **options: Any) -> dict[Key, Fit | Exception]: ...  # type: ignore[overload-overlap]
+@overload
+def fit_many(jobs: Iterable[Options], **options: Any) -> list[Fit | Exception]: ...
+def fit_many(  # type: ignore[misc]
+    jobs: Mapping[Key, Options] | Iterable[Options],
+    *,
+    executor: Executor | None = None,
+    device: Any = None,
+    progress: bool = True,
+    **shared: Any,
+) -> dict[Key, Fit | Exception] | list[Fit | Exception]:
+    """Run many fits, compiling once for each shape of data.
+
+    Parameters
+    ----------
+    jobs
+        A list or dict of jobs. Each is a dict of arguments for ``lamb_long.fit``.
+    executor
+        Any ``concurrent.futures`` executor, which gets one task a job. Without one, the fits
+        share this machine's cores, or are batched and sharded over its accelerators.
+    device, progress
+        As in ``lamb_long.fit``. With an executor, name the device by its platform.
+    **shared
+        Arguments for every job. A job's own take precedence.
+
+    Returns
+    -------
+    list or dict
+        Shaped like ``jobs``: each job's ``Fit``, or the exception that stopped it. There are no
+        warnings about convergence: read each fit's ``diagnostics`` or ``summary()``.
+
+    Examples
+    --------
+    >>> import lamb_long as ll
+    >>> fits = ll.fit_many([{"seed": 1}, {"seed": 2}], data=ll.datasets.pbc(),
+    ...                    id="id", time="day", features=["log_bili", "hepato"])
+    """
+    named: dict[Any, Options]
+    named = dict(jobs.items()) if isinstance(jobs, Mapping) else dict(enumerate(jobs))
+    if not all(isinstance(job, Mapping) for job in named.values()):
+        raise InputError('Each job must be a dict of arguments for fit, such as {"seed": 1}.')
+    full = [{**shared, **job} for job in named.values()]
+    given = [job["checkpoint"] for job in full if job.get("checkpoint") is not None]
+    paths = [Path(str(path)).expanduser().resolve() for path in given]
+    if len(set(paths)) < len(paths):
+        raise InputError("Two jobs have the same checkpoint. Give each a path of its own.")
+    tasks = {key: partial(_plan, job) for key, job in zip(named, full, strict=True)}
+    results = run_all(tasks, executor, device, progress)
+    return results if isinstance(jobs, Mapping) else list(results.values())
+
+
 def load(path: StrPath) -> Fit:
     """Open a fit that ``Fit.save`` wrote, in this or any earlier release."""
-    return Fit._of(Findings.of(storage.read(path)))
+    return Fit._of(Findings.of(fits.read(path)))
 
 
 def with_defaults(options: Mapping[str, Any]) -> Job:
@@ -343,3 +402,10 @@ def _fit(job: Job) -> Fit:
     result = finish(posterior, job.n_clusters)
     warn(result.diagnostics.problems, stacklevel=4)
     return result
+
+
+def _plan(keywords: Options) -> Plan:
+    if "device" in keywords or "progress" in keywords:
+        raise InputError("Give device and progress to fit_many itself, not to one job.")
+    job = with_defaults(keywords)
+    return Plan(*interpret(job), partial(finish, n_clusters=job.n_clusters), job.checkpoint)

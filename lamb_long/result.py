@@ -10,24 +10,25 @@ import pandas as pd
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
-from . import partition, storage
 from .analysis import estimates, export, refits, trajectories
 from .analysis.findings import Findings
 from .analysis.summary import Summary, summarise_fit
-from .assignment import assign
-from .clustering import Clustering
-from .conclusions import Conclusions
 from .data import Panel
-from .diagnostics import Diagnostics
-from .engine import memory
-from .engine.draws import Draws, join
-from .engine.machine import find_devices
-from .engine.runs import Run, sample
 from .errors import InputError, warn
-from .files import StrPath
-from .posterior import Posterior, library_versions
-from .prediction import Predictor
-from .settings import Settings
+from .inference.mcmc.runs import Run, sample
+from .options import Settings
+from .outcomes.conclusions import Conclusions
+from .posterior import partition
+from .posterior.assignment import assign
+from .posterior.clustering import Clustering
+from .posterior.diagnostics import Diagnostics
+from .posterior.draws import Draws, join
+from .posterior.fitted import Posterior, library_versions
+from .posterior.prediction import Predictor
+from .runtime import memory
+from .runtime.devices import find_devices
+from .runtime.files import StrPath
+from .storage import fits
 
 if TYPE_CHECKING:
     from .plots import Plots
@@ -345,7 +346,7 @@ class Fit(Conclusions):
 
     def save(self, path: StrPath) -> None:
         """Write one netCDF file, atomically. ``lamb_long.load`` and ArviZ both open it."""
-        storage.write(path, self._clustering)
+        fits.write(path, self._clustering)
 
     def __repr__(self) -> str:
         sizes = ", ".join(map(str, np.bincount(self._clustering.labels)))

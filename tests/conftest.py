@@ -2,6 +2,8 @@ import os
 
 import pytest
 
+pytest_plugins = ["tests.support.fits", "tests.support.running"]
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_configure(config):

@@ -15,12 +15,12 @@ import jax
 
 from lamb_long.api import interpret, with_defaults
 from lamb_long.data import Panel
-from lamb_long.engine import compiled
-from lamb_long.engine.lanes import propose
-from lamb_long.engine.machine import find_devices
-from lamb_long.engine.runner import block_arguments
-from lamb_long.engine.runs import Run, sample
-from lamb_long.kernels.chain import BLOCK_LENGTH, advance
+from lamb_long.inference.mcmc.lanes import propose
+from lamb_long.inference.mcmc.runner import block_arguments
+from lamb_long.inference.mcmc.runs import Run, sample
+from lamb_long.kernels.mcmc.chain import BLOCK_LENGTH, advance
+from lamb_long.runtime import compiled
+from lamb_long.runtime.devices import find_devices
 
 from .timing import SHORT_FIT, Bench, Row, floor, paper_panel, pbc_panel, seconds
 

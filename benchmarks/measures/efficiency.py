@@ -14,9 +14,9 @@ from jaxtyping import Float
 from scipy import stats
 
 import lamb_long as ll
-from lamb_long.convergence import r_hat_and_ess
 from lamb_long.data import Panel
-from lamb_long.engine.machine import find_devices
+from lamb_long.runtime.devices import find_devices
+from lamb_long.stats.convergence import r_hat_and_ess
 
 from .. import common
 from .timing import Bench, Row, fit, paper_panel, pbc_panel, warm

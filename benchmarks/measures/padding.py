@@ -9,8 +9,8 @@ import numpy as np
 
 import lamb_long as ll
 from lamb_long.data import prepare
-from lamb_long.engine import compiled
-from lamb_long.engine.padding import Room, round_up
+from lamb_long.model.padding import Room, round_up
+from lamb_long.runtime import compiled
 
 from .timing import SHORT_FIT, Bench, Row, fit, seconds
 

@@ -16,8 +16,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import lamb_long as ll
 from lamb_long.data import prepare
-from lamb_long.engine import compiled
-from lamb_long.engine.cache import VARIABLE
+from lamb_long.runtime import compiled
+from lamb_long.runtime.cache import VARIABLE
 
 from ..common import LAYOUT
 from .timing import Bench, Row, compile_clock, fit, floor, paper_panel, warm

@@ -10,8 +10,8 @@ from scipy.special import expit
 
 import lamb_long as ll
 from lamb_long.data import Panel, prepare
-from lamb_long.engine.machine import count_cores
-from lamb_long.kernels.families import FAMILIES
+from lamb_long.kernels.model.families import FAMILIES
+from lamb_long.runtime.machine import count_cores
 
 from ..common import LAYOUT
 from ..families import Feature, simulate

@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 import lamb_long as ll
 from lamb_long.data import Panel, prepare
-from lamb_long.engine import compiled
-from lamb_long.engine.machine import find_devices
+from lamb_long.runtime import compiled
+from lamb_long.runtime.devices import find_devices
 
 from ..common import LAYOUT
 

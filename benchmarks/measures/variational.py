@@ -20,7 +20,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import lamb_long as ll
 from lamb_long.datasets._cohorts import COHORTS, Cohort
-from lamb_long.engine.cache import VARIABLE
+from lamb_long.runtime.cache import VARIABLE
 
 from ..common import LAYOUT
 from .scaling import GB, in_new_process, large_study, peak_memory

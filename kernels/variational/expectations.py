@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..families import Gaussian
-from ..likelihood import (
+from ..model.arrays import Chunks, Group
+from ..model.families import Gaussian
+from ..model.likelihood import (
     Local,
     by_cell,
     curvature,
@@ -25,10 +26,9 @@ from ..likelihood import (
     spread,
     to_chunks,
 )
-from ..linalg import cell_diagonal, cross_product, inner, invert_cells, store, total
-from ..model import Chunks, Group
-from ..priors import Scalar
-from ..state import Curvature, Effects
+from ..model.priors import Scalar
+from ..model.state import Curvature, Effects
+from ..numerics.linalg import cell_diagonal, cross_product, inner, invert_cells, store, total
 from .state import CellBelief
 
 #: Gauss-Hermite nodes for one predictor of a continuous family, and of the others.

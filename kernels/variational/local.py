@@ -19,10 +19,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..cells import mean_of
-from ..coefficients import as_vectors, bordered
-from ..elementary import exp, log
-from ..linalg import (
+from ..mcmc.coefficients import as_vectors, bordered
+from ..model.arrays import Group, Model
+from ..model.cells import mean_of
+from ..model.mixed_model import damp
+from ..model.priors import Scalar
+from ..model.state import loadings
+from ..numerics.elementary import exp, log
+from ..numerics.linalg import (
     cell_diagonal,
     cell_gram,
     cell_identity,
@@ -35,11 +39,7 @@ from ..linalg import (
     total,
     vecmat,
 )
-from ..mixed_model import damp
-from ..model import Group, Model
-from ..priors import Scalar
-from ..state import loadings
-from ..target import traced_once
+from ..numerics.target import traced_once
 from .expectations import family_scores
 from .mixture import Components
 from .sites import Site, site

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float
 
-from ..lapack import whitener
-from ..linalg import apply, log_diagonal
-from ..priors import Hyperparameters, Scalar
+from ..model.priors import Hyperparameters, Scalar
+from ..numerics.lapack import whitener
+from ..numerics.linalg import apply, log_diagonal
 from .state import Approximation
 
 

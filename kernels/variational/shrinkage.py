@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
-from ..priors import Hyperparameters
+from ..model.priors import Hyperparameters
 
 #: The Bessel functions are interpolated between these values of log z.
 GRID = np.linspace(-14.0, 10.0, 2401)

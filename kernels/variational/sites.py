@@ -10,18 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..cells import Cells, Position, collapse, effect_gradient, log_density, mean_of
-from ..likelihood import curvature, evaluate
-from ..linalg import (
-    cell_diagonal,
-    cell_identity,
-    inner,
-    matvec,
-    store,
-    total,
-)
-from ..model import Group
-from ..state import Effects
+from ..model.arrays import Group
+from ..model.cells import Cells, Position, collapse, effect_gradient, log_density, mean_of
+from ..model.likelihood import curvature, evaluate
+from ..model.state import Effects
+from ..numerics.linalg import cell_diagonal, cell_identity, inner, matvec, store, total
 from .expectations import quadratic
 from .state import CellBelief
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..linalg import store
-from ..target import for_cpu
+from ..numerics.linalg import store
+from ..numerics.target import for_cpu
 
 
 def over_slots(

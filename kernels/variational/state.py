@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from ..priors import Scalar
-from ..state import Effects
+from ..model.priors import Scalar
+from ..model.state import Effects
 
 
 class Belief(NamedTuple):

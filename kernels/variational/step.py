@@ -15,14 +15,14 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from ..coefficients import as_rows, as_vectors, displace, in_prior_sds
-from ..lapack import whitener
-from ..linalg import apply, cell_diagonal, cell_gram, cell_whitener, matvec, store
-from ..model import Group, Model, fixed_prior_sd, reciprocal
-from ..priors import Hyperparameters, Scalar
-from ..reparametrise import shift_conditional, undo_shift
-from ..state import Mixture, stack_rows
-from ..target import for_cpu
+from ..mcmc.coefficients import as_rows, as_vectors, displace, in_prior_sds
+from ..mcmc.reparametrise import shift_conditional, undo_shift
+from ..model.arrays import Group, Model, fixed_prior_sd, reciprocal
+from ..model.priors import Hyperparameters, Scalar
+from ..model.state import Mixture, stack_rows
+from ..numerics.lapack import whitener
+from ..numerics.linalg import apply, cell_diagonal, cell_gram, cell_whitener, matvec, store
+from ..numerics.target import for_cpu
 from .local import expect
 from .mixture import Components, components_of, mixture_bound, next_concentration
 from .shrinkage import shrink

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
-from .. import partition
-from ..clustering import Clustering, Labels
-from ..modes import least_size
-from ..partition import LabelDraws
+from ..posterior import partition
+from ..posterior.clustering import Clustering, Labels
+from ..posterior.modes import least_size
+from ..posterior.partition import LabelDraws
 
 LEAST_DRAWS, MOST_DRAWS, MOST_ENTRIES = 200, 1000, 20_000_000
 #: Only the draws that have every class say who is in which, unless they are fewer than this share.

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..kernels.families import Family
+from ..kernels.model.families import Family
 
 BLOCK = 2**15
 

@@ -8,12 +8,12 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float, Int
 
-from ..clustering import Clustering
 from ..data import Feature, Schema
-from ..engine import memory
-from ..engine.layout import family_of, predictor_names
 from ..errors import InputError
-from ..partition import match_slots
+from ..model.layout import family_of, predictor_names
+from ..posterior.clustering import Clustering
+from ..posterior.partition import match_slots
+from ..runtime import memory
 from .snapshots import summarise
 
 N_ALIGNMENT_ROUNDS = 10

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from ..data import Panel
-from ..engine.draws import SAMPLE, Draws
-from ..engine.layout import family_of
+from ..model.layout import family_of
+from ..posterior.draws import SAMPLE, Draws
 from . import pointwise
 
 #: ArviZ 1.x draws one panel a quantity, and refuses more than this by default.

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import pandas as pd
 
-from ..clustering import Clustering
 from ..data import Panel
-from ..engine.layout import effect_table
-from ..posterior import Posterior
+from ..model.layout import effect_table
+from ..posterior.clustering import Clustering
+from ..posterior.fitted import Posterior
 from . import estimates, snapshots
 from .classes import Classes
 from .hierarchy import Tree, check_n_clusters, hierarchy

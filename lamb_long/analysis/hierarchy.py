@@ -14,12 +14,12 @@ import pandas as pd
 from jaxtyping import Float, Int
 from sklearn.cluster import KMeans
 
-from .. import partition
-from ..clustering import Clustering, Labels
 from ..errors import InputError
-from ..modes import Mixtures, find_modes, least_size
-from ..posterior import Posterior
-from ..strata import moments
+from ..posterior import partition
+from ..posterior.clustering import Clustering, Labels
+from ..posterior.fitted import Posterior
+from ..posterior.modes import Mixtures, find_modes, least_size
+from ..posterior.strata import moments
 from .estimates import aligned_factors, check_count
 
 MOST_GROUPS = 255

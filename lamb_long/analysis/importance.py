@@ -15,7 +15,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from ..data import Panel
-from ..kernels.families import CENSORED_DF
+from ..kernels.model.families import CENSORED_DF
 from .snapshots import Clusters, FeatureDraws, by_feature, summarise
 
 LOGISTIC_VARIANCE = np.pi**2 / 3

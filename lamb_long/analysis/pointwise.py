@@ -4,11 +4,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ..data import Panel
-from ..engine import memory
-from ..engine.draws import Draws
-from ..engine.layout import predictor_names
-from ..engine.packing import log_jacobian, standardised
 from ..errors import InputError
+from ..model.layout import predictor_names
+from ..model.packing import log_jacobian, standardised
+from ..posterior.draws import Draws
+from ..runtime import memory
 from . import elementwise
 from .snapshots import FeatureDraws, by_feature
 

@@ -11,14 +11,14 @@ import pandas as pd
 from jaxtyping import Float, Int
 from sklearn.metrics import adjusted_rand_score
 
-from ..clustering import Clustering
-from ..data.messages import suggestion
-from ..engine import many
-from ..engine.machine import find_devices
-from ..engine.runs import LEAST_SUBJECTS, progress_bar
+from ..data.messages.phrases import suggestion
 from ..errors import InputError
-from ..priors import Priors
-from ..settings import Settings
+from ..inference import many
+from ..inference.mcmc.runs import LEAST_SUBJECTS, progress_bar
+from ..model.priors import Priors
+from ..options import Settings
+from ..posterior.clustering import Clustering
+from ..runtime.devices import find_devices
 from .display import Block, Bullets, Displayed, counted
 from .estimates import check_count
 from .findings import Findings

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
 
-from ..clustering import Clustering
 from ..data import Feature, Schema
-from ..engine.layout import effect_terms, family_of
 from ..errors import InputError
-from ..kernels.families import Family
-from ..partition import match_slots
+from ..kernels.model.families import Family
+from ..model.layout import effect_terms, family_of
+from ..posterior.clustering import Clustering
+from ..posterior.partition import match_slots
 
 
 class Clusters(NamedTuple):

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..data.far_values import describe_far_values
-from ..data.messages import listing, quoted
-from ..diagnostics import Diagnostics
+from ..data.features.far_values import describe_far_values
+from ..data.messages.phrases import listing, quoted
+from ..posterior.diagnostics import Diagnostics
 from .display import Block, Bullets, Displayed, Heading, counted, percent
 from .findings import Findings
 

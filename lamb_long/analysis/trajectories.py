@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from ..data import Feature, Panel, Schema
-from ..data.messages import suggestion
-from ..engine import memory
+from ..data.messages.phrases import suggestion
 from ..errors import InputError
+from ..runtime import memory
 from . import elementwise
 from .snapshots import Clusters, FeatureDraws, by_feature, summarise
 

@@ -9,8 +9,9 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from .. import __version__, termination
+from .. import __version__
 from ..errors import InputError, LambLongWarning, SamplingError
+from ..runtime import termination
 from .commands import cut, fit, inspect, predict
 from .demo import demo
 from .outcomes import outcomes

@@ -53,7 +53,7 @@ def fit(
       lamb-long fit labs.csv --id id --time date --names-from test --values-from result \\
           --trend spline --num-samples 2000 --checkpoint run.ckpt --out results
     """
-    from ..engine.checkpoint import how_to_resume, resumable
+    from ..storage.checkpoint import how_to_resume, resumable
 
     keywords = columns.keywords() | tables.keywords() | chains.keywords() | model.keywords()
     checkpoint = model.checkpoint and model.checkpoint.expanduser()

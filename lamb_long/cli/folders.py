@@ -12,8 +12,8 @@ from pathlib import Path
 
 import typer
 
-from .. import termination
 from ..errors import InputError
+from ..runtime import termination
 
 FIT, CLUSTERS, REPORT = RESULTS = ("fit.nc", "clusters.csv", "report.html")
 EFFECTS, OUTCOMES_REPORT = OUTCOMES = ("effects.csv", "outcomes.html")

@@ -7,9 +7,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .. import termination
 from ..errors import InputError
-from ..files import replacing
+from ..runtime import termination
+from ..runtime.files import replacing
 from .folders import CLUSTERS, FIT, REPORT, RESULTS, draft_in, publish
 
 if TYPE_CHECKING:

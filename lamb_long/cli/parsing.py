@@ -81,8 +81,8 @@ def value(text: str) -> int | float | str:
 
 def priors(items: Sequence[str]) -> Any:
     """The word paper, or "NAME=VALUE" for fields of `Priors`."""
-    from ..data.messages import suggestion
-    from ..priors import Priors
+    from ..data.messages.phrases import suggestion
+    from ..model.priors import Priors
 
     if list(items) == ["paper"]:
         return "paper"
@@ -126,7 +126,7 @@ def where(items: Sequence[str] | None) -> Any:
 
 def covariates(items: Sequence[str] | None) -> Any:
     """Columns for all features, and "a,b=c,d" for some."""
-    from ..data.data_options import TypedCovariates
+    from ..data.options import TypedCovariates
 
     shared, by_name = _split(items or ())
     if not by_name:

@@ -1,11 +1,11 @@
 """From a user's table to checked, sorted and coded arrays. Nothing here imports JAX."""
 
-from .data_options import DataOptions
 from .new_subjects import prepare_new
-from .panel import Panel
+from .options import DataOptions
+from .panel.arrays import Panel
+from .panel.schema import Feature, Schema, Term
+from .panel.trends import Trend
 from .preparation import build_panel, prepare
-from .schema import Feature, Schema, Term
-from .trends import Trend
 
 __all__ = [
     "DataOptions",

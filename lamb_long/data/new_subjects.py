@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, NoRowsError
-from .assembly import EMPTY, Assembly, Series
-from .choices import censor
-from .coding import read_sides
-from .compositions import centre_parts
-from .data_options import changed_layout
-from .families import code_values
+from .features.assembly import EMPTY, Assembly, Series
+from .features.choices import censor
+from .features.coding import read_sides
+from .features.compositions import centre_parts
 from .layouts import Roles, arrange, open_tables
 from .layouts.features import Measurements, visit_cells
-from .messages import listing, nearest, quoted
-from .panel import Panel
-from .problems import Problems
+from .layouts.sources import Sources
+from .layouts.times import Times, apply_clock, no_times
+from .messages.phrases import listing, nearest, quoted
+from .messages.problems import Problems
+from .options import changed_layout
+from .panel.arrays import Panel
+from .panel.schema import Schema
+from .parsing.values import code_values
 from .reading import ReadOptions, check_read_options
-from .schema import Schema
-from .sources import Sources
 from .table import tidy
-from .times import Times, apply_clock, no_times
 
 MOST_NAMED = 20
 _MARKS, _SHEETS = {"decimal", "thousands"}, ("sheet", "subjects_sheet", "samples_sheet")

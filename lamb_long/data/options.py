@@ -1,225 +1,165 @@
-"""Check the options that apply to all features or to each one."""
+"""The options that say how to read a data set and how to model its features."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..errors import InputError
-from .families import CONTINUOUS, EXPOSED, check_family
-from .messages import quoted, suggestion
-from .scales import TRANSFORMS
-from .schema import Limits
+from .features.requests import columns_named, name_list
+from .layouts import Roles
+from .layouts.gaps import GAP_RULES
+from .messages.phrases import suggestion
+from .messages.remedies import joined
+from .panel.schema import Layout
+from .parsing.visit_labels import label_key
+from .reading import check_read_options
+from .reading.options import as_list
 from .table import tidy
-from .trends import parse_trend
 
 
-class Request(NamedTuple):
-    """What the user asked for one feature. "auto" and ``robust`` leave a choice to the data.
+class TypedCovariates(dict[str, list[str]]):
+    """Covariates by feature from the command line, where "sex=m" may also be a column's name.
 
-    ``insists`` is the option, if any, that was given for this feature by name and so needs it to
-    be continuous.
+    `shared` are those for every feature, and `as_columns` is the same text read as a plain list.
     """
 
-    family: str | None
-    trend: str
-    covariates: list[str]
-    size_column: str | None
-    transform: str = "none"
-    limits: Limits | Literal["auto"] = (None, None)
-    volatility: bool | Literal["auto"] = False
-    robust: bool = False
-    insists: str | None = None
-    levels: tuple[str, ...] = ()
+    shared: Sequence[str] = ()
+    as_columns: Sequence[str] = ()
 
 
-def name_list(names: Any, option: str) -> list[str]:
-    """Accept one name or several, each given once."""
-    if names is None:
-        return []
-    several = isinstance(names, Iterable) and not isinstance(names, str)
-    found = [str(name) for name in names] if several else [str(names)]
-    if isinstance(names, set | frozenset):
-        found.sort()
-    seen: set[str] = set()
-    for name in found:
-        if tidy(name) in seen:
-            raise InputError(f"{option} lists {name!r} twice. List it once.")
-        seen.add(tidy(name))
-    return found
+@dataclass(frozen=True, kw_only=True)
+class DataOptions:
+    """The arguments of ``lamb_long.fit`` that decide the panel, as they were given."""
 
+    id: str | Sequence[str] | None
+    time: str | None
+    features: Sequence[str] | None = None
+    ignore: Sequence[str] | None = None
+    names_from: str | Sequence[str] | None = None
+    values_from: str | None = None
+    where: Mapping[str, Any] | None = None
+    covariates: Sequence[str] | Mapping[str, Sequence[str]] | None = None
+    missing_covariates: str = "error"
+    families: str | Mapping[str, str] | None = None
+    levels: Mapping[str, Sequence[Any]] | None = None
+    trend: str | Mapping[str, str] = "linear"
+    trials: str | Mapping[str, str] | None = None
+    exposure: str | Mapping[str, str] | None = None
+    subjects: Any = None
+    samples: Any = None
+    time_origin: Any = None
+    date_format: str | None = None
+    visit_times: Mapping[Any, float | None] | None = None
+    read_options: Mapping[str, Any] | None = None
+    transform: str | Mapping[str, str] = "auto"
+    limits: str | Mapping[str, Any] = "auto"
+    volatility: bool | str | Sequence[str] = "auto"
 
-def columns_named(option: Any, label: str) -> list[str]:
-    """The columns that an option names, for any feature."""
-    groups = option.values() if isinstance(option, Mapping) else [option]
-    return list(dict.fromkeys(name for group in groups for name in name_list(group, label)))
-
-
-def check_roles(roles: Mapping[str, Sequence[str | None]]) -> None:
-    """Refuse a column that is given two roles."""
-    seen: dict[str, str] = {}
-    for role, names in roles.items():
-        for name in filter(None, names):
-            if seen.setdefault(tidy(name), role) != role:
-                raise InputError(
-                    f"Column {name!r} is given both as {seen[tidy(name)]} and as {role}. "
-                    "Use it for one of them."
-                )
-
-
-def requests(
-    names: Sequence[str],
-    *,
-    families: Any,
-    trend: Any,
-    covariates: Any,
-    trials: Any,
-    exposure: Any,
-    timed: bool,
-) -> dict[str, Request]:
-    """Resolve the options for each feature."""
-    found, named = {}, _for_each(families, names, "families")
-    # An exposure for all features makes counts of them, unless the user has said which are.
-    counted = isinstance(exposure, Mapping) or not any(
-        check_family(family) in EXPOSED for family in named if family is not None
-    )
-    for name, family, spec, adjusted, n_trials, exposed in zip(
-        names,
-        named,
-        _for_each(trend, names, "trend"),
-        _for_each(covariates, names, "covariates"),
-        _for_each(trials, names, "trials"),
-        _for_each(exposure, names, "exposure"),
-        strict=True,
-    ):
-        family = None if family is None else check_family(family)
-        spec = "linear" if spec is None else spec
-        if parse_trend(spec)[0] not in ("constant", "linear") and not timed:
-            raise InputError(f"The trend {spec!r} needs times. Name their column in time=.")
-        if family == "binomial" and n_trials is None:
+    def roles(self, data: Any) -> Roles:
+        """The columns that are named, once it is known that the names go together."""
+        # Only in a frame with several rows of headers is a tuple one column's name.
+        nested = isinstance(data, pd.DataFrame) and data.columns.nlevels > 1
+        id, names_from = (
+            _key(name, label, nested)
+            for name, label in ((self.id, "id"), (self.names_from, "names_from"))
+        )
+        time, values_from = (None if n is None else str(n) for n in (self.time, self.values_from))
+        if (names_from is None) != (values_from is None):
+            raise InputError("Give both names_from and values_from (--names-from, --values-from).")
+        if id is None and (time is not None or names_from is not None):
+            raise InputError("Name the column that identifies subjects in id= (--id).")
+        of_time = self.time_origin, self.date_format, self.visit_times
+        if time is None and any(option is not None for option in of_time):
             raise InputError(
-                f"Feature {name!r} is binomial, so it needs the number of trials. Name their "
-                "column in trials= (--trials)."
+                "time_origin, date_format and visit_times need times. Name their column in time=."
             )
-        size = None
-        for label, option, column, suited in (
-            ("trials", trials, n_trials, ("binomial",)),
-            ("exposure", exposure, exposed, EXPOSED + (None,) * counted),
+        others = columns_named(self.covariates, "covariates")
+        if isinstance(self.covariates, TypedCovariates):
+            others += [*self.covariates.shared, *self.covariates.as_columns]
+        others += columns_named(self.trials, "trials") + columns_named(self.exposure, "exposure")
+        features = None if self.features is None else (*name_list(self.features, "features"),)
+        return Roles(
+            id=id,
+            time=time,
+            names_from=names_from,
+            values_from=values_from,
+            features=features,
+            numeric=(*others, *(features or ())),
+            others=(*others, *[self.time_origin] * isinstance(self.time_origin, str)),
+            ignored=()
+            if self.ignore is None
+            else (*dict.fromkeys(map(str, as_list(self.ignore))),),
+            single_visits=isinstance(self.trend, str) and self.trend == "constant",
+        )
+
+    def layout(self) -> Layout:
+        """What a fit keeps in order to read new data alike."""
+        layout = Layout(check_read_options(self.read_options))
+        return changed_layout(layout, self.where, self.visit_times, self.missing_covariates)
+
+    def orders(self) -> dict[str, tuple[str, ...]]:
+        """The levels that were given, by feature or covariate."""
+        given = {} if self.levels is None else self.levels
+        if not isinstance(given, Mapping) or any(
+            isinstance(order, set | frozenset) or len(as_list(order)) < 2
+            for order in given.values()
         ):
-            if column is not None and family in suited:
-                size = str(column)
-            elif column is not None and isinstance(option, Mapping):
-                choices = " or ".join(filter(None, suited))
-                raise InputError(
-                    f"{label} is given for {name!r}, whose family is not {choices}. "
-                    f"Set families={{{name!r}: {suited[0]!r}}} (--family {name}={suited[0]})."
-                )
-        adjusted = name_list(adjusted, "covariates")
-        found[name] = Request(family, spec if timed else "constant", adjusted, size)
-    used = {request.size_column for request in found.values()}
-    for label, option in (("trials", trials), ("exposure", exposure)):
-        if unused := set(columns_named(option, label)) - used:
             raise InputError(
-                f"{label} names {quoted(unused)}, but no feature uses it. Trials go with the "
-                "binomial family, and exposure with poisson and negative_binomial: set "
-                "families= (--family)."
+                "levels (--levels) must list two or more levels in order for each name, such as "
+                f"{{'pain': ['none', 'mild', 'severe']}}, not {self.levels!r}."
             )
-    return found
+        return {tidy(name): tuple(map(str, order)) for name, order in given.items()}
 
 
-def add_treatments(
-    asked: Mapping[str, Request],
-    transform: Any,
-    limits: Any,
-    volatility: Any,
-    automatic: bool,
-    timed: bool,
-) -> dict[str, Request]:
-    """Resolve the options for continuous features.
+def changed_layout(layout: Layout, where: Any, visit_times: Any, missing_covariates: Any) -> Layout:
+    """Check these options, and apply those that are not None. New visits' times are added."""
+    if where is not None:
+        if not isinstance(where, Mapping) or not all(as_list(item) for item in where.values()):
+            raise InputError(
+                f"where must give columns a value or a list of values, such as {{'arm': 'A'}}, "
+                f"not {where!r}."
+            )
+        conditions = [
+            (str(name), tuple("" if pd.isna(item) else str(item) for item in as_list(values)))
+            for name, values in where.items()
+        ]
+        layout = replace(layout, where=tuple(conditions))
+    if visit_times is not None:
+        if not isinstance(visit_times, Mapping) or not all(
+            time is None or (isinstance(time, Real) and np.isfinite(float(time)))
+            for time in visit_times.values()
+        ):
+            raise InputError(
+                "visit_times must give each label a number, or None to leave it out, such as "
+                f"{{'Baseline': 0, 'Week 4': 28}}, not {visit_times!r}."
+            )
+        pairs = [
+            (tidy(k), None if time is None else float(time)) for k, time in visit_times.items()
+        ]
+        merged = {label_key(pair[0]): pair for pair in (*layout.visit_times, *pairs)}
+        layout = replace(layout, visit_times=tuple(merged.values()))
+    if missing_covariates is not None:
+        if not isinstance(missing_covariates, str) or missing_covariates not in GAP_RULES:
+            raise InputError(
+                f"missing_covariates (--missing-covariates) cannot be {missing_covariates!r}. "
+                + suggestion(str(missing_covariates), GAP_RULES)
+            )
+        layout = replace(layout, missing_covariates=missing_covariates)
+    return layout
 
-    A feature whose family is named, or any without ``automatic``, gets only what is asked for.
-    """
-    names = list(asked)
-    if not isinstance(limits, Mapping) and not (
-        isinstance(limits, str) and limits in ("auto", "none")
+
+def _key(names: Any, option: str, nested: bool) -> str | None:
+    """One name for a column or several. `columns_of` tells which it is."""
+    if (
+        names is None
+        or not isinstance(names, list | tuple)
+        or (nested and isinstance(names, tuple))
     ):
-        raise InputError(
-            f"limits must be 'auto', 'none' or a dict such as {{'crp': (0.5, None)}}, "
-            f"not {limits!r}."
-        )
-    if isinstance(volatility, bool | np.bool_):
-        volatility = bool(volatility)
-    elif not (isinstance(volatility, str) and volatility == "auto"):
-        if not isinstance(volatility, Iterable) or isinstance(volatility, Mapping):
-            raise InputError(
-                f"volatility must be 'auto', True, False or a list of features, not {volatility!r}."
-            )
-        volatility = dict.fromkeys(name_list(volatility, "volatility"), True)
-    if not timed and volatility and volatility != "auto":
-        raise InputError("volatility needs repeated measurements. Name the time column in time=.")
-    options = {"transform": transform, "limits": limits, "volatility": volatility}
-    each = [_for_each(option, names, label) for label, option in options.items()]
-    found = {}
-    for name, scale, bounds, varies in zip(names, *each, strict=True):
-        request = asked[name]
-        free = automatic and request.family is None
-        by_name = scale is not None and isinstance(transform, Mapping)
-        scale = "auto" if scale is None else str(scale).strip().lower()
-        if scale not in TRANSFORMS:
-            raise InputError(f"There is no transform {scale!r}. {suggestion(scale, TRANSFORMS)}")
-        bounds = _check_limits("auto" if bounds is None else bounds, name)
-        insists = {
-            "transform": by_name and scale not in ("auto", "none"),
-            "limits": bounds not in ("auto", (None, None)),
-            "volatility": isinstance(volatility, Mapping) and varies,
-        }
-        if scale == "clr" and insists["limits"]:
-            raise InputError(f"Feature {name!r} cannot have both limits and the transform 'clr'.")
-        found[name] = request._replace(
-            transform="none" if scale == "auto" and not (free or by_name) else scale,
-            limits=(None, None) if bounds == "auto" and (scale == "clr" or not free) else bounds,
-            volatility=(free and timed and "auto") if varies == "auto" else bool(varies),
-            robust=free and timed,
-            insists=next((label for label, given in insists.items() if given), None),
-        )
-        if request.family is not None:
-            check_continuous(name, request.family, found[name])
-    return found
-
-
-def check_continuous(name: str, family: str, request: Request) -> None:
-    """Refuse an option for continuous features that names another kind."""
-    if request.insists and family not in CONTINUOUS:
-        raise InputError(
-            f"{request.insists} names {name!r}, which is {family}, not continuous. Leave it out "
-            f"there, or set families={{{name!r}: 'gaussian'}} (--family {name}=gaussian)."
-        )
-
-
-def _check_limits(value: Any, name: str) -> Limits | Literal["auto"]:
-    if isinstance(value, str) and value in ("auto", "none"):
-        return "auto" if value == "auto" else (None, None)
-    ends = list(value) if isinstance(value, tuple | list | np.ndarray) else []
-    if len(ends) == 2 and all(end is None or isinstance(end, Real) for end in ends):
-        low, high = (
-            float(end if end is not None else far)
-            for end, far in zip(ends, (-np.inf, np.inf), strict=True)
-        )
-        if low < high:
-            return (low if low > -np.inf else None), (high if high < np.inf else None)
-    raise InputError(
-        f"The limits of {name!r} must be a pair (lower, upper) in that order, with None for no "
-        f"limit, such as (0.5, None); not {value!r}."
-    )
-
-
-def _for_each(option: Any, names: Sequence[str], label: str) -> list[Any]:
-    if not isinstance(option, Mapping):
-        return [option] * len(names)
-    given = {tidy(name): value for name, value in option.items()}
-    for name in sorted(given.keys() - set(map(tidy, names))):
-        raise InputError(
-            f"{label} names {name!r}, which is not a feature. {suggestion(name, names)}"
-        )
-    return [given.get(tidy(name)) for name in names]
+        return None if names is None else str(names)
+    if not (several := name_list(names, option)):
+        raise InputError(f"{option} lists no column. Name one or more.")
+    return several[0] if len(several) == 1 else joined(several)

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from .far_values import describe_far_values, far_values
-from .messages import listing, quoted
-from .panel import Panel
+from .features.far_values import describe_far_values, far_values
+from .messages.phrases import listing, quoted
+from .panel.arrays import Panel
 
 
 def overview(panel: Panel) -> str:

@@ -8,28 +8,28 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .assembly import EMPTY, Assembly, Series
-from .cautions import cautions
-from .cells import NO_SPREAD, Cells
-from .choices import choose
-from .coding import code_feature
-from .compositions import centre_parts
-from .covariates import check_rank
-from .data_options import DataOptions, TypedCovariates
-from .families import CONTINUOUS, DISCRETE
+from .features.assembly import EMPTY, Assembly, Series
+from .features.cautions import cautions
+from .features.choices import choose
+from .features.coding import code_feature
+from .features.compositions import centre_parts
+from .features.covariates import check_rank
+from .features.requests import Request, add_treatments, check_roles, columns_named, requests
 from .layouts import Roles, arrange, open_tables
 from .layouts.features import Measurements, visit_cells, visit_features
 from .layouts.shapes import refuse_one_row_per_measurement
-from .messages import listing, quoted, suggestion
-from .options import Request, add_treatments, check_roles, columns_named, requests
-from .panel import Panel
-from .problems import Problems
-from .scales import Transform
-from .schema import Feature, Schema
-from .sources import Sources
+from .layouts.sources import Sources
+from .layouts.times import Times, choose_clock, no_times
+from .messages.phrases import listing, quoted, suggestion
+from .messages.problems import Problems
+from .options import DataOptions, TypedCovariates
+from .panel.arrays import Panel
+from .panel.scales import Transform
+from .panel.schema import Feature, Schema
+from .panel.trends import build_trend
+from .parsing.cells import NO_SPREAD, Cells
+from .parsing.values import CONTINUOUS, DISCRETE
 from .table import parts, tidy
-from .times import Times, choose_clock, no_times
-from .trends import build_trend
 
 
 def prepare(data: Any, *, automatic: bool = True, **options: Any) -> Panel:

@@ -13,7 +13,7 @@ from jaxtyping import Int
 from pandas.api.types import is_object_dtype
 
 from ..errors import InputError
-from .messages import listing, suggestion
+from .messages.phrases import listing, suggestion
 
 
 def tidy(name: object) -> str:

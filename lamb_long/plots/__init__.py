@@ -5,14 +5,14 @@ from collections.abc import Iterable
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..analysis.association import Association
-from ..analysis.effects import Effects
 from ..analysis.estimates import check_count
 from ..analysis.findings import Findings
 from ..analysis.refits import Stability
-from ..analysis.survival import Survival
 from ..analysis.trajectories import choose_features, reported_levels, trajectories
 from ..errors import InputError
+from ..outcomes.association import Association
+from ..outcomes.effects import Effects
+from ..outcomes.survival import Survival
 from . import checks, clusters, forest
 from . import features as feature_plots
 from .style import NewFigure, cluster_legend, panels

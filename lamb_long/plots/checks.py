@@ -6,7 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..analysis.display import p_text
 from ..analysis.refits import Stability
-from ..analysis.survival import Survival
+from ..outcomes.survival import Survival
 from .style import DARK, LIGHT, colour, plain
 
 

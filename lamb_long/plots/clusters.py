@@ -6,8 +6,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
-from .. import partition
 from ..analysis.findings import Findings
+from ..posterior import partition
 from .style import DARK, LIGHT, colour, plain, some_subjects, subjects_label, time_label
 
 MOST_IN_MATRIX = 500

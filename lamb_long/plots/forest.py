@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from ..analysis.effects import DIFFERENCE, Effects, estimate_columns
+from ..outcomes.effects import DIFFERENCE, Effects, estimate_columns
 from .style import DARK, LIGHT, colour, plain
 
 MOST_ROWS = 60

@@ -8,8 +8,8 @@ import pandas as pd
 from ..analysis.display import counted
 from ..analysis.findings import Findings
 from ..analysis.summary import N_NAMES_SHOWN, describe_run
-from ..data.messages import listing
-from ..data.scales import SCALE_NAMES
+from ..data.messages.phrases import listing
+from ..data.panel.scales import SCALE_NAMES
 
 _GAPS = {
     "fill": (

@@ -14,16 +14,16 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from ..analysis import summary as words
-from ..analysis.association import Association
 from ..analysis.display import Block, Bullets, as_html, percent, significant
-from ..analysis.effects import Effects
 from ..analysis.estimates import fixed_effects
 from ..analysis.findings import Findings
 from ..analysis.refits import Sensitivity, Stability
-from ..analysis.survival import Survival
 from ..errors import InputError
-from ..files import StrPath, check_writable, replacing
+from ..outcomes.association import Association
+from ..outcomes.effects import Effects
+from ..outcomes.survival import Survival
 from ..plots import Plots
+from ..runtime.files import StrPath, check_writable, replacing
 from .methods import methods_paragraph, settings_table
 
 CONFIDENT = 0.9

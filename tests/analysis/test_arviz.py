@@ -6,7 +6,7 @@ import xarray as xr
 
 import lamb_long as ll
 from lamb_long.analysis.export import import_arviz
-from lamb_long.engine import machine
+from lamb_long.runtime import machine
 
 az = import_arviz()
 # ArviZ divides by zero for a constant, and 0.23 calls matplotlib in a deprecated way.

@@ -8,7 +8,8 @@ import pytest
 
 import lamb_long as ll
 from lamb_long.analysis import refits
-from lamb_long.engine import compiled, many
+from lamb_long.inference import many
+from lamb_long.runtime import compiled
 
 SHORT = {"num_chains": 1, "num_warmup": 100, "num_samples": 100, "progress": False}
 

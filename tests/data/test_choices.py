@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from lamb_long import InputError
 from lamb_long.data import Panel, prepare, prepare_new
-from lamb_long.data.far_values import far_values
-from lamb_long.data.scales import Transform
+from lamb_long.data.features.far_values import far_values
+from lamb_long.data.panel.scales import Transform
 from lamb_long.datasets import simulate
 
 LONG = dict(id="id", time="time", names_from="feature", values_from="value")

@@ -12,7 +12,7 @@ import pytest
 from lamb_long import InputError
 from lamb_long.cli import main
 from lamb_long.data import overview, prepare
-from lamb_long.data.remedies import remedy
+from lamb_long.data.messages.remedies import remedy
 
 OFFER = re.compile(r"(\w+)=([\[{'].*?) \((--.*?)\)(?=[ .,;]|$)")
 LONG = {"names_from": "test", "values_from": "result"}

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from lamb_long import InputError
 from lamb_long.data import prepare_new
-from lamb_long.data.trends import build_trend
+from lamb_long.data.panel.trends import build_trend
 
 START = pd.Timestamp("2020-01-01")
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from ..cells import MISSING, factorize_text, number_text
 from ..layouts import Roles
 from ..layouts.features import UNNAMED
-from ..panel import Panel
-from ..sources import Sources
+from ..layouts.sources import Sources
+from ..panel.arrays import Panel
+from ..parsing.cells import MISSING, factorize_text, number_text
 from ..table import Table, parts, tidy
 
 #: So many of a table's other columns are searched for an explanation.

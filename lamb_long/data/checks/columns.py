@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ..families import DISCRETE
 from ..layouts.features import UNNAMED
-from ..levels import are_dates
-from ..messages import listing, quoted
-from ..remedies import remedy
+from ..messages.phrases import listing, quoted
+from ..messages.remedies import remedy
+from ..parsing.levels import are_dates
+from ..parsing.values import DISCRETE
 from ..table import tidy
 from .audit import Audit, Finding
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from ..messages import counted, listing, quoted
-from ..panel import Panel
+from ..messages.phrases import counted, listing, quoted
+from ..panel.arrays import Panel
 from .audit import Audit, Finding
 
 #: Subjects are copies if so few pairs in a study of this size would agree as well by chance.

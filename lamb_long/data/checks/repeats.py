@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from ..families import DISCRETE
-from ..messages import counted, listing, quoted
-from ..remedies import remedy
+from ..messages.phrases import counted, listing, quoted
+from ..messages.remedies import remedy
+from ..parsing.values import DISCRETE
 from ..table import number_together
 from .audit import MOST_SEARCHED, Audit, Finding
 

@@ -9,18 +9,18 @@ import pandas as pd
 from jaxtyping import Bool
 
 from ...errors import InputError
-from ..codes import Blanker, label_columns
-from ..messages import nearest, quoted, suggestion
+from ..messages.phrases import nearest, quoted, suggestion
+from ..messages.remedies import remedy
+from ..panel.schema import Layout
+from ..parsing.missing_codes import Blanker, label_columns
+from ..parsing.visit_labels import example_times, infer_times, label_key, parse_label
 from ..reading import ReadOptions, read_table
-from ..remedies import remedy
-from ..schema import Layout
-from ..sources import Sources, link
 from ..table import Table, parts, tidy
-from ..visit_labels import example_times, infer_times, label_key, parse_label
 from .keys import chosen_rows, columns_of, combine, select
 from .samples import join_samples, without_controls
 from .shapes import refuse_absent_keys, refuse_one_time_per_subject
 from .side_by_side import is_evident, split_names, stack_visits, stragglers
+from .sources import Sources, link
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
-from ..cells import Cells, read_cells
-from ..levels import natural_key
-from ..messages import suggestion
-from ..remedies import remedy
+from ..messages.phrases import suggestion
+from ..messages.remedies import remedy
+from ..parsing.cells import Cells, read_cells
+from ..parsing.levels import natural_key
 from ..table import Table, tidy
 
 UNNAMED = re.compile(r"|Unnamed: \d+")

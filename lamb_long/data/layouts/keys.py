@@ -8,12 +8,12 @@ import pandas as pd
 from jaxtyping import Bool
 
 from ...errors import InputError, NoRowsError
-from ..codes import holds
-from ..ids import code_ids, id_key
-from ..messages import counted, listing, quoted, suggestion
-from ..remedies import remedy
-from ..sources import Sources
+from ..messages.phrases import counted, listing, quoted, suggestion
+from ..messages.remedies import remedy
+from ..parsing.ids import code_ids, id_key
+from ..parsing.missing_codes import holds
 from ..table import Table, number_together, parts
+from .sources import Sources
 
 
 def columns_of(table: Table, name: str) -> list[str]:

@@ -10,8 +10,8 @@ import pandas as pd
 from jaxtyping import Int
 
 from ...errors import InputError
-from ..ids import code_ids, id_key
-from ..messages import counted, quoted
+from ..messages.phrases import counted, quoted
+from ..parsing.ids import code_ids, id_key
 from ..reading.grid import refuse_summary_row
 from ..reading.limits import check_shape
 from ..table import Table, frame_of, tidy

@@ -7,14 +7,14 @@ import pandas as pd
 from jaxtyping import Float
 
 from ...errors import InputError
-from ..cells import read_cells
-from ..levels import looks_numeric, words_in
-from ..messages import nearest, quoted, suggestion
+from ..messages.phrases import nearest, quoted, suggestion
+from ..messages.remedies import remedy
+from ..parsing.cells import read_cells
+from ..parsing.levels import looks_numeric, words_in
 from ..reading.grid import ROW_NAMES
-from ..remedies import remedy
-from ..sources import Sources
 from ..table import Table
 from .side_by_side import is_evident, split_names
+from .sources import Sources
 
 
 def refuse_absent_keys(

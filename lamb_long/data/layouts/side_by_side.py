@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
-from ..messages import counted, nearest, quoted
+from ..messages.phrases import counted, nearest, quoted
+from ..parsing.visit_labels import IN_NAMES, label_key
 from ..table import Table, frame_of, tidy
-from ..visit_labels import IN_NAMES, label_key
 
 #: By column, the quantity that it holds and the label of its visit.
 Split = dict[str, tuple[str, str]]

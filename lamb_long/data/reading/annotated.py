@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ...errors import InputError
-from ..messages import quoted, suggestion
+from ..messages.phrases import quoted, suggestion
 from ..table import Table
 from .limits import check_shape
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...errors import InputError
-from ..messages import listing
+from ..messages.phrases import listing
 from ..table import Table, frame_of, parts, tidy
 from .limits import check_shape
 from .merged import Span, fill_down

@@ -7,6 +7,7 @@ from pathlib import Path
 import psutil
 
 from ...errors import InputError
+from ...runtime.machine import free_memory
 
 #: Of a file, and of what a compressed one unpacks to.
 MOST_BYTES = 4 * 2**30
@@ -45,7 +46,7 @@ def check_size(path: Path, start: bytes) -> None:
 
 def check_memory(rows: int, row_bytes: int, source: str) -> None:
     """Refuse a table that certainly cannot be held, however small its file is."""
-    needed, free = rows * (row_bytes + ROW_BYTES), psutil.virtual_memory().available
+    needed, free = rows * (row_bytes + ROW_BYTES), free_memory()
     if needed > free and needed > free + psutil.swap_memory().free:
         raise InputError(
             f"{source} has {rows:,} rows, which need at least {needed / 2**20:,.0f} MiB of memory, "

@@ -8,7 +8,7 @@ from xml.etree.ElementTree import iterparse
 import numpy as np
 import pandas as pd
 
-from ..messages import quoted
+from ..messages.phrases import quoted
 from ..table import Table, tidy
 
 _MERGE = re.compile(rb"""<(?:\w+:)?mergeCell\s[^<>]*?ref=["']([A-Z]+)(\d+):[A-Z]+(\d+)["']""")

@@ -7,7 +7,7 @@ from numbers import Integral
 from typing import Any
 
 from ...errors import InputError
-from ..messages import suggestion
+from ..messages.phrases import suggestion
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 Sheets = str | int | tuple[str | int, ...] | None

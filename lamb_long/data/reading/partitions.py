@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...errors import InputError
-from ..messages import suggestion
+from ..messages.phrases import suggestion
 from ..table import parts, tidy
 from .folders import RowGroup, open_folder
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from ...errors import InputError
-from ..cells import number_text
+from ..parsing.cells import number_text
 from .grid import Row
 from .limits import check_shape
 from .merged import Span, excel_spans, ods_spans

@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from ...errors import InputError
-from ..cells import number_text
-from ..messages import listing, quoted
-from ..remedies import remedy
+from ..messages.phrases import listing, quoted
+from ..messages.remedies import remedy
+from ..parsing.cells import number_text
 from ..table import Table, tidy
 from .limits import check_memory, check_shape
 from .stats_dates import as_moments, counted_in

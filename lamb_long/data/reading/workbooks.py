@@ -8,8 +8,8 @@ from pathlib import Path
 import pandas as pd
 
 from ...errors import InputError
-from ..messages import nearest, quoted, suggestion
-from ..remedies import remedy
+from ..messages.phrases import nearest, quoted, suggestion
+from ..messages.remedies import remedy
 from ..table import Table, frame_of, parts, tidy
 from .grid import HEAD_ROWS, build_table, filled, header_with
 from .options import ReadOptions

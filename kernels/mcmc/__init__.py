@@ -1,0 +1,1 @@
+"""The Gibbs blocks, and the sweep that runs them."""

@@ -1,0 +1,1 @@
+"""The model's arrays, families and likelihood, which both methods share."""

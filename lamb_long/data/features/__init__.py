@@ -1,0 +1,1 @@
+"""How each feature is modelled: its family, scale, limits and covariates."""

@@ -1,0 +1,173 @@
+"""Decide each continuous feature's limits, scale, volatility and tails, and say what was done."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ...errors import InputError
+from ..messages.phrases import listing, quoted
+from ..panel.arrays import Panel
+from ..panel.scales import SCALE_NAMES, Transform
+from ..panel.schema import Feature, Limits
+from ..parsing.values import CONTINUOUS, location_and_spread
+from . import symptoms
+from .cautions import missing_codes
+from .requests import Request
+from .residuals import within_subjects
+
+#: The evidence about a feature comes from evenly spaced subjects with about this many values.
+MOST_VALUES = 30_000
+#: The share of the features found volatile that may be so by chance (Benjamini and Hochberg).
+FALSE_VOLATILITY = 0.01
+
+
+class _Exact(NamedTuple):
+    """The measurements of one feature that are not censored."""
+
+    value: Float[np.ndarray, " n"]
+    size: Float[np.ndarray, " n"]
+    time: Float[np.ndarray, " n"]
+    design: tuple[Int[np.ndarray, " n"], Float[np.ndarray, "n b"], Float[np.ndarray, "n v"]]
+
+
+def _exact(panel: Panel, index: int, off_floor: bool = False) -> _Exact:
+    rows = panel.rows(index)
+    censored = panel.side[rows] != 0
+    if off_floor:  # Leave out all of a subject's values if any is at the floor.
+        censored |= np.isin(panel.subject[rows], panel.subject[rows][panel.side[rows] < 0])
+    stride = -(-(rows.stop - rows.start) // MOST_VALUES)
+    number = np.cumsum(np.diff(panel.subject[rows], prepend=panel.subject[rows.start]) > 0)
+    kept = rows.start + np.flatnonzero(~censored & (number % stride == 0))
+    subject = np.unique(panel.subject[kept], return_inverse=True)[1]
+    basis = panel.schema.features[index].trend.basis(panel.time[kept])
+    design = (subject, basis, panel.varying[kept])
+    return _Exact(panel.value[kept], panel.size[kept], panel.time[kept], design)
+
+
+def censor(panel: Panel, features: Sequence[Feature]) -> Panel:
+    """Give the panel these features, and mark the values at or beyond their limits."""
+    side, features = panel.side.copy(), list(features)
+    for index, feature in enumerate(features):
+        rows = panel.rows(index)
+        for limit, sign in zip(feature.limits, (-1, 1), strict=True):
+            if limit is not None:
+                side[rows][(side[rows] == 0) & (sign * panel.value[rows] >= sign * limit)] = sign
+        features[index] = replace(feature, censored=feature.censored or bool(side[rows].any()))
+    return replace(panel, side=side, schema=replace(panel.schema, features=tuple(features)))
+
+
+def _limits(panel: Panel, index: int, request: Request) -> Limits:
+    if request.limits != "auto":
+        return request.limits
+    rows = panel.rows(index)
+    value, side, found = panel.value[rows], panel.side[rows], []
+    if side.all():
+        return None, None
+    for sign in (-1, 1):
+        turned = -sign * value[side == 0]
+        stated = (side == sign).any() or -sign * turned.min() in missing_codes(value)
+        limit = None if stated else symptoms.find_floor(turned)
+        found.append(None if limit is None else -sign * limit + 0.0)
+    return found[0], found[1]
+
+
+def _transform(panel: Panel, index: int, request: Request) -> Transform:
+    feature, value = panel.schema.features[index], panel.recorded(index)
+    if request.transform == "clr":
+        return feature.transform
+    if request.transform in ("none", "sqrt"):
+        return Transform(request.transform)
+    if request.transform == "log":
+        return Transform.log_of(value)
+    # Near a floor, the values that are left have too little noise, as if they needed a logarithm.
+    exact, side = _exact(panel, index, off_floor=True), panel.side[panel.rows(index)]
+    if not (within := within_subjects(*exact.design)):
+        exact = _exact(panel, index)
+    if len(np.unique(exact.value)) < 5:
+        return Transform()
+    # Bounds are thinned as far as the exact values were.
+    censored = np.flatnonzero(side)[:: round((side == 0).sum() / len(exact.value))]
+    known = exact.value, exact.time, exact.design[1], within, value[censored], side[censored]
+    return symptoms.choose_transform(*known, Transform.log_of(value))
+
+
+def _modelled(feature: Feature, exact: _Exact) -> Float[np.ndarray, " n"]:
+    return feature.transform(exact.value) - np.log(exact.size)
+
+
+def _discoveries(p_values: Float[np.ndarray, " m"]) -> float:
+    """The largest p-value that counts."""
+    ordered = np.sort(p_values)
+    passed = ordered <= FALSE_VOLATILITY * np.arange(1, len(ordered) + 1) / max(len(ordered), 1)
+    return float(ordered[passed].max(initial=-1))
+
+
+def choose(panel: Panel, asked: Mapping[str, Request]) -> Panel:
+    """Settle what the user left open about each continuous feature, and standardise it."""
+    features = list(panel.schema.features)
+    open_ = {k: asked[f.name] for k, f in enumerate(features) if f.family in CONTINUOUS}
+    for k, request in open_.items():
+        features[k] = replace(features[k], limits=_limits(panel, k, request))
+    panel = censor(panel, features)
+    features, p_values = list(panel.schema.features), {}
+    for k, request in open_.items():
+        if panel.side[panel.rows(k)].all():
+            raise InputError(
+                f"Every value of {features[k].name!r} is at or beyond its limits. Correct limits= "
+                "(--limits), or leave the feature out."
+            )
+        features[k] = replace(features[k], transform=_transform(panel, k, request))
+        if request.volatility == "auto" and len((exact := _exact(panel, k)).value):
+            p_values[k] = symptoms.volatility_p_value(_modelled(features[k], exact), *exact.design)
+    largest = _discoveries(np.array(list(p_values.values())))
+    for k, request in open_.items():
+        volatile = p_values[k] <= largest if k in p_values else request.volatility is True
+        features[k] = replace(features[k], volatile=volatile)
+        if request.robust and (within := within_subjects(*(exact := _exact(panel, k)).design)):
+            heavy = symptoms.has_heavy_tails(_modelled(features[k], exact), within, volatile)
+            features[k] = replace(features[k], family="student_t" if heavy else "gaussian")
+    panel = replace(panel, schema=replace(panel.schema, features=tuple(features)))
+    for k, feature in enumerate(features):
+        value, size = panel.modelled(k), panel.size[panel.rows(k)]
+        center, scale = location_and_spread(value, size, feature.family)
+        features[k] = replace(feature, center=center, scale=scale)
+    schema = replace(panel.schema, features=tuple(features))
+    return replace(panel, schema=schema, notes=panel.notes + _notes(panel, asked))
+
+
+def _notes(panel: Panel, asked: Mapping[str, Request]) -> tuple[str, ...]:
+    """One line for each kind of choice, with its reason and the way to undo it."""
+    found: dict[str, list[str]] = {}
+    reason = "which evens out the noise" if panel.schema.time else "which takes out their skew"
+    for index, feature in enumerate(panel.schema.features):
+        request, lines = asked[feature.name], []
+        name = quoted([feature.name])
+        if feature.transform.kind != "none":
+            line = f"On the {SCALE_NAMES[feature.transform.kind]} scale"
+            if request.transform == "auto":
+                line += f", {reason} (to undo: transform='none')"
+            shift = feature.transform.shift
+            lines.append((line, f"{name} (+ {shift:.3g})" if shift else name))
+        if feature.family == "student_t" and request.robust:
+            line = "Given Student-t noise for their outliers (to undo: name the family 'gaussian')"
+            lines.append((line, name))
+        if feature.volatile:
+            line = "Each subject has its own residual sd"
+            if request.volatility == "auto":
+                line += ", as some vary more than others (to undo: volatility=False)"
+            lines.append((line, name))
+        if feature.censored:
+            piled = request.limits == "auto" and feature.limits != (None, None)
+            line = "Censored at a pile-up (to undo: limits='none')" if piled else "Censored"
+            count = int(np.count_nonzero(panel.side[panel.rows(index)]))
+            lines.append(
+                (line, f"{name} ({count:,} value{'s' * (count > 1)} {panel.bounds(index)})")
+            )
+        if feature.size_column and request.family is None:
+            lines.append(("Taken as overdispersed counts, since they have an exposure", name))
+        for line, item in lines:
+            found.setdefault(line, []).append(item)
+    return tuple(f"{line}: {listing(items, 10)}." for line, items in found.items())

@@ -1,0 +1,223 @@
+"""Longitudinal data as flat, sorted arrays."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+
+from ..parsing.ids import read_id, write_id
+from .schema import Schema
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MEASURED = {"subject": "i4", "feature": "i4", "time": "f8", "value": "f8", "size": "f8"}
+
+
+def exclusions(records: Iterable[Iterable[str]]) -> pd.DataFrame:
+    """The table of what was left out."""
+    return pd.DataFrame(list(records), columns=["kind", "name", "reason"], dtype=str)
+
+
+def left_out(excluded: pd.DataFrame) -> list[str]:
+    """One message about such a table, unless it is empty."""
+    first = "; ".join(f"{kind} {name} ({why})" for kind, name, why in excluded.to_numpy()[:3])
+    rest = len(excluded) - 3
+    return [f"Left out: {first}" + (f"; and {rest} more." if rest > 0 else ".")] * bool(first)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Panel:
+    """Measurements sorted by feature, subject, time and value.
+
+    Attributes
+    ----------
+    schema
+        The features and terms, and how they were coded.
+    ids
+        The user's ids, sorted.
+    subject, feature
+        Each measurement's position in `ids` and in `schema.features`.
+    time, value
+        In the user's units, with days for dates and durations and codes for levels.
+    size
+        The trials, the exposure or the geometric mean of a composition, and otherwise 1.
+    side
+        -1 where a value is censored from below, 1 where from above, and otherwise 0.
+    baseline
+        The scaled design columns that are constant within each subject.
+    varying
+        Those that are not; 0 where a feature does not use the column.
+    excluded
+        The kind, name and reason of each subject, feature or row that was left out.
+    notes, cautions
+        The choices that were made, and what deserves a warning.
+    """
+
+    schema: Schema
+    ids: pd.Index
+    subject: Int[np.ndarray, " measurements"]
+    feature: Int[np.ndarray, " measurements"]
+    time: Float[np.ndarray, " measurements"]
+    value: Float[np.ndarray, " measurements"]
+    size: Float[np.ndarray, " measurements"]
+    side: Int[np.ndarray, " measurements"]
+    baseline: Float[np.ndarray, "subjects baseline"]
+    varying: Float[np.ndarray, "measurements varying"]
+    excluded: pd.DataFrame
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return (
+            f"<Panel: {len(self.ids):,} subjects, {len(self.schema.features):,} features, "
+            f"{len(self.value):,} measurements>"
+        )
+
+    def rows(self, feature_index: int) -> slice:
+        """The positions of one feature's measurements."""
+        bounds = np.array([feature_index, feature_index + 1], self.feature.dtype)
+        return slice(*np.searchsorted(self.feature, bounds).tolist())
+
+    @property
+    def counts(self) -> Int[np.ndarray, " features"]:
+        """The number of each feature's measurements."""
+        features = np.arange(len(self.schema.features) + 1, dtype=self.feature.dtype)
+        return np.diff(np.searchsorted(self.feature, features))
+
+    def recorded(self, feature_index: int) -> Float[np.ndarray, " n"]:
+        """One feature's values, with those beyond a limit moved to it."""
+        value = self.value[self.rows(feature_index)]
+        low, high = self.schema.features[feature_index].limits
+        return value if low is None and high is None else np.clip(value, low, high)
+
+    def modelled(self, feature_index: int) -> Float[np.ndarray, " n"]:
+        """One feature's values on the scale of its likelihood, before they are standardised."""
+        transform = self.schema.features[feature_index].transform
+        value = transform(self.recorded(feature_index))
+        if transform.kind == "clr":
+            return value - np.log(self.size[self.rows(feature_index)])
+        return value
+
+    def bounds(self, feature_index: int) -> str:
+        """Where one feature is censored, such as "≤ 0.5 or ≥ 1000"; empty if it is not."""
+        if not self.schema.features[feature_index].censored:
+            return ""
+        value, side = self.recorded(feature_index), self.side[self.rows(feature_index)]
+        ends = (("≤", value[side < 0], np.max), ("≥", value[side > 0], np.min))
+        return " or ".join(f"{sign} {end(own):.4g}" for sign, own, end in ends if len(own))
+
+    def take(self, subject_positions: ArrayLike) -> "Panel":
+        """Keep some subjects, each once and in the order of `ids`, under the same schema."""
+        positions = np.asarray(subject_positions)
+        if positions.dtype == bool:
+            positions = np.flatnonzero(positions)
+        kept = np.unique(positions % max(len(self.ids), 1)).astype(np.int32)
+        # Searching takes time in proportion to what is kept, so a large panel can be cut up.
+        spans = map(self.rows, range(len(self.schema.features)))
+        found = [s.start + np.searchsorted(self.subject[s], [kept, kept + 1]) for s in spans]
+        first, end = np.concatenate(found, axis=1)
+        counts = end - first
+        rows = np.arange(counts.sum()) + np.repeat(end - counts.cumsum(), counts)
+        arrays = {name: getattr(self, name)[rows] for name in (*_MEASURED, "side", "varying")}
+        renumbered = np.tile(np.arange(len(kept), dtype=np.int32), len(found))
+        arrays["subject"] = np.repeat(renumbered, counts)
+        return replace(self, ids=self.ids[kept], baseline=self.baseline[kept], **arrays)
+
+    def describe(self) -> pd.DataFrame:
+        """How each feature is modelled, and its count, mean and standard deviation ("spread").
+
+        For a Bernoulli or ordinal feature the mean and spread are those of the level codes, and
+        an unordered one has none.
+        """
+        records = []
+        for index, feature in enumerate(self.schema.features):
+            value = self.value[self.rows(index)]
+            numeric = len(value) > 0 and feature.family != "categorical"
+            records.append(
+                {
+                    "family": feature.family,
+                    "trend": str(feature.trend),
+                    "count": len(value),
+                    "mean": value.mean() if numeric else np.nan,
+                    "spread": value.std() if numeric else np.nan,
+                    "levels": ", ".join(feature.levels),
+                    "transform": "" if feature.transform.kind == "none" else str(feature.transform),
+                    "censored": self.bounds(index),
+                    "volatility": "by subject" if feature.volatile else "",
+                }
+            )
+        names = pd.Index([feature.name for feature in self.schema.features], name="feature")
+        return pd.DataFrame(records, names)
+
+    def warnings(self) -> list[str]:
+        """The cautions, and one message about what was left out, if anything was."""
+        return [*self.cautions, *left_out(self.excluded)]
+
+    def fingerprint(self, exact: bool = False) -> str:
+        """A SHA-256 hash of the schema, the ids and the arrays.
+
+        It leaves out what libraries round differently. ``exact`` gives that of format 1.
+        """
+        schema = self.schema.to_json(layout=False) if exact else self.schema.outline()
+        digest = hashlib.sha256(schema.encode())
+        digest.update(json.dumps([write_id(value) for value in self.ids]).encode())
+        for name in (*_MEASURED, "baseline", "varying", *["side"] * (not exact)):
+            array = getattr(self, name)
+            if not exact and name in ("size", "baseline", "varying"):
+                array = array.round(6) + 0.0
+            digest.update(np.ascontiguousarray(array).ravel().data)
+        return digest.hexdigest()
+
+    def to_dataset(self) -> "xr.Dataset":
+        """Convert to plain arrays and JSON attributes, which netCDF stores exactly.
+
+        Each id is stored as text beside the name of its type. A design matrix without columns
+        is left out.
+        """
+        import xarray as xr
+
+        written = np.array([write_id(value) for value in self.ids], object).reshape(-1, 2)
+        variables: dict[str, tuple] = {
+            name: ("measurement", getattr(self, name)) for name in _MEASURED
+        }
+        variables |= {"id_type": ("ids", written[:, 0]), "id_text": ("ids", written[:, 1])}
+        if self.side.any():
+            variables["side"] = ("measurement", self.side)
+        if self.schema.baseline:
+            variables["baseline"] = (("ids", "baseline_term"), self.baseline)
+        if self.schema.varying:
+            variables["varying"] = (("measurement", "varying_term"), self.varying)
+        attributes = {
+            "schema": self.schema.to_json(),
+            "id_index": json.dumps({"name": self.ids.name, "dtype": str(self.ids.dtype)}),
+            "excluded": json.dumps(self.excluded.to_numpy().tolist()),
+            "notes": json.dumps(self.notes),
+            "cautions": json.dumps(self.cautions),
+        }
+        return xr.Dataset(variables, attrs=attributes)
+
+    @classmethod
+    def from_dataset(cls, dataset: "xr.Dataset") -> "Panel":
+        """Restore a panel from what `to_dataset` made."""
+        index = json.loads(dataset.attrs["id_index"])
+        values = list(map(read_id, dataset["id_type"].values, dataset["id_text"].values.tolist()))
+        dtype = None if index["dtype"] == "str" else index["dtype"]
+        arrays = {name: np.asarray(dataset[name], kind) for name, kind in _MEASURED.items()}
+        for name, length in (("baseline", len(values)), ("varying", len(arrays["value"]))):
+            arrays[name] = dataset[name].to_numpy() if name in dataset else np.zeros((length, 0))
+        arrays["side"] = np.asarray(dataset.get("side", np.zeros(len(arrays["value"]))), np.int8)
+        return cls(
+            schema=Schema.from_json(dataset.attrs["schema"]),
+            ids=pd.Index(values, dtype=dtype, name=index["name"], tupleize_cols=False),
+            excluded=exclusions(json.loads(dataset.attrs["excluded"])),
+            notes=tuple(json.loads(dataset.attrs["notes"])),
+            cautions=tuple(json.loads(dataset.attrs["cautions"])),
+            **arrays,
+        )

@@ -1,0 +1,1 @@
+"""From a panel to a posterior, by sampling or by variational inference."""

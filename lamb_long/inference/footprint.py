@@ -1,0 +1,93 @@
+"""How much memory a fit needs, and whether several can run together."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ..data import Panel
+from ..errors import InputError
+from ..kernels.mcmc.chain import BLOCK_LENGTH
+from ..model.layout import lay_out
+from ..options import Settings
+from ..posterior.draws import MOST_SNAPSHOTS
+from ..runtime import machine
+from ..runtime.devices import free_device_memory, is_batched
+from ..runtime.machine import GIB
+from ..runtime.memory import refusal
+from .start import MOST_COMPONENTS
+
+#: The address space that compiling maps, for its threads and their heaps.
+COMPILER = GIB // 2
+_SMALLER = "Use fewer features, subjects or chains, or a trend with fewer terms."
+_LIGHTER = f'{_SMALLER} method="variational" needs less.'
+_FEWER = "Fit some of the subjects, and predict the rest from a Parquet folder or a Dask frame."
+#: A variational minibatch has at most so many shards, of so many subjects.
+MOST_SHARDS, SHARD = 16, 512
+#: The fewest variational draws that hold every subject.
+LEAST_SUBJECT_DRAWS = 20
+
+
+class Need(NamedTuple):
+    """Rough bytes on the host, by the way to reduce each part, and on each accelerator."""
+
+    host: dict[str, float]
+    device: float
+
+
+def estimate(panel: Panel, settings: Settings, devices: Sequence[Any]) -> Need:
+    """What a fit needs. The multipliers count the arrays alive at the peak."""
+    chains, batched = settings.num_chains, is_batched(devices)
+    at_once = chains if batched else min(chains, machine.count_cores())
+    n, v = len(panel.ids), panel.varying.shape[1]
+    layout = lay_out(panel.schema)
+    n_effects = sum(group.effects.size for group in layout)
+    rule = settings.n_factors
+    d = rule if isinstance(rule, int) else min(n_effects, MOST_COMPONENTS if rule == "auto" else n)
+    u = 1 + panel.baseline.shape[1] + d
+    data = held = working = factors = 0.0  # between blocks; within one, for each running chain
+    for group in layout:
+        q, n_features = group.effects.shape
+        width = q + v * group.family.n_predictors
+        values = 0 if group.family.conjugate else panel.counts[group.features].sum() * (width + 3)
+        data += values or n * n_features * (width + 1) ** 2
+        held += n * n_features * width**2 * chains + 2 * values
+        working += n * n_features * (3 * width**2 + 8 * q) + 3 * values
+        factors += 3 * n_features * (q * u) ** 2
+    if settings.variational:
+        batch = min(n, MOST_SHARDS * SHARD)
+        step = 8 * (
+            batch / n * (data + working) + factors + 4 * batch * d**2 * settings.max_clusters
+        )
+        results = 4 * n * (LEAST_SUBJECT_DRAWS * (d + 1) + settings.max_clusters)
+        return Need({_FEWER: 8 * data + results + at_once * step}, step)
+    factors += n * (4 * u**2 + 4 * settings.max_clusters)
+    snapshots = 2 * chains * MOST_SNAPSHOTS * (n * d + n_effects * u)
+    draws = chains * settings.num_samples
+    kept = n * n_effects * settings.keep_random_effects
+    on_host = at_once if devices[0].platform == "cpu" else 0
+    host = {
+        _LIGHTER: 8 * (held + on_host * working),
+        "Lower n_factors.": 8 * (snapshots + on_host * factors),
+        "Lower num_samples, and raise thin to run as long.": draws
+        * (3 * n + 20 * n_effects * (u - d + v + 1)),
+        "Turn keep_random_effects off, or lower num_samples.": 4
+        * kept
+        * (3 * draws + at_once * BLOCK_LENGTH),
+    }
+    each = 8 * (held / chains + working + factors) + 4 * kept * BLOCK_LENGTH
+    return Need(host, each * -(-chains // len(devices)))
+
+
+def shortage(needs: Sequence[Need], devices: Sequence[Any]) -> InputError | None:
+    """Why these fits cannot run together, naming the largest part; None if they can."""
+    parts = {r: sum(need.host.get(r, 0) for need in needs) for each in needs for r in each.host}
+    needed = sum(parts.values())
+    if needed + COMPILER > (space := max(machine.free_address_space(), 0)):
+        return refusal(needed + COMPILER, space, "This fit", "address space", machine.RAISE_ULIMIT)
+    if needed > (free := machine.free_memory()):
+        return refusal(needed, free, "This fit", "memory", max(parts, key=parts.__getitem__))
+    needed = sum(need.device for need in needs)
+    for device in devices:
+        if (room := free_device_memory(device)) is not None and needed > room:
+            remedy = f'{_SMALLER} Or give more devices, or device="cpu".'
+            return refusal(needed, room, "This fit", f"memory on {device}", remedy)
+    return None

@@ -1,0 +1,1 @@
+"""The sampler's chains on the host."""

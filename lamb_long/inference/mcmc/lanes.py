@@ -1,0 +1,240 @@
+"""One chain on the host: its progress, and what happens to it between blocks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ...kernels.mcmc.chain import (
+    BLOCK_LENGTH,
+    SETTLING_SWEEPS,
+    Chain,
+    Components,
+    GroupRecord,
+    HostMove,
+    Record,
+)
+from ...kernels.model.arrays import Group, Model
+from ...kernels.model.priors import anneal
+from ...kernels.model.state import Curvature, Effects, Mixture, State, Tuning
+from ...kernels.numerics.linalg import Tree
+from ...model.padding import resize, resize_chain, resize_record, resize_state
+from ...options import Settings
+from ...posterior.draws import MOST_SNAPSHOTS, Kept
+from ...posterior.modes import Mixtures, find_modes
+from .split_merge import Chains, Outcome, split_merge
+
+PROPOSALS_PER_BLOCK = 3
+#: Components are joined for many draws at once: when their pairs of slots are this many.
+PAIRS_AT_ONCE = 100_000
+
+assert SETTLING_SWEEPS < BLOCK_LENGTH, "split-merge must not see a held partition"
+
+
+class Progress(NamedTuple):
+    """A chain between two blocks. It is replaced whole, so a checkpoint never sees half of one.
+
+    ``chain`` may have the model's padding. The rest never has.
+    """
+
+    chain: Chain
+    move: HostMove
+    records: tuple[Kept, ...] = ()
+    snapshots: tuple[State, ...] = ()
+    #: The components of the last so many records, which are still to be joined into clusters.
+    unjoined: tuple[Components, ...] = ()
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """The numbers of subjects and of factors."""
+        return len(self.move.labels), len(self.move.scale)
+
+    def joined(self) -> "Progress":
+        """The same, with every record's clusters known."""
+        if not (count := len(self.unjoined)):
+            return self
+        kept = concatenate(self.records[-count:])
+        components: Any = concatenate(self.unjoined)
+        modes = find_modes(Mixtures.seen(kept.labels, *components))
+        kept = kept._replace(cluster=modes.cluster.astype(np.uint8), stray=modes.stray)
+        return self._replace(records=(*self.records[:-count], kept), unjoined=())
+
+
+@dataclass(eq=False)
+class Lane:
+    """A chain that keeps ``settings.num_samples`` draws after ``settings.num_warmup`` sweeps.
+
+    It adapts in its first ``adapting`` sweeps, which are fewer once the chain has been lengthened.
+    """
+
+    model: Model
+    settings: Settings
+    index: int
+    adapting: int
+    progress: Progress
+    error: Exception | None = None
+
+    @property
+    def sweeps_done(self) -> int:
+        return int(self.progress.chain.sweeps_done)
+
+    @property
+    def blocks_left(self) -> int:
+        return max(-(-(self.settings.sweeps - self.sweeps_done) // BLOCK_LENGTH), 0)
+
+    def lengthen(self, settings: Settings) -> None:
+        """Take on longer settings, keeping the draws and snapshots that they would have kept."""
+        draws = np.isin(_kept_sweeps(self.settings), _kept_sweeps(settings))
+        record = jax.tree.map(lambda array: array[draws], concatenate(self.progress.records))
+        pairs = zip(_snapshot_sweeps(self.settings), self.progress.snapshots, strict=True)
+        snapshots = tuple(state for done, state in pairs if done in _snapshot_sweeps(settings))
+        self.settings = settings
+        self.progress = self.progress._replace(records=(record,), snapshots=snapshots)
+
+    def finish_block(self, chain: Chain, record: Record, outcome: Outcome) -> None:
+        """Keep the block's draws, and the outcome of the split-merge proposals after it."""
+        done, size, settings = int(chain.sweeps_done), self.progress.size, self.settings
+        records, snapshots, unjoined = self.progress[2:]
+        wanted = _kept_sweeps(settings)
+        if kept := [k for k in range(BLOCK_LENGTH) if done - BLOCK_LENGTH + k + 1 in wanted]:
+            new: Any = jax.tree.map(lambda array: array[kept], resize_record(record, *size))
+            rates = np.c_[new.acceptance, np.full(len(kept), outcome.accepted)]
+            records += (Kept(new.labels, new.concentration, new.log_likelihood, rates, new.groups),)
+            unjoined += (new.components,) * settings.fuse
+        if done in _snapshot_sweeps(settings):
+            state = resize_state(_without_random_effects(chain.state), *size)
+            snapshots += (jax.tree.map(np.array, state),)
+        move: Any = (outcome.labels, outcome.scale)
+        progress = Progress(chain, HostMove(*move), records, snapshots, unjoined)
+        pairs = sum(len(each.means) for each in unjoined) * settings.max_clusters**2
+        due = done >= settings.sweeps or pairs >= PAIRS_AT_ONCE
+        self.progress = progress.joined() if due else progress
+
+
+def propose(lanes: Sequence[Lane], chains: Sequence[Chain]) -> list[Outcome]:
+    """Each lane's split-merge proposals after a block. Lanes of one size make theirs together."""
+    alike: dict[tuple[int, int], list[int]] = {}
+    for k, lane in enumerate(lanes):
+        alike.setdefault(lane.progress.size, []).append(k)
+    outcomes: dict[int, Outcome] = {}
+    for (n, d), members in alike.items():
+        rngs, seen = [], []
+        for k in members:
+            lane, state, done = lanes[k], chains[k].state, int(chains[k].sweeps_done)
+            rngs.append(np.random.default_rng([lane.settings.seed, lane.index, done]))
+            own = resize(state.factors, n, d), resize(state.labels, n), state.concentration
+            arrays: Any = map(np.asarray, (*own, resize(state.shrinkage_rate, d)))
+            seen.append(Chains._make([*arrays, anneal(lane.model.hyper, done, lane.adapting)]))
+        made = split_merge(rngs, stack(seen), lane.settings.max_clusters, PROPOSALS_PER_BLOCK)
+        outcomes |= {k: Outcome(*each) for k, *each in zip(members, *made, strict=True)}
+    return [outcomes[k] for k in range(len(lanes))]
+
+
+def _kept_sweeps(settings: Settings) -> range:
+    """How many sweeps are done at each kept draw."""
+    return range(settings.num_warmup + settings.thin, settings.sweeps + 1, settings.thin)
+
+
+def _snapshot_sweeps(settings: Settings) -> range:
+    """The same for snapshots, which fall between blocks. A longer try's are among the last's."""
+    last, first = -(-settings.sweeps // BLOCK_LENGTH), settings.num_warmup // BLOCK_LENGTH
+    stride = settings.thin if settings.run_on else -(-(last - first) // MOST_SNAPSHOTS)
+    return range(last * BLOCK_LENGTH, settings.num_warmup, -stride * BLOCK_LENGTH)[::-1]
+
+
+def _without_random_effects(state: State) -> State:
+    absent: Any = None
+    return state._replace(effects=tuple(e._replace(random_effects=absent) for e in state.effects))
+
+
+def blank_state(model: Model, n_slots: int) -> State:
+    """A state of the right shapes."""
+    n, d, zeros = len(model.present), len(model.active), np.zeros
+
+    def effects(group: Group) -> Effects:
+        q, count, p = group.baseline_mask.shape
+        shapes = (q, count, n), (q, count, 1 + p + d), group.varying_mask.shape, (q, count)
+        arrays: Any = map(zeros, (*shapes, (group.family.n_parameters, count)))
+        return Effects(*arrays)
+
+    mixture: Any = map(zeros, (n_slots, (n_slots, d), (n_slots, d, d), n_slots))
+    rest: Any = zeros((n, d)), zeros(n, np.int32), Mixture(*mixture), zeros(()), zeros(d)
+    return State(tuple(map(effects, model.groups)), *rest)
+
+
+def first_progress(model: Model, state: State, seed: int, index: int) -> Progress:
+    """A chain before its first sweep. The first block fills in the curvature."""
+
+    def tuning(effects: Effects) -> Tuning:
+        q, *cells = effects.random_effects.shape
+        g = len(effects.varying_effects)
+        blocks: Any = [np.zeros((*shape, *cells)) for shape in ((q, q), (q, g), (g, g))]
+        ones, walk = np.ones(cells[0]), np.full(effects.parameters.shape, 0.05)
+        steps: Any = (ones, np.ones(cells), ones, walk)
+        return Tuning(Curvature(*blocks), *steps)
+
+    pairs = zip(model.groups, state.effects, strict=True)
+    tunings = tuple(None if group.family.conjugate else tuning(e) for group, e in pairs)
+    counters: Any = (np.random.SeedSequence([seed, index]).generate_state(2), np.array(0))
+    unit: Any = np.ones(state.factors.shape[1])
+    return Progress(Chain(state, tunings, *counters), HostMove(state.labels, unit))
+
+
+def stack(trees: Sequence[Any]) -> Any:
+    """Like trees as one, along a new first axis."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def concatenate(records: Sequence[Tree]) -> Tree:
+    """Blocks of draws as one."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *records)
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def named(tree: Any) -> dict[str, np.ndarray]:
+    """A tree's arrays, under the names of the fields that lead to them."""
+    return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def blank(kind: Any, **parts: Any) -> Any:
+    """A named tuple with these parts, and a leaf in every other field."""
+    return kind(**dict.fromkeys(kind._fields, 0) | parts)
+
+
+def filled(skeleton: Tree, arrays: Mapping[str, np.ndarray]) -> Tree:
+    """The inverse of ``named``. A leaf with no array becomes None."""
+    return jax.tree.map_with_path(lambda path, _: arrays.get(_name(path)), skeleton)
+
+
+def to_arrays(progress: Progress) -> dict[str, np.ndarray]:
+    """A chain's progress as named arrays, with no padding."""
+    progress = progress.joined()._replace(chain=resize_chain(progress.chain, *progress.size))
+    if progress.records:
+        progress = progress._replace(records=(concatenate(progress.records),))
+    if progress.snapshots:
+        progress = progress._replace(snapshots=(stack(progress.snapshots),))
+    return named(progress)
+
+
+def from_arrays(arrays: Mapping[str, Float[np.ndarray, "..."]], model: Model) -> Progress:
+    """The inverse of ``to_arrays``."""
+    n_groups = len(model.groups)
+    state = blank(State, effects=(blank(Effects),) * n_groups, mixture=blank(Mixture))
+    tuning = blank(Tuning, curvature=blank(Curvature))
+    tunings = tuple(None if group.family.conjugate else tuning for group in model.groups)
+    skeleton = Progress(
+        blank(Chain, state=state, tunings=tunings),
+        blank(HostMove),
+        (blank(Kept, groups=(blank(GroupRecord),) * n_groups),) * ("records.0.labels" in arrays),
+        (state,) * ("snapshots.0.labels" in arrays),
+    )
+    progress = filled(skeleton, arrays)
+    count = len(arrays.get("snapshots.0.labels", ()))
+    snapshots = (jax.tree.map(lambda a, k=k: a[k], progress.snapshots[0]) for k in range(count))
+    return progress._replace(snapshots=tuple(snapshots))

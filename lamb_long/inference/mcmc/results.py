@@ -1,0 +1,45 @@
+"""Finished chains as labelled draws."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from ...data import Panel
+from ...kernels.mcmc.chain import MOVES
+from ...model.layout import flatten, lay_out
+from ...posterior.draws import (
+    SAMPLE,
+    Draws,
+    label_posterior,
+    label_snapshots,
+    label_subjects,
+    numbered,
+)
+from .lanes import Lane, Progress, concatenate, stack, to_arrays
+
+
+def collect(lanes: Sequence[Lane], panel: Panel) -> Draws:
+    """Gather finished chains."""
+    layout, n_slots = lay_out(panel.schema), lanes[0].settings.max_clusters
+    record = stack([concatenate(lane.progress.records) for lane in lanes])
+    sizes = np.apply_along_axis(np.bincount, -1, record.labels, minlength=n_slots)
+    subjects, states = (
+        label_subjects(record),
+        [s for lane in lanes for s in lane.progress.snapshots],
+    )
+    of_chain = [lane.index for lane in lanes for _ in lane.progress.snapshots]
+    rates = zip((*MOVES, "split_merge"), np.moveaxis(record.acceptance, -1, 0), strict=True)
+    stats = {
+        f"acceptance_{move}": (SAMPLE, rate) for move, rate in rates if not np.isnan(rate).all()
+    }
+    if lanes[0].settings.keep_random_effects:
+        kept = flatten([g.random_effects for g in record.groups], [g.effects for g in layout], 2)
+        subjects["random_effects"] = ((*SAMPLE, "subject", "effect"), kept.swapaxes(2, 3))
+    return Draws(
+        label_posterior(record, sizes, panel),
+        numbered(xr.Dataset(stats)),
+        subjects,
+        label_snapshots(stack(states), of_chain, layout),
+        tuple(to_arrays(Progress(*lane.progress[:2])) for lane in lanes),
+    )

@@ -1,0 +1,198 @@
+"""One fit's chains from start to draws, and several fits' chains run side by side."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from rich import progress as bars
+from rich.console import Console
+
+from ...data import Panel
+from ...errors import InputError
+from ...kernels.mcmc.chain import BLOCK_LENGTH
+from ...kernels.model.arrays import Model
+from ...model.layout import lay_out
+from ...model.packing import pack, with_factors
+from ...model.padding import Room, count_work
+from ...options import MOST_THIN, Settings
+from ...posterior.diagnostics import Diagnostics, diagnose, unsettled
+from ...posterior.draws import Draws
+from ...posterior.fitted import Posterior
+from ...runtime import termination
+from ...runtime.files import StrPath
+from ...runtime.machine import count_cores
+from ...storage.checkpoint import Checkpoint, resumable
+from .. import footprint
+from ..start import foresee_start, initial_states
+from . import failure
+from .lanes import Lane, Progress, blank_state, first_progress, from_arrays, to_arrays
+from .results import collect
+from .runner import NotFiniteError, foresee, run_lanes
+
+LEAST_SUBJECTS = 5
+#: What a sweep of a large job takes on a CPU core, for each subject's unit of ``count_work``.
+SECONDS_EACH = 7e-8
+LONG_WAIT_SECONDS = 3600
+
+
+class Run:
+    """The chains of one fit. They start afresh, from a checkpoint, or from earlier draws."""
+
+    def __init__(
+        self,
+        panel: Panel,
+        settings: Settings,
+        devices: Sequence[Any],
+        checkpoint_path: StrPath | None = None,
+        earlier: Draws | None = None,
+    ) -> None:
+        check_size(panel, settings, devices)
+        self.panel, self.settings, self.devices = panel, settings, devices
+        self.place = devices[0].platform, devices[0].id
+        self.checkpoint = Checkpoint(checkpoint_path, panel, settings)
+        self._checked: tuple[Draws, Diagnostics] | None = None
+
+        room, adapting = Room.of(panel), settings.num_warmup
+        model = pack(panel, settings.priors, room=room)
+        chains: list[Progress]
+        if earlier is not None:
+            chains = [from_arrays(arrays, model) for arrays in earlier.chains]
+            self.settings = replace(settings, num_warmup=int(chains[0].chain.sweeps_done))
+        elif saved := self.checkpoint.read():
+            chains = [from_arrays(arrays, model) for arrays in saved[0]]
+            if saved[1] != settings.thin:
+                self.settings = settings.at_thin(saved[1])
+        else:
+            self._foresee(model, room)
+            states = initial_states(model, lay_out(panel.schema), settings, devices[0])
+            chains = [first_progress(model, s, settings.seed, k) for k, s in enumerate(states)]
+        model = with_factors(model, settings.priors, len(chains[0].move.scale), room)
+        self.lanes = [Lane(model, self.settings, k, adapting, c) for k, c in enumerate(chains)]
+
+    def _foresee(self, model: Model, room: Room) -> None:
+        """Work on the start and the sweep side by side.
+
+        The sweep takes longer, so it goes first if the number of factors is given. Otherwise
+        the start will tell, and a small job guesses meanwhile that they will be few.
+        """
+        settings, rule = self.settings, self.settings.n_factors
+
+        def sweep(n_factors: int, sure: bool) -> None:
+            sized = with_factors(model, settings.priors, n_factors, room)
+            progress = first_progress(sized, blank_state(sized, settings.max_clusters), 0, 0)
+            foresee(Lane(sized, settings, 0, 0, progress), self.devices, sure)
+
+        if isinstance(rule, int):
+            sweep(rule, sure=True)
+        foresee_start(model, self.devices[0])
+        if room.small and rule == "auto":
+            sweep(1, sure=False)
+
+    def write_checkpoint(self, *, force: bool) -> None:
+        """Save the chains if there is a path, and it is time."""
+        chains = [lane.progress for lane in self.lanes]
+        self.checkpoint.write(lambda: list(map(to_arrays, chains)), self.settings.thin, force=force)
+
+    def go_on(self) -> str | None:
+        """Lengthen finished chains that have not settled, if they may go on, and say why."""
+        if not self.settings.run_on or self.settings.thin >= MOST_THIN or self._checked:
+            return None
+        if any(lane.error for lane in self.lanes):
+            return None
+        draws = self.draws()
+        diagnostics = diagnose(draws, self.settings)
+        if not (reasons := unsettled(diagnostics, draws)):
+            self._checked = draws, diagnostics
+            return None
+        self.settings = self.settings.at_thin(2 * self.settings.thin)
+        for lane in self.lanes:
+            lane.lengthen(self.settings)
+        return reasons[0]
+
+    def posterior(self) -> Posterior:
+        """All that the finished chains produced."""
+        draws, diagnostics = self._checked or (self.draws(), None)
+        return Posterior(
+            self.panel, self.settings, draws, known_diagnostics=diagnostics, device=self.place
+        )
+
+    def draws(self) -> Draws:
+        """The finished chains' draws, or the error that stopped one of them."""
+        for lane in self.lanes:
+            if isinstance(lane.error, NotFiniteError):
+                raise failure.explain(lane, self.panel.schema, self.devices[0])
+            if lane.error:
+                raise lane.error
+        return collect(self.lanes, self.panel)
+
+
+def check_size(panel: Panel, settings: Settings, devices: Sequence[Any]) -> None:
+    """Refuse too few subjects, too many factors, or a job that would not fit in memory."""
+    n = len(panel.ids)
+    if n < LEAST_SUBJECTS:
+        raise InputError(f"Clustering needs at least {LEAST_SUBJECTS} subjects; there are {n}.")
+    most = min(n - 1, sum(group.effects.size for group in lay_out(panel.schema)))
+    if isinstance(settings.n_factors, int) and settings.n_factors > most:
+        raise InputError(
+            f"n_factors={settings.n_factors} is more than these subjects and random effects "
+            f'can support. Use at most {most}, or "auto".'
+        )
+    if error := footprint.shortage([footprint.estimate(panel, settings, devices)], devices):
+        raise error
+
+
+def long_wait(panel: Panel, settings: Settings, devices: Sequence[Any]) -> list[str]:
+    """A message, if these chains would keep a CPU for over an hour."""
+    turns = -(-settings.num_chains // count_cores())
+    seconds = SECONDS_EACH * len(panel.ids) * count_work(panel) * settings.sweeps * turns
+    if seconds <= LONG_WAIT_SECONDS or devices[0].platform != "cpu":
+        return []
+    more = ", or several times that if they must go on" * settings.run_on
+    return [
+        f"These chains will take roughly {seconds / 3600:,.1f} hours{more}. "
+        'method="variational" (--method variational) fits the same model far sooner, with '
+        "approximate intervals."
+    ]
+
+
+def progress_bar(shown: bool) -> bars.Progress:
+    """A bar with the time left, on standard error."""
+    return bars.Progress(
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeElapsedColumn(),
+        bars.TimeRemainingColumn(),
+        console=Console(stderr=True),
+        refresh_per_second=4,
+        disable=not shown,
+    )
+
+
+def sample(runs: Sequence[Run], progress: bool = False) -> None:
+    """Run the chains to their ends. However this returns, the checkpoints are up to date."""
+    lanes = [lane for run in runs for lane in run.lanes]
+    first, doing = sum(lane.sweeps_done for lane in lanes), "Sampling"
+    with resumable([run.checkpoint.path for run in runs]), progress_bar(progress) as bar:
+        task = bar.add_task("Compiling", total=None)
+
+        def poll() -> None:
+            termination.check()
+            done = sum(lane.sweeps_done for lane in lanes) - first
+            left = BLOCK_LENGTH * sum(lane.blocks_left for lane in lanes)
+            bar.update(task, description=doing if done else None, completed=done, total=done + left)
+            for run in runs:
+                run.write_checkpoint(force=False)
+
+        try:
+            while doing:
+                poll()
+                run_lanes(lanes, runs[0].devices, poll)
+                reasons = [reason for run in runs if (reason := run.go_on())]
+                doing = f"Going on, as {reasons[0]}" if reasons else ""
+            if bar.tasks[0].description != "Compiling":
+                bar.update(task, description="Sampled")
+        finally:
+            with termination.postponed():
+                for run in runs:
+                    run.write_checkpoint(force=True)

@@ -1,0 +1,183 @@
+"""Draws from the best approximation, in the form that the sampler's have."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float, Int
+from scipy import special
+
+from ...data import Panel
+from ...kernels.mcmc.chain import GroupRecord
+from ...kernels.model.arrays import Model
+from ...kernels.model.state import Effects, Mixture, State
+from ...model.layout import lay_out
+from ...options import Settings
+from ...posterior.draws import Draws, Kept, label_posterior, label_snapshots, label_subjects
+from ...posterior.modes import Mixtures, Modes, find_modes
+from ..footprint import LEAST_SUBJECT_DRAWS
+from .subjects import draw_factors, draw_labels
+
+#: The draws that hold every subject have about this many entries in all.
+SUBJECT_ENTRIES = 4_000_000
+MOST_SNAPSHOTS = 200
+
+
+class Everyone(NamedTuple):
+    """What is kept of each subject. Only the slots that have members are counted."""
+
+    probability: Float[np.ndarray, "N K"]
+    misfit: Float[np.ndarray, " N"]
+    labels: Int[np.ndarray, "draws N"]
+    factors: Float[np.ndarray, "snapshots N d"]
+
+    @classmethod
+    def empty(cls, n: int, approximation: Any, num_samples: int) -> "Everyone":
+        count = min(max(SUBJECT_ENTRIES // n, LEAST_SUBJECT_DRAWS), num_samples)
+        k, d = np.count_nonzero(approximation.moments[:, 0, 0]), len(approximation.shrinkage_rate)
+        factors = np.empty((min(count, MOST_SNAPSHOTS), n, d), np.float32)
+        return cls(
+            np.empty((n, k), np.float32),
+            np.empty(n, np.float32),
+            np.empty((count, n), np.uint8),
+            factors,
+        )
+
+    def fill(
+        self, rng: np.random.Generator, who: Int[np.ndarray, " n"], subjects: Any, parts: Any
+    ) -> None:
+        """Enter some ``Subjects``, who come first in its arrays."""
+        self.probability[who] = probability = subjects.probability[:, parts.counts > 0]
+        self.misfit[who] = subjects.misfit
+        self.labels[:, who] = labels = draw_labels(rng, probability, len(self.labels))
+        self.factors[:, who] = draw_factors(
+            rng, subjects, occupied(parts), labels[: len(self.factors)]
+        )
+
+
+def occupied(parts: Any) -> Any:
+    """``Components`` without the empty slots."""
+    return parts._make(each[parts.counts > 0] for each in parts)
+
+
+def draw_mixtures(
+    rng: np.random.Generator, hyper: Any, approximation: Any, parts: Any, count: int, fuse: bool
+) -> tuple[Mixture, Modes | None]:
+    """Draws of the occupied components, by Bartlett's method, and how each draw's are joined."""
+    parts = occupied(parts)
+    (k, d), df = parts.means.shape, hyper.cluster_df + parts.counts
+    diagonal = np.sqrt(rng.chisquare(df[:, None] - np.arange(d), (count, k, d)))
+    bartlett = np.tril(rng.normal(size=(count, k, d, d)), -1) + diagonal[..., None] * np.eye(d)
+    root = np.linalg.cholesky(parts.precisions / df[:, None, None]) @ bartlett
+    jitter = np.linalg.solve(root.mT, rng.normal(size=(count, k, d, 1)))[..., 0]
+    means = parts.means + jitter / np.sqrt(hyper.cluster_mean_precision + parts.counts)[:, None]
+    mixture: Any = Mixture._make([None, means, root @ root.mT, None])
+    if not fuse:
+        return mixture, None
+    information = np.zeros((d, d))
+    for effects, covariance, *_ in approximation.beliefs:
+        (q, _, u), rows = effects.coefficients.shape, effects.coefficients[..., -d:]
+        own = covariance[: q * u, : q * u].reshape(q, u, q, u, -1)[:, -d:, :, -d:]
+        squares = rows[..., None] * rows[..., None, :] + np.einsum("jajbr->jrab", own)
+        information += np.tensordot(1 / effects.effect_variance, squares)
+    counts = np.tile(np.maximum(parts.counts.round(), 1), (count, 1))
+    shared = np.broadcast_to(information, (count, d, d))
+    seen = Mixtures.blurred(counts, means, mixture.precisions, shared)
+    return mixture, find_modes(seen, variational=True)
+
+
+def _normal(
+    rng: np.random.Generator, covariance: Float[np.ndarray, "R n n"], count: int
+) -> Float[np.ndarray, "count n R"]:
+    """Draws about zero. Variances may be 0, or differ by many orders of magnitude."""
+    sd = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))[..., None]
+    unit = np.where(sd > 0, sd, 1)
+    correlation = covariance / unit / unit.mT + np.eye(sd.shape[1]) * ((sd == 0) + 1e-12)
+    return (sd * np.linalg.cholesky(correlation) @ rng.normal(size=(*sd.shape[:2], count))).T
+
+
+def _draw_effects(
+    rng: np.random.Generator, belief: Any, precision: Float[np.ndarray, "q+P q+P R"], count: int
+) -> Any:
+    mean, (q, n_features, u) = belief.effects, belief.effects.coefficients.shape
+    linear = _normal(rng, belief.covariance.T, count)
+    scales = _normal(rng, np.linalg.inv(precision.T), count)
+    absent: Any = None
+    return Effects(
+        absent,
+        mean.coefficients + linear[:, : q * u].reshape(count, q, u, n_features).swapaxes(2, 3),
+        mean.varying_effects + linear[:, q * u :],
+        mean.effect_variance * np.exp(scales[:, :q]),
+        mean.parameters + scales[:, q:],
+    )
+
+
+def _record(
+    effects: Any,
+    free: Float[np.ndarray, "q R p"],
+    shifts: Float[np.ndarray, "S p d"],
+    average: Float[np.ndarray, "u u"],
+) -> GroupRecord:
+    """As ``chain._record``. The approximation cuts the tie between the covariates' effects and the
+    factors, which adds to the doubt about those effects. The ``shifts`` restore it.
+    """
+    d = shifts.shape[-1]
+    rows, centre = effects.coefficients[..., -d:], average[0, -d:]
+    population = effects.coefficients[..., :-d].copy()
+    population[..., 0] += rows @ centre
+    population[..., 1:] -= free * (rows @ shifts.mT[:, None])
+    shared = (rows @ (average[-d:, -d:] - np.outer(centre, centre)) * rows).sum(-1)
+    sd = np.sqrt(shared + effects.effect_variance)
+    arrays: Any = (
+        np.float32(a[None]) for a in (population, effects.varying_effects, sd, effects.parameters)
+    )
+    return GroupRecord._make([*arrays, None])
+
+
+def collect(
+    rng: np.random.Generator,
+    panel: Panel,
+    settings: Settings,
+    model: Model,
+    approximation: Any,
+    outcome: Any,
+    everyone: Everyone,
+) -> tuple[Draws, Modes | None]:
+    """All but ``Draws.variational``, and how the components are joined."""
+    hyper, count, d = model.hyper, settings.num_samples, len(approximation.shrinkage_rate)
+    parts, sums = outcome.components, approximation.moments.sum(0)
+    mixture, modes = draw_mixtures(rng, hyper, approximation, parts, count, settings.fuse)
+    sizes, alpha = occupied(parts).counts, approximation.concentration
+    slope = special.digamma(alpha + sizes.sum()) - special.digamma(alpha + 1)
+    shape, rate = hyper.concentration
+    concentration = rng.gamma(shape + len(sizes) - 1, 1 / (rate + slope), count)
+    shifts = rng.normal(size=(count, len(outcome.shift_root))) @ outcome.shift_root
+    shifts, n_snapshots = shifts.reshape(count, -1, d)[:, 1:], len(everyone.factors)
+
+    groups, kept = [], []
+    triples = zip(model.groups, approximation.beliefs, outcome.scale_precisions, strict=True)
+    for group, belief, precision in triples:
+        effects = _draw_effects(rng, belief, precision, count)
+        groups.append(_record(effects, np.asarray(group.baseline_mask), shifts, sums / sums[0, 0]))
+        kept.append(Effects._make([None, *(each[:n_snapshots] for each in effects[1:])]))
+    absent: Any = None
+    joined: Sequence[Any] = (
+        (modes.cluster[None].astype(np.uint8), modes.stray[None]) if modes else ()
+    )
+    record = Kept(
+        everyone.labels[None], concentration[None], absent, absent, tuple(groups), *joined
+    )
+    first = mixture._replace(
+        means=mixture.means[:n_snapshots], precisions=mixture.precisions[:n_snapshots]
+    )
+    subjects: Any = everyone.factors, everyone.labels[:n_snapshots]
+    state = State._make([tuple(kept), *subjects, first, concentration[:n_snapshots], None])
+    draws = Draws(
+        label_posterior(record, np.tile(sizes, (1, count, 1)), panel),
+        xr.Dataset(),
+        label_subjects(record),
+        label_snapshots(state, [0] * n_snapshots, lay_out(panel.schema)),
+        (),
+    )
+    return draws, modes

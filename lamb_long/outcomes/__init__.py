@@ -1,0 +1,1 @@
+"""Clusters set against outcomes and predictors."""

@@ -1,0 +1,1 @@
+"""What either method produces, and the clusters that are read from it."""

@@ -1,0 +1,189 @@
+"""Whether the chains can be trusted, and plain words for when they cannot."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from sklearn.metrics import adjusted_rand_score
+
+from ..options import MOST_THIN, Settings
+from ..stats.convergence import geweke, r_hat_and_ess
+from .draws import Draws
+from .partition import median_count, point_estimate
+
+MOST_R_HAT = 1.05
+LEAST_ESS = 100
+LEAST_AGREEMENT = 0.8
+LEAST_ACCEPTANCE = 0.1
+GEWEKE_LIMIT, MOST_GEWEKE_SHARE = 3.0, 0.25
+LEAST_DRAWS = 20
+QUANTITIES_AT_ONCE = 64
+#: In Monte Carlo standard errors of a probability of a half.
+CLOSE_CALL = 2.5
+#: In the ArviZ export, but not checked on each fit: the most numerous quantities, and the number of
+#: components, which are only the tiles that clusters are made of.
+UNCHECKED = ("effect_mean", "effect_sd", "n_components")
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How well the chains mixed, or how well a variational fit's starts agree.
+
+    Attributes
+    ----------
+    table
+        ``r_hat``, ``ess`` (bulk) and ``geweke_z`` (the chain furthest from zero) of each
+        quantity. They are NaN for a quantity that never changed. A variational fit has a row for
+        each start instead: its ``bound`` less the best one, its ``n_clusters`` and
+        ``n_components``, its ``agreement`` with the best (ARI), and whether it ``settled``.
+    acceptance
+        The mean acceptance rate of each Metropolis-Hastings move.
+    chain_agreement
+        The lowest adjusted Rand index between two chains' partitions, or between the best start's
+        and another's; NaN if there is only one.
+    problems
+        What is poor and what to do about it. Empty if nothing is.
+    """
+
+    table: pd.DataFrame
+    acceptance: pd.Series
+    chain_agreement: float
+    problems: tuple[str, ...]
+
+
+def _table(posterior: xr.Dataset) -> pd.DataFrame:
+    names, columns = [], []
+    for name, variable in posterior.drop_vars(UNCHECKED, errors="ignore").items():
+        labels = variable[variable.dims[2]].to_numpy() if variable.ndim == 3 else [None]
+        names += [name if label is None else f"{name}[{label}]" for label in labels]
+        columns.append(variable.to_numpy().reshape(*variable.shape[:2], -1))
+    values = np.concatenate(columns, axis=-1)
+    index = pd.Index(names, name="quantity")
+    table = pd.DataFrame(np.nan, index=index, columns=["r_hat", "ess", "geweke_z"])
+    varies = np.ptp(values, axis=(0, 1)) > 0
+    if values.shape[1] < LEAST_DRAWS:
+        return table
+    varying = np.flatnonzero(varies)
+    for chosen in np.array_split(varying, len(varying) // QUANTITIES_AT_ONCE + 1):
+        if len(chosen):
+            chains = np.ascontiguousarray(values[..., chosen].transpose(2, 0, 1))
+            z = geweke(chains)
+            worst = z[np.arange(len(z)), np.nan_to_num(np.abs(z)).argmax(1)]
+            table.iloc[chosen] = np.vstack([r_hat_and_ess(chains), worst]).T
+    return table
+
+
+def _signs(table: pd.DataFrame) -> list[str]:
+    signs = []
+    if (count := int((table["r_hat"] > MOST_R_HAT).sum())) > 0:
+        worst = f"{table['r_hat'].max():.2f} for {table['r_hat'].idxmax()}"
+        signs.append(
+            f"R-hat is above {MOST_R_HAT} for {count} of {len(table)} quantities ({worst})"
+        )
+    if table["ess"].min() < LEAST_ESS:
+        signs.append(f"{table['ess'].idxmin()} has only {table['ess'].min():.0f} effective draws")
+    if (share := (table["geweke_z"].abs() > GEWEKE_LIMIT).mean()) > MOST_GEWEKE_SHARE:
+        signs.append(f"{share:.0%} of quantities drift from early to late draws (Geweke)")
+    return signs
+
+
+def unsettled(diagnostics: Diagnostics, draws: Draws) -> list[str]:
+    """What longer chains could mend, a phrase each.
+
+    Besides the failed checks, that is a median number of clusters that another seed could change.
+    """
+    reasons = _signs(diagnostics.table)
+    if diagnostics.chain_agreement < LEAST_AGREEMENT:
+        reasons.append("the chains disagree about the clusters")
+    counts = draws.posterior["n_clusters"].to_numpy().ravel()
+    margin = np.abs(np.bincount(counts).cumsum() / len(counts) - 0.5).min()
+    if draws.fused and margin < CLOSE_CALL * 0.5 / np.sqrt(diagnostics.table["ess"]["n_clusters"]):
+        reasons.append("the number of clusters is a close call")
+    return reasons
+
+
+def _mixing_problems(table: pd.DataFrame, n_draws: int, settings: Settings) -> list[str]:
+    if n_draws < LEAST_DRAWS:
+        return [f"{n_draws} draws a chain are too few to judge convergence. Raise num_samples."]
+    if not (signs := _signs(table)):
+        return []
+    capped = settings.run_on and settings.thin >= MOST_THIN
+    when = f" by the cap of {settings.sweeps:,} sweeps" if capped else ""
+    remedy = "Raise num_warmup and thin; if that does not help, several partitions fit these data."
+    return [f"The chains have not mixed well{when}: {'; '.join(signs)}. {remedy}"]
+
+
+def _agreement(draws: Draws) -> float:
+    """The lowest ARI between two chains' partitions.
+
+    Joined components are summarised at the number of clusters that all chains give together.
+    Otherwise chains that agree on a probability of a half would fall either side of it.
+    """
+    chains = draws.partitions()
+    if len(chains) == 1:
+        return np.nan
+    most = median_count(draws.posterior["n_clusters"].to_numpy()) if draws.fused else None
+    partitions = [point_estimate(chain, most) for chain in chains]
+    return min(adjusted_rand_score(*pair) for pair in combinations(partitions, 2))
+
+
+def _full_mixture(posterior: xr.Dataset, cap: int) -> list[str]:
+    # With two or more components a cluster, a full mixture still has room for another cluster.
+    full = (posterior["n_components"] >= cap) & (2 * posterior["n_clusters"] > cap)
+    return [
+        f"The cap of {cap} clusters was reached in {float(full.mean()):.1%} of draws, so there "
+        "may be more. Raise max_clusters."
+    ] * bool(full.any())
+
+
+def _of_starts(draws: Draws, settings: Settings) -> Diagnostics:
+    assert draws.variational is not None
+    columns = ["bound", "n_clusters", "n_components", "agreement", "settled"]
+    table = draws.variational[columns].to_dataframe().astype({"settled": bool})
+    best, problems = table.loc[table["bound"].idxmax()], []
+    agreement = table["agreement"].drop(best.name).min()
+    apart = (table["agreement"] < LEAST_AGREEMENT) | (table["n_clusters"] != best["n_clusters"])
+    if apart.any():
+        problems.append(
+            f"The starts disagree about the clusters: {apart.sum()} of {len(table)} differ from "
+            f"the best (clusters: {', '.join(map(str, table['n_clusters']))}; lowest adjusted Rand "
+            f"index {agreement:.2f}). Treat the partition as one of several that fit, and raise "
+            'num_chains or compare it with method="mcmc".'
+        )
+    if not best["settled"]:
+        problems.append(
+            "The variational bound had not settled by the last step. Compare another seed, or "
+            'method="mcmc".'
+        )
+    problems += _full_mixture(draws.posterior, settings.max_clusters)
+    rates = pd.Series(name="acceptance", dtype=float)
+    return Diagnostics(table, rates, float(agreement), tuple(problems))
+
+
+def diagnose(draws: Draws, settings: Settings) -> Diagnostics:
+    """Check convergence, agreement between chains, acceptance rates and the cap on components."""
+    if draws.variational is not None:
+        return _of_starts(draws, settings)
+    table, agreement = _table(draws.posterior), _agreement(draws)
+    problems = _mixing_problems(table, draws.posterior.sizes["draw"], settings)
+    if agreement < LEAST_AGREEMENT:
+        problems.append(
+            f"The chains disagree about the clusters (adjusted Rand index {agreement:.2f} between "
+            "two of them). Treat the partition as one of several that fit, and raise num_chains."
+        )
+    rates = {
+        str(k).removeprefix("acceptance_"): float(v.mean()) for k, v in draws.sample_stats.items()
+    }
+    # Split-merge and whole-subject proposals are long shots on top of exact label draws.
+    for move in sorted(rates.keys() - {"split_merge", "subjects"}):
+        if rates[move] < LEAST_ACCEPTANCE:
+            problems.append(
+                f"Only {rates[move]:.0%} of proposals for the {move.replace('_', ' ')} were "
+                "accepted. Raise num_warmup, and check each feature's family."
+            )
+    problems += _full_mixture(draws.posterior, settings.max_clusters)
+    return Diagnostics(
+        table, pd.Series(rates, name="acceptance"), float(agreement), tuple(problems)
+    )

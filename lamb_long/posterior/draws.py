@@ -1,0 +1,267 @@
+"""The chains' records as labelled arrays: what a fit holds and saves."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+from jaxtyping import Bool, Float, Int
+
+from ..data import Panel
+from ..data.panel.schema import Schema
+from ..kernels.mcmc.chain import GroupRecord
+from ..kernels.model.state import Effects
+from ..model.layout import GroupLayout, effect_table, flatten, lay_out, predictor_names
+from ..model.packing import log_jacobian
+
+SAMPLE = ("chain", "draw")
+#: Whole parameter sets kept a chain, for prediction and the summaries that need loadings.
+MOST_SNAPSHOTS = 50
+
+
+class Kept(NamedTuple):
+    """Kept draws of one chain. Checkpoints hold these under the fields' names.
+
+    The last two are ``modes.Modes``, and None if each component is a cluster.
+    """
+
+    labels: Int[np.ndarray, "draws N"]
+    concentration: Float[np.ndarray, " draws"]
+    log_likelihood: Float[np.ndarray, " draws"]
+    acceptance: Float[np.ndarray, "draws moves"]
+    groups: tuple[GroupRecord, ...]
+    cluster: Int[np.ndarray, "draws H"] | None = None
+    stray: Bool[np.ndarray, "draws H"] | None = None
+
+
+class Draws(NamedTuple):
+    """Everything that sampling produced.
+
+    Attributes
+    ----------
+    posterior
+        Label-invariant quantities of every draw, in the user's units.
+    sample_stats
+        Acceptance rates.
+    subject_draws
+        ``labels`` (chain, draw, subject): the slots of the subjects' components, whose numbers
+        mean nothing across draws. If components are joined, ``cluster`` and ``stray`` (chain,
+        draw, slot) are ``modes.Modes``. On request also ``random_effects`` (chain, draw,
+        subject, effect), on the kernels' scale.
+    snapshots
+        All parameters but the random effects, on the kernels' scale, at evenly spaced sweeps.
+        A subject's random effects have mean ``coefficients @ (1, baseline, factors)``.
+    chains
+        Where each chain stopped, as ``lanes.to_arrays`` names it.
+    variational
+        Only for that method, whose draws are one chain with no ``chains`` and, in a large cohort,
+        fewer ``subject_draws``. By subject, the ``cluster``, the ``probability`` of each slot and
+        the ``misfit`` of ``mean_squared_deviations``. By start, the columns of
+        ``Diagnostics.table``, and the ``trace`` of the bound for each subject.
+    """
+
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    subject_draws: xr.Dataset
+    snapshots: xr.Dataset
+    chains: tuple[dict[str, np.ndarray], ...]
+    variational: xr.Dataset | None = None
+
+    @property
+    def fused(self) -> bool:
+        """Whether components are joined into clusters."""
+        return "cluster" in self.subject_draws
+
+    def partitions(self) -> Int[np.ndarray, "chain draw N"]:
+        """Every draw's clusters, under numbers that mean nothing across draws."""
+        return by_subject(self.subject_draws, "cluster" if self.fused else None)
+
+
+def by_subject(subject_draws: xr.Dataset, name: str | None) -> np.ndarray:
+    """What a variable holds for each subject's slot, or the slots themselves."""
+    labels = subject_draws["labels"].to_numpy()
+    return labels if name is None else np.take_along_axis(subject_draws[name].values, labels, -1)
+
+
+def mean_squared_deviations(draws: Draws, panel: Panel) -> Float[np.ndarray, " N"]:
+    """Each subject's mean of (ε/ω)² in the chains' last states. It is near 1 if the model fits."""
+    if draws.variational is not None:
+        return draws.variational["misfit"].to_numpy()
+    squares = []
+    for chain in draws.chains:
+        design = np.c_[np.ones(len(panel.ids)), panel.baseline, chain["chain.state.factors"]]
+        for k in range(len(lay_out(panel.schema))):
+            name = f"chain.state.effects.{k}."
+            deviation = chain[name + "random_effects"] - chain[name + "coefficients"] @ design.T
+            squares.append((deviation**2 / chain[name + "effect_variance"][..., None]).sum((0, 1)))
+    return np.sum(squares, 0) / (len(draws.chains) * draws.snapshots.sizes["effect"])
+
+
+def _by_predictor(
+    varying: Float[np.ndarray, "*s g R"], group: GroupLayout
+) -> Float[np.ndarray, "*s M R v"]:
+    m, n_features = group.predictors.shape
+    shape = (*varying.shape[:-2], m, varying.shape[-2] // m, n_features)
+    return varying.reshape(shape).swapaxes(-1, -2)
+
+
+def _linear_model(record: Kept, schema: Schema, layout: Sequence[GroupLayout]) -> dict[str, Any]:
+    """Means, spreads and fixed effects in the user's units."""
+    rows = [group.effects for group in layout]
+    groups: Any = record.groups
+    population = flatten([g.population for g in groups], rows, axis=2)
+    spread = flatten([g.effect_sd for g in groups], rows, axis=2).astype(float)
+    varying = [_by_predictor(g.varying_effects, lay) for g, lay in zip(groups, layout, strict=True)]
+    flat_varying = flatten(varying, [group.predictors for group in layout], axis=2)
+    mean, fixed, row = np.empty_like(spread), {}, 0
+    predictors = [(f, name) for f in schema.features for name in predictor_names(f)]
+    for index, (feature, name) in enumerate(predictors):
+        span = slice(row, row + feature.trend.size)
+        standard = feature.scale * population[..., span, 0].astype(float)
+        standard[..., 0] += feature.center
+        mean[..., span] = standard @ feature.trend.to_user.T
+        spread[..., span] *= feature.scale
+        effects = np.concatenate([population[..., row, 1:], flat_varying[..., index, :]], axis=-1)
+        for k, term in enumerate(schema.baseline + schema.varying):
+            if term.name in feature.terms:
+                fixed[f"{name}: {term.name}"] = (
+                    effects[..., k].astype(float) * feature.scale / term.scale
+                )
+        row = span.stop
+        if feature.volatile:
+            mean[..., row] = population[..., row, 0] + np.log(feature.scale)
+            row += 1
+    names = {"effect": effect_table(schema).index.to_numpy(object)}
+    variables = {
+        "effect_mean": xr.DataArray(mean, names, (*SAMPLE, "effect")),
+        "effect_sd": xr.DataArray(spread, names, (*SAMPLE, "effect")),
+    }
+    if fixed:
+        variables["fixed_effect"] = _labelled(fixed, "coefficient")
+    return variables
+
+
+def _labelled(columns: dict[str, np.ndarray], dimension: str) -> xr.DataArray:
+    names = {dimension: np.array(list(columns), object)}
+    return xr.DataArray(np.stack(list(columns.values()), -1), names, (*SAMPLE, dimension))
+
+
+def _family_parameters(
+    record: Kept, schema: Schema, layout: Sequence[GroupLayout]
+) -> dict[str, Any]:
+    found: dict[str, dict[str, np.ndarray]] = {}
+    for group, draws in zip(layout, record.groups, strict=True):
+        with jax.enable_x64(True):
+            own: Any = np.moveaxis(np.asarray(draws.parameters, float), 2, 0)
+            natural = np.asarray(group.family.report(own))
+        for k, name in enumerate(group.family.parameter_names):
+            for position, index in enumerate(group.features):
+                feature = schema.features[index]
+                label, value = feature.name, natural[k, ..., position]
+                if name == "residual_sd":
+                    value = value * feature.scale
+                elif name == "cut_point":
+                    label += f": {feature.levels[k]} | {feature.levels[k + 1]}"
+                found.setdefault(name, {})[label] = value
+        for position, index in enumerate(group.features if group.family.volatile else ()):
+            feature, log_sd = schema.features[index], np.asarray(draws.population, float)
+            typical = feature.scale * np.exp(log_sd[:, :, -1, position, 0])
+            found.setdefault("residual_sd", {})[feature.name] = typical
+    return {name: _labelled(columns, f"{name}_of") for name, columns in found.items()}
+
+
+def label_snapshots(
+    state: Any, of_chain: Sequence[int], layout: Sequence[GroupLayout]
+) -> xr.Dataset:
+    """``Draws.snapshots``, from a ``State`` whose arrays have a first axis of snapshots."""
+    rows, effects = [group.effects for group in layout], state.effects
+    varying = [_by_predictor(e.varying_effects, g) for e, g in zip(effects, layout, strict=True)]
+    arrays = {
+        "coefficients": ("effect regressor", flatten([e.coefficients for e in effects], rows, 1)),
+        "effect_variance": ("effect", flatten([e.effect_variance for e in effects], rows, 1)),
+        "varying_effects": ("predictor term", flatten(varying, [g.predictors for g in layout], 1)),
+        "parameters": (
+            "parameter",
+            flatten([e.parameters for e in effects], [g.parameters for g in layout], 1),
+        ),
+        "factors": ("subject factor", np.asarray(state.factors, np.float32)),
+        "labels": ("subject", state.labels.astype(np.uint8)),
+        "means": ("slot factor", state.mixture.means),
+        "precisions": ("slot factor other_factor", state.mixture.precisions),
+        "concentration": ("", state.concentration),
+        "of_chain": ("", np.array(of_chain)),
+    }
+    return xr.Dataset({k: (["snapshot", *dims.split()], a) for k, (dims, a) in arrays.items()})
+
+
+def snapshot_effects(snapshots: xr.Dataset, layout: Sequence[GroupLayout]) -> tuple[Effects, ...]:
+    """The snapshots in the kernels' groups, with a leading snapshot axis and no random effects."""
+
+    def regroup(group: GroupLayout) -> Effects:
+        varying = snapshots["varying_effects"].to_numpy()[:, group.predictors].swapaxes(-1, -2)
+        count, m, v, n_features = varying.shape
+        parts: Any = (
+            None,
+            snapshots["coefficients"].to_numpy()[:, group.effects],
+            varying.reshape(count, m * v, n_features),
+            snapshots["effect_variance"].to_numpy()[:, group.effects],
+            snapshots["parameters"].to_numpy()[:, group.parameters],
+        )
+        return Effects(*parts)
+
+    return tuple(map(regroup, layout))
+
+
+def numbered(dataset: xr.Dataset) -> xr.Dataset:
+    return dataset.assign_coords({name: np.arange(dataset.sizes[name]) for name in SAMPLE})
+
+
+def label_posterior(
+    record: Kept, sizes: Float[np.ndarray, "chain draw H"], panel: Panel
+) -> xr.Dataset:
+    """``Draws.posterior``, from records by chain and draw, and their components' sizes."""
+    schema, layout, clusters = panel.schema, lay_out(panel.schema), sizes
+    if record.cluster is not None:
+        clusters = np.zeros_like(sizes)
+        np.add.at(clusters, (*np.indices(sizes.shape)[:2], record.cluster), sizes)
+    posterior = {
+        "n_clusters": (SAMPLE, (clusters > 0).sum(-1, np.int32)),
+        "n_components": (SAMPLE, (sizes > 0).sum(-1, np.int32)),
+        "largest_cluster_share": (SAMPLE, clusters.max(-1) / clusters.sum(-1)),
+        "concentration": (SAMPLE, record.concentration),
+    }
+    if record.log_likelihood is not None:
+        jacobian = sum(log_jacobian(panel, k).sum() for k in range(len(schema.features)))
+        posterior["total_log_likelihood"] = (SAMPLE, record.log_likelihood + jacobian)
+    posterior |= _family_parameters(record, schema, layout) | _linear_model(record, schema, layout)
+    return numbered(xr.Dataset(posterior))
+
+
+def label_subjects(record: Kept) -> xr.Dataset:
+    """``Draws.subject_draws`` without random effects, for as many draws as have labels."""
+    subjects, count = (
+        xr.Dataset({"labels": ((*SAMPLE, "subject"), record.labels)}),
+        record.labels.shape[1],
+    )
+    if record.cluster is not None and record.stray is not None:
+        subjects["cluster"] = ((*SAMPLE, "slot"), record.cluster[:, :count])
+        subjects["stray"] = ((*SAMPLE, "slot"), record.stray[:, :count])
+    return numbered(subjects)
+
+
+def join(earlier: Draws, later: Draws) -> Draws:
+    """Draws followed by their continuation, with the snapshots thinned evenly over both."""
+    by_draw = [
+        numbered(xr.concat(pair, "draw")) for pair in zip(earlier[:3], later[:3], strict=True)
+    ]
+    n_chains, kept = len(later.chains), []
+    for part in (earlier, later):
+        held = part.snapshots.sizes["snapshot"] // n_chains
+        share = part.posterior.sizes["draw"] / by_draw[0].sizes["draw"]
+        chosen = np.linspace(held - 1, 0, min(held, int(MOST_SNAPSHOTS * share) + 1)).astype(int)
+        positions = np.argsort(part.snapshots["of_chain"].to_numpy(), kind="stable")
+        kept.append(
+            part.snapshots.isel(snapshot=positions.reshape(n_chains, held)[:, chosen[::-1]].ravel())
+        )
+    return Draws(by_draw[0], by_draw[1], by_draw[2], xr.concat(kept, "snapshot"), later.chains)

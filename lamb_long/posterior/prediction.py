@@ -1,0 +1,144 @@
+"""Membership probabilities for subjects who were not in the fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Bool, Float, Int
+from scipy import special, stats
+
+from ..data import Panel, Schema
+from ..kernels.model.predict import Evidence, cluster_evidence
+from ..kernels.model.state import Effects
+from ..model.layout import family_of, lay_out
+from ..model.packing import pack, pack_priors
+from ..model.padding import Room, round_up
+from ..model.priors import Priors
+from ..runtime import compiled
+from ..runtime.devices import find_again
+from .clustering import Clustering
+from .draws import snapshot_effects
+from .partition import match_slots
+from .strata import Rule
+
+MOST_DRAWS = 40
+#: A large variational fit's draws hardly differ, so it uses this number over its subjects.
+DRAWS_BY_SUBJECTS, LEAST_DRAWS = 80_000, 4
+SUBJECTS_AT_ONCE = 2048
+#: Fewer are taken at once if their factors' covariances would have more entries than this.
+MOST_ENTRIES = 20_000_000
+#: A cut places a new subject by this many pairs of draws of its factors, under each component.
+N_FACTOR_DRAWS = 8
+UNFAMILIAR_TAIL = 1e-6
+
+
+def _count_effects(panel: Panel) -> Int[np.ndarray, " N"]:
+    """How many random effects each subject's measurements bear on."""
+    total = np.zeros(len(panel.ids), int)
+    for group in lay_out(panel.schema):
+        for index in group.features:
+            visits = np.bincount(panel.subject[panel.rows(index)], minlength=len(total))
+            total += np.minimum(visits * group.family.n_predictors, len(group.effects))
+    return total
+
+
+def _parameters_for(snapshots: xr.Dataset, fitted: Schema, new: Schema) -> xr.Dataset:
+    """Drop the degrees of freedom of a Student-t feature that only the new data censor."""
+    kept = []
+    for before, now in zip(fitted.features, new.features, strict=True):
+        kept += [k < family_of(now).n_parameters for k in range(family_of(before).n_parameters)]
+    return snapshots.isel(parameter=np.flatnonzero(kept))
+
+
+def _groups(
+    rule: Rule, evidence: Evidence, weights: Float[np.ndarray, "S H N"]
+) -> Float[np.ndarray, "N K"]:
+    """Add up the components' weights by the group in which draws of the factors fall."""
+    count, width, n, d = evidence.factors.shape
+    noise = np.random.default_rng(0).normal(size=(N_FACTOR_DRAWS, count, width, 1, 1, d))
+    total = np.zeros((n, rule.groups.max() + 1))
+    for z in (*noise, *-noise):
+        factors = np.asarray(evidence.factors) + (z @ np.asarray(evidence.root))[..., 0, :]
+        placed = rule(factors.reshape(count, -1, d)).reshape(count, width, n)[:, :-1]
+        total += np.stack([(weights * (placed == k)).sum((0, 1)) for k in range(len(total.T))], 1)
+    return total
+
+
+class Predictor(NamedTuple):
+    """All that placing new subjects needs of a fit. It holds nothing of the fitted subjects.
+
+    Components run from the largest down. The last is a new one, by a normal approximation to the
+    prior predictive.
+    """
+
+    schema: Schema
+    priors: Priors
+    device: tuple[str, int] | None
+    snapshots: xr.Dataset
+    means: Float[np.ndarray, "S H+1 d"]
+    precisions: Float[np.ndarray, "S H+1 d d"]
+    weights: Float[np.ndarray, "S H+1 1"]
+    matches: Float[np.ndarray, "S H K"]
+    rule: Rule | None
+
+    @classmethod
+    def of(cls, clustering: Clustering) -> "Predictor":
+        posterior, most = clustering.posterior, MOST_DRAWS
+        if posterior.settings.variational:
+            most = int(np.clip(DRAWS_BY_SUBJECTS // len(clustering.labels), LEAST_DRAWS, most))
+        count, priors = posterior.draws.snapshots.sizes["snapshot"], posterior.settings.priors
+        used = np.linspace(0, count - 1, min(count, most)).astype(int)
+        snapshots = posterior.draws.snapshots.isel(snapshot=used)
+        draws, n_slots, d = snapshots["labels"].to_numpy(), *snapshots["means"].shape[1:]
+        sizes = np.stack([np.bincount(draw, minlength=n_slots) for draw in draws])
+        width = (sizes > 0).sum(1).max()
+        slots = np.arange(len(draws))[:, None], np.argsort(-sizes)[:, :width]
+        hyper = pack_priors(priors, d)
+        spread = hyper.cluster_scale * (1 + 1 / hyper.cluster_mean_precision)
+        precision = np.eye(d) / (spread / (priors.cluster_df - 1))
+        return cls(
+            posterior.panel.schema,
+            priors,
+            posterior.device,
+            snapshots.drop_dims("subject"),
+            np.insert(snapshots["means"].to_numpy()[slots], width, hyper.cluster_mean, 1),
+            np.insert(snapshots["precisions"].to_numpy()[slots], width, precision, 1),
+            np.c_[sizes[slots], snapshots["concentration"]][..., None],
+            np.stack([match_slots(draw, clustering.labels, n_slots) for draw in draws])[slots],
+            clustering.rule and clustering.rule.take(used),
+        )
+
+    def _evidence(self, panel: Panel, effects: tuple[Effects, ...]) -> Evidence:
+        """Sizes are rounded up, so that partitions of any size share a few compilations."""
+        n, device = len(panel.ids), find_again(self.device)
+        room = Room(round_up(n, coarse=True), small=False, shard=True)
+        known = pack(panel, self.priors, self.means.shape[-1], room), effects
+        evidence = compiled.call(
+            cluster_evidence, *known, self.means, self.precisions, device=device
+        )
+        return Evidence(*(each[:, :, :n] for each in evidence))
+
+    def __call__(self, panel: Panel) -> tuple[Float[np.ndarray, "N K"], Bool[np.ndarray, " N"]]:
+        """Each subject's probability of each cluster, and whether it resembles none.
+
+        A subject resembles none if a component of its own is more probable than all the fitted
+        ones together, or if its random effects are far outside even the nearest component's.
+        """
+        snapshots, n = _parameters_for(self.snapshots, self.schema, panel.schema), len(panel.ids)
+        effects, weights = snapshot_effects(snapshots, lay_out(panel.schema)), self.weights
+        at_once = min(SUBJECTS_AT_ONCE, max(MOST_ENTRIES // self.precisions.size, 1))
+        probabilities, unfamiliar = [], []
+        for chosen in np.array_split(np.arange(n), -(-n // at_once)):
+            evidence = self._evidence(some := panel.take(chosen), effects)
+            logits = evidence.log_likelihood + special.xlogy(1, weights)
+            fitted = special.softmax(logits[:, :-1], axis=1)
+            if self.rule is None:
+                probabilities.append(np.einsum("shn,shk->nk", fitted, self.matches))
+            else:
+                probabilities.append(_groups(self.rule, evidence, fitted))
+            alone = special.softmax(logits, axis=1)[:, -1].mean(0) > 0.5
+            distance = np.where(weights > 0, evidence.distance, np.inf)[:, :-1].min(1)
+            furthest = stats.chi2.isf(UNFAMILIAR_TAIL, _count_effects(some))
+            unfamiliar.append(alone | ~(np.median(distance, axis=0) < furthest))
+        probability = np.concatenate(probabilities)
+        return probability / probability.sum(1, keepdims=True), np.concatenate(unfamiliar)

@@ -1,0 +1,1 @@
+"""The machine: compiling, the cache, devices, memory and files."""

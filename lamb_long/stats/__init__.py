@@ -1,0 +1,1 @@
+"""Statistics in NumPy that know nothing of the model."""

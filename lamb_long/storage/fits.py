@@ -1,0 +1,151 @@
+"""The saved form of a fit: one netCDF file, with no pickle.
+
+It has the groups ``posterior`` and ``sample_stats`` (as ArviZ names them), ``subject_draws`` and
+``snapshots`` (see ``posterior.draws.Draws``), ``clusters``, ``data`` (see ``Panel.to_dataset``) and
+either ``chains`` or ``variational``. Every release must go on reading every format: to change what
+is written, raise ``FORMAT_VERSION`` and convert older files in ``_contents``.
+"""
+
+import io
+import json
+import zlib
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from ..data import Panel
+from ..errors import InputError
+from ..options import Settings, from_format_1
+from ..posterior.clustering import Clustering
+from ..posterior.draws import Draws
+from ..posterior.fitted import Posterior
+from ..runtime.files import StrPath, replacing
+from . import integrity
+
+FORMAT = "lamb_long fit"
+#: Format 3 differs only for variational fits, so the others are still written as format 2.
+FORMAT_VERSION = 3
+#: An array of more numbers than this is compressed only if a sample of so many halves.
+LARGE, SAMPLE = 2_000_000, 50_000
+_DRAW_GROUPS = ("posterior", "sample_stats", "subject_draws", "snapshots")
+
+
+def _pack_chains(chains: tuple[dict[str, np.ndarray], ...]) -> xr.Dataset:
+    stacked = {name: np.stack([chain[name] for chain in chains]) for name in chains[0]}
+    return xr.Dataset(
+        {
+            name: (["chain", *(f"{name}.{k}" for k in range(1, a.ndim))], a)
+            for name, a in stacked.items()
+        }
+    )
+
+
+def _unpack_chains(dataset: xr.Dataset) -> tuple[dict[str, np.ndarray], ...]:
+    return tuple(
+        {str(name): np.asarray(variable.to_numpy()[k]) for name, variable in dataset.items()}
+        for k in range(dataset.sizes["chain"])
+    )
+
+
+def _encoding(array: np.ndarray) -> dict[str, object]:
+    """The checksum serves readers that do not know the seal of ``integrity``.
+
+    Millions of unrounded measurements take minutes to compress, and hardly shrink.
+    """
+    if array.size > LARGE and array.dtype.kind == "f":
+        sample = array.flat[:SAMPLE].tobytes()
+        if len(zlib.compress(sample, 1)) > len(sample) / 2:
+            return {"fletcher32": True}
+    return {"compression": "gzip", "compression_opts": 1, "shuffle": True, "fletcher32": True}
+
+
+def write(path: StrPath, clustering: Clustering) -> None:
+    """Write the file atomically.
+
+    It is made in memory, because HDF5 crashes the process after a write to disk has failed.
+    """
+    image = io.BytesIO()
+    with replacing(path) as temporary:
+        _encode(clustering, image)
+        with temporary.open("wb") as file, image.getbuffer() as contents:
+            file.write(contents)
+            file.write(integrity.seal(contents))
+
+
+def _encode(clustering: Clustering, image: io.BytesIO) -> None:
+    contents, clusters = clustering.posterior, {"cluster": ("subject", clustering.labels + 1)}
+    if clustering.cut is not None:
+        clusters["found"] = ("subject", clustering.found + 1)
+    header = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION if contents.settings.variational else 2,
+        "settings": json.dumps(contents.settings.to_dict()),
+        "versions": json.dumps(contents.versions),
+    }
+    groups = {name: getattr(contents.draws, name) for name in _DRAW_GROUPS} | {
+        "/": xr.Dataset(attrs=header),
+        "clusters": xr.Dataset(clusters),
+        "data": contents.panel.to_dataset(),
+    }
+    if contents.draws.variational is None:
+        groups["chains"] = _pack_chains(contents.draws.chains)
+    else:
+        groups["variational"] = contents.draws.variational
+    encoding = {
+        f"/{group}": {
+            name: _encoding(variable.to_numpy())
+            for name, variable in dataset.items()
+            if variable.size > 500 and variable.dtype.kind in "fiub"
+        }
+        for group, dataset in groups.items()
+        if group != "/"
+    }
+    xr.DataTree.from_dict(groups).to_netcdf(image, engine="h5netcdf", encoding=encoding)
+
+
+def _contents(tree: xr.DataTree) -> Clustering:
+    group = {name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()}
+    posterior, stats, subjects, snapshots = (group[name] for name in _DRAW_GROUPS)
+    settings = json.loads(tree.attrs["settings"])
+    if tree.attrs["format_version"] == 1:  # Each component was a cluster.
+        settings = from_format_1(settings)
+        posterior["n_components"] = posterior["n_clusters"]
+    chains = () if settings.get("method") == "variational" else _unpack_chains(group["chains"])
+    whole = Posterior(
+        Panel.from_dataset(group["data"]),
+        Settings.parse(settings),
+        Draws(
+            posterior, stats, subjects, snapshots, chains, None if chains else group["variational"]
+        ),
+        json.loads(tree.attrs["versions"]),
+    )
+    labels = group["clusters"]["cluster"].to_numpy() - 1
+    if "found" in group["clusters"]:
+        return Clustering(whole, group["clusters"]["found"].to_numpy() - 1, labels)
+    return Clustering(whole, labels)
+
+
+def read(path: StrPath) -> Clustering:
+    """Read a whole file into memory."""
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise InputError(f"There is no file {source}. Give the path that fit.save wrote.")
+    try:
+        integrity.verify(source)
+        with xr.open_datatree(source, engine="h5netcdf") as tree:
+            if tree.attrs.get("format") != FORMAT:
+                raise InputError(f"{source} is a netCDF file, but not one that fit.save wrote.")
+            if (found := int(tree.attrs["format_version"])) > FORMAT_VERSION:
+                raise InputError(
+                    f"{source} has format {found}, from a newer lamb_long; this one reads up to "
+                    f"format {FORMAT_VERSION}. Upgrade lamb_long to open it."
+                )
+            return _contents(tree)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Damage can surface as any kind.
+        raise InputError(
+            f"{source} cannot be read as a saved fit: it is cut short, damaged or another kind "
+            f"of file. Copy or save it again. ({error})"
+        ) from error

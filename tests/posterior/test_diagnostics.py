@@ -1,0 +1,121 @@
+"""Diagnostics on draws whose faults are known."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.signal import lfilter
+
+from lamb_long.analysis.export import import_arviz
+from lamb_long.api import with_defaults
+from lamb_long.posterior.diagnostics import diagnose, unsettled
+from lamb_long.posterior.draws import SAMPLE, Draws
+from lamb_long.stats.convergence import geweke, r_hat_and_ess
+
+SHAPE = (4, 500)
+SETTINGS = with_defaults(dict(data=None, id=None, time=None)).sampling.settings()
+
+
+def autoregressive(correlation, shape):
+    noise = np.random.default_rng(0).normal(size=(*shape[:-1], shape[-1] + 500))
+    return np.sqrt(1 - correlation**2) * lfilter([1], [1, -correlation], noise)[..., 500:]
+
+
+@pytest.mark.parametrize("correlation", [0, 0.8])
+def test_geweke_is_about_standard_normal_on_stationary_chains(correlation):
+    z = geweke(autoregressive(correlation, (2000, 2000)))
+    assert abs(z.mean()) < 0.1
+    assert 0.85 < z.std() < 1.1
+
+
+def test_geweke_measures_an_early_shift_in_standard_errors():
+    z = geweke(autoregressive(0, (500, 10_000)) + 0.2 * (np.arange(10_000) < 1000))
+    assert z.mean() == pytest.approx(0.2 / np.sqrt(1 / 1000 + 1 / 5000), rel=0.1)
+
+
+@pytest.mark.parametrize("shape", [(4, 500), (2, 21), (1, 64)])
+def test_r_hat_and_ess_are_those_of_arviz(shape):
+    plain = [autoregressive(correlation, shape) for correlation in (-0.7, 0, 0.5, 0.9, 0.999)]
+    chain = np.arange(shape[0])[:, None]
+    chains = np.array([*plain, plain[2].round(), plain[1] * (1 + chain), plain[3] + chain])
+    data, az = xr.Dataset({"x": (("quantity", *SAMPLE), chains)}), import_arviz()
+    data = data.transpose(*SAMPLE, "quantity")
+    r_hat, ess = r_hat_and_ess(chains)
+    np.testing.assert_allclose(ess, az.ess(data)["x"], rtol=1e-9)
+    np.testing.assert_allclose(r_hat, az.rhat(data)["x"] if shape[0] > 1 else np.nan, rtol=1e-9)
+
+
+def draws(values=None, *, n_clusters=2, labels=None, acceptance=0.6, n_components=None):
+    values = autoregressive(0, SHAPE) if values is None else values
+    shape, halves = values.shape, np.arange(20, dtype=np.uint8) // 10
+    unchecked = ((*SAMPLE, "effect"), np.zeros((*shape, 1)))
+    posterior = {
+        "concentration": (SAMPLE, values),
+        "n_clusters": (SAMPLE, np.broadcast_to(n_clusters, shape)),
+        "n_components": (SAMPLE, np.broadcast_to(n_components or n_clusters, shape)),
+        "effect_mean": unchecked,
+        "effect_sd": unchecked,
+    }
+    rates = {"acceptance_random_effects": acceptance, "acceptance_split_merge": 0.0}
+    stats = {name: (SAMPLE, np.full(shape, rate)) for name, rate in rates.items()}
+    labels = np.broadcast_to(halves if labels is None else labels, (*shape, 20))
+    subjects = {"labels": ((*SAMPLE, "subject"), labels)}
+    if n_components:
+        subjects["cluster"] = ((*SAMPLE, "slot"), np.broadcast_to(np.arange(20), (*shape, 20)))
+    return Draws(*map(xr.Dataset, (posterior, stats, subjects, {})), ())
+
+
+def test_sound_chains_have_no_problem():
+    found = diagnose(draws(), SETTINGS)
+    assert found.problems == ()
+    assert found.chain_agreement == 1
+    assert found.table.loc["concentration", "ess"] == pytest.approx(2000, rel=0.2)
+    assert found.table.loc["n_clusters"].isna().all()
+    assert found.acceptance["random_effects"] == pytest.approx(0.6)
+
+
+def test_one_chain_has_no_agreement_to_report():
+    found = diagnose(draws(autoregressive(0, (1, 500))), SETTINGS)
+    assert found.problems == ()
+    assert np.isnan(found.chain_agreement)
+
+
+FAULTS = {
+    "R-hat is above": draws(autoregressive(0, SHAPE) + np.arange(4)[:, None]),
+    "concentration has only": draws(autoregressive(0.98, SHAPE)),
+    "drift from early to late": draws(autoregressive(0, SHAPE) + (np.arange(500) < 50)),
+    "too few to judge": draws(autoregressive(0, (4, 10))),
+    "chains disagree": draws(labels=np.arange(20) // np.array([10, 10, 10, 7])[:, None, None]),
+    "Only 2% of proposals for the random effects": draws(acceptance=0.02),
+    "cap of 20 clusters was reached in 0.2%": draws(n_clusters=2 + 18 * (np.arange(500) == 300)),
+}
+
+
+@pytest.mark.parametrize("words", FAULTS)
+def test_each_fault_gets_its_own_warning(words):
+    (problem,) = diagnose(FAULTS[words], SETTINGS).problems
+    assert words in problem
+
+
+def test_a_full_mixture_matters_only_if_clusters_are_short_of_components():
+    assert diagnose(draws(n_components=20), SETTINGS).problems == ()
+    assert "cap of 20" in diagnose(draws(n_components=20, n_clusters=11), SETTINGS).problems[0]
+
+
+def sometimes_split(shares):
+    """Chains in which a valley parts the same two halves, in these shares of the draws."""
+    split = np.random.default_rng(0).permuted(np.arange(500) < 500 * np.c_[shares], axis=1)
+    labels = (split[..., None] * (np.arange(20) // 10)).astype(np.uint8)
+    return draws(n_clusters=1 + split, labels=labels, n_components=5)
+
+
+def test_chains_either_side_of_a_half_agree_but_go_on():
+    close, clear = sometimes_split([0.49, 0.53, 0.52, 0.5]), sometimes_split([0.7] * 4)
+    assert diagnose(close, SETTINGS).problems == ()
+    assert unsettled(diagnose(close, SETTINGS), close) == ["the number of clusters is a close call"]
+    assert unsettled(diagnose(clear, SETTINGS), clear) == []
+
+
+def test_a_chain_that_never_splits_disagrees_with_those_that_do():
+    found = diagnose(sometimes_split([0, 1, 1, 1]), SETTINGS)
+    assert found.chain_agreement == 0
+    assert found.table.loc["n_clusters", "r_hat"] > 2
