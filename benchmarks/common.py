@@ -76,8 +76,8 @@ def append_row(path: Path, columns: Sequence[str], row: Mapping[str, Any]) -> No
 
 def count_sweeps(fit: ll.Fit) -> int:
     """How long each chain ran, or the most steps that a variational start took."""
-    if fit._draws.variational is not None:
-        return fit._draws.variational.sizes["step"]
+    if fit._settings.method == "variational":
+        return fit._draws.method.dataset.sizes["step"]
     return fit._settings.sweeps
 
 

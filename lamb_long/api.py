@@ -13,8 +13,7 @@ from .analysis.hierarchy import check_n_clusters
 from .data import DataOptions, Panel, build_panel
 from .errors import InputError, warn
 from .inference.many import Plan, run_all
-from .inference.mcmc.runs import Run, long_wait, sample
-from .inference.variational import approximate
+from .inference.methods import METHODS
 from .model.priors import Priors
 from .options import Settings
 from .posterior.fitted import Posterior
@@ -29,37 +28,28 @@ Options = Mapping[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sampling:
-    """The arguments of ``fit`` that decide the draws, as they were given."""
-
-    method: str
-    priors: Priors | Mapping[str, Any] | str | None
-    n_factors: int | float | str
-    max_clusters: int
-    fuse: bool | None
-    seed: int
-    num_chains: int
-    num_warmup: int | None
-    num_samples: int | None
-    thin: int | None
-    keep_random_effects: bool
-
-    def settings(self) -> Settings:
-        """The same, checked and with nothing left open."""
-        return Settings.parse(vars(self))
-
-
-@dataclass(frozen=True, kw_only=True)
 class Job:
     """All the arguments of one call of ``fit``. The data may be a panel already."""
 
     data: Any
     options: DataOptions
-    sampling: Sampling
+    #: Those that ``Settings`` has, as they were given.
+    settings: Options
     n_clusters: int | None
     progress: bool
     device: Any
     checkpoint: StrPath | None
+
+    @classmethod
+    def of(cls, arguments: Options) -> "Job":
+        """Hand each argument of ``fit`` to the class that has a field of its name."""
+        rest = dict(arguments)
+
+        def those_of(group: Any) -> dict[str, Any]:
+            return {each.name: rest.pop(each.name) for each in fields(group) if each.name in rest}
+
+        options, settings = DataOptions(**those_of(DataOptions)), those_of(Settings)
+        return cls(options=options, settings=settings, **rest)
 
 
 def fit(
@@ -211,54 +201,7 @@ def fit(
     ...                 features=["log_bili", "hepato"], covariates=["age", "sex"])
     >>> result.labels.value_counts()  # doctest: +SKIP
     """
-    options = DataOptions(
-        id=id,
-        time=time,
-        features=features,
-        ignore=ignore,
-        names_from=names_from,
-        values_from=values_from,
-        where=where,
-        covariates=covariates,
-        missing_covariates=missing_covariates,
-        families=families,
-        levels=levels,
-        trend=trend,
-        trials=trials,
-        exposure=exposure,
-        subjects=subjects,
-        samples=samples,
-        time_origin=time_origin,
-        date_format=date_format,
-        visit_times=visit_times,
-        read_options=read_options,
-        transform=transform,
-        limits=limits,
-        volatility=volatility,
-    )
-    sampling = Sampling(
-        method=method,
-        priors=priors,
-        n_factors=n_factors,
-        max_clusters=max_clusters,
-        fuse=fuse,
-        seed=seed,
-        num_chains=num_chains,
-        num_warmup=num_warmup,
-        num_samples=num_samples,
-        thin=thin,
-        keep_random_effects=keep_random_effects,
-    )
-    job = Job(
-        data=data,
-        options=options,
-        sampling=sampling,
-        n_clusters=n_clusters,
-        progress=progress,
-        device=device,
-        checkpoint=checkpoint,
-    )
-    return _fit(job)
+    return _fit(Job.of(locals()))
 
 
 def fit_cross_sectional(
@@ -357,21 +300,18 @@ def with_defaults(options: Mapping[str, Any]) -> Job:
     except TypeError as error:
         raise InputError(f"The options do not suit lamb_long.fit: {error}.") from None
     bound.apply_defaults()
-    given = dict(bound.arguments)
-
-    def those_of(group: Any) -> dict[str, Any]:
-        return {field.name: given.pop(field.name) for field in fields(group)}
-
-    data, sampling = DataOptions(**those_of(DataOptions)), Sampling(**those_of(Sampling))
-    return Job(options=data, sampling=sampling, **given)
+    return Job.of(bound.arguments)
 
 
 def interpret(job: Job) -> tuple[Panel, Settings]:
     """Check all of ``fit``'s arguments, and read the data unless they are a panel already."""
-    settings, panel, automatic = job.sampling.settings(), job.data, job.sampling.priors != "paper"
+    settings, panel = Settings.parse(job.settings), job.data
+    automatic = job.settings["priors"] != "paper"
     if job.checkpoint is not None and (path := check_writable(job.checkpoint)).exists():
-        earlier = checkpoints.with_first_defaults(path, settings, job.sampling.fuse is not None)
-        settings, automatic = (earlier, False) if earlier else (settings, automatic)
+        usual = inspect.signature(fit).parameters
+        chosen = [name for name, value in job.settings.items() if value != usual[name].default]
+        settings, from_format_1 = checkpoints.as_begun(path, settings, chosen)
+        automatic = automatic and not from_format_1
     if not isinstance(panel, Panel):
         panel = build_panel(job.data, job.options, automatic)
     if job.n_clusters is not None:
@@ -392,14 +332,11 @@ def _fit(job: Job) -> Fit:
     devices = find_devices(job.device)
     panel, settings = interpret(job)
     warn(panel.warnings(), stacklevel=4)
-    if settings.variational:
-        posterior = approximate(panel, settings, devices, job.checkpoint, job.progress)
-    else:
-        warn(long_wait(panel, settings, devices), stacklevel=4)
-        run = Run(panel, settings, devices, job.checkpoint)
-        sample([run], job.progress)
-        posterior = run.posterior()
-    result = finish(posterior, job.n_clusters)
+    method = METHODS[settings.method]
+    warn(method.cautions(panel, settings, devices), stacklevel=4)
+    run = method.begin(panel, settings, devices, job.checkpoint)
+    method.run([run], job.progress)
+    result = finish(run.posterior(), job.n_clusters)
     warn(result.diagnostics.problems, stacklevel=4)
     return result
 

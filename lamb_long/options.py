@@ -1,7 +1,7 @@
 """The options of a run, checked once."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from collections.abc import Callable, Mapping
+from dataclasses import MISSING, asdict, dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -18,66 +18,131 @@ MOST_THIN = 8
 #: With one value a cell, residual and random-effect variance are one and the same. This prior
 #: holds the residual variance at 1e-4 of the feature's, which leaves the model of Chandra et al.
 NO_RESIDUAL = (1e8, 1e4)
-METHODS = ("mcmc", "variational")
-_RANGES = {
-    "max_clusters": (2, 255),
-    "seed": (0, None),
-    "num_chains": (1, None),
-    "num_warmup": (0, None),
-    "num_samples": (1, None),
-    "thin": (1, None),
-}
+
+#: Takes a setting's name and what was given. Returns the value to keep, or raises ``InputError``.
+Check = Callable[[str, Any], Any]
+
+
+def setting(check: Check, *, default: Any = None, before: Any = MISSING) -> Any:
+    """Declare a field of ``Settings``.
+
+    Parameters
+    ----------
+    default
+        What None stands for: a value, or a function of all the options as they were given.
+    before
+        The value that saved fits and checkpoints from before this setting existed stand for. Such
+        a checkpoint goes on under it, if the call leaves the argument at the default of ``fit``.
+    """
+    return field(metadata={"check": check, "default": default, "before": before})
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _whole(least: int, most: int | None = None) -> Check:
+    def check(name: str, value: Any) -> int:
+        if not _is_whole(value) or value < least or (most is not None and value > most):
+            span = f"of {least} or more" if most is None else f"from {least} to {most}"
+            raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+        return int(value)
+
+    return check
+
+
+def _one_of(*choices: str) -> Check:
+    def check(name: str, value: Any) -> str:
+        if not isinstance(value, str) or value not in choices:
+            allowed = " or ".join(f'"{choice}"' for choice in choices)
+            raise InputError(f"{name} must be {allowed}, not {value!r}.")
+        return value
+
+    return check
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _n_factors(name: str, value: Any) -> int | float | str:
+    if _is_whole(value) and value >= 1:
+        return int(value)
+    if isinstance(value, Real) and 0 < float(value) < 1:
+        return float(value)
+    if value == "auto":
+        return "auto"
+    raise InputError(
+        f'{name} must be "auto", a count, or a share of variance such as 0.95, not {value!r}.'
+    )
+
+
+def _priors(name: str, value: Any) -> Priors:
+    if value is None:
+        return Priors()
+    if isinstance(value, Priors):
+        return value
+    if value == "paper":
+        return Priors.paper()
+    if not isinstance(value, Mapping):
+        raise InputError(f'{name} must be ll.Priors(...), a dict or "paper", not {value!r}.')
+    known = [each.name for each in fields(Priors)]
+    if unknown := [key for key in value if key not in known]:
+        raise InputError(f"There is no prior named {unknown[0]!r}. Choose from {', '.join(known)}.")
+    return Priors(**value)
+
+
+def _no_length_given(options: Mapping[str, Any]) -> bool:
+    return all(options.get(name) is None for name in LENGTHS)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """Everything besides the data that decides the draws. ``lamb_long.fit`` describes each."""
 
-    priors: Priors
-    n_factors: int | float | str
-    max_clusters: int
-    seed: int
-    num_chains: int
-    num_warmup: int
-    num_samples: int
-    thin: int
-    keep_random_effects: bool
-    fuse: bool
+    priors: Priors = setting(_priors)  # noqa: RUF009
+    n_factors: int | float | str = setting(_n_factors)
+    max_clusters: int = setting(_whole(2, 255))
+    seed: int = setting(_whole(0))
+    num_chains: int = setting(_whole(1))
+    num_warmup: int = setting(_whole(0), default=lambda _: LENGTHS["num_warmup"])
+    num_samples: int = setting(_whole(1), default=lambda _: LENGTHS["num_samples"])
+    thin: int = setting(_whole(1), default=lambda _: LENGTHS["thin"])
+    keep_random_effects: bool = setting(lambda _, value: bool(value))
+    fuse: bool = setting(_flag, default=lambda given: given["priors"] != "paper", before=False)
     #: The chains go on until their diagnostics pass. A finished fit has the lengths that they took.
-    run_on: bool
+    run_on: bool = setting(_flag, default=_no_length_given, before=False)
     #: For "variational", ``num_chains`` counts starts, and ``num_samples`` the draws from the best.
-    method: str = "mcmc"
+    method: str = setting(_one_of("mcmc", "variational"), before="mcmc")
 
     @classmethod
     def parse(cls, options: Mapping[str, Any]) -> "Settings":
         """Pick the settings out of a user's options, or out of what ``to_dict`` made."""
-        values: dict[str, Any] = {field.name: options.get(field.name) for field in fields(cls)}
-        values["method"] = options.get("method", "mcmc")
-        if not isinstance(values["method"], str) or values["method"] not in METHODS:
-            raise InputError(f'method must be "mcmc" or "variational", not {values["method"]!r}.')
-        if values["method"] == "variational":
-            _refuse_chain_options(values)
-            values |= {"run_on": False, "num_warmup": 0}
-        if values["run_on"] is None:
-            values["run_on"] = all(values[name] is None for name in LENGTHS)
-        values |= {name: length for name, length in LENGTHS.items() if values[name] is None}
-        if values["fuse"] is None:
-            values["fuse"] = values["priors"] != "paper"
-        if not isinstance(values["fuse"], bool | np.bool_):
-            raise InputError(f"fuse must be True or False, not {values['fuse']!r}.")
-        values["fuse"] = bool(values["fuse"])
-        for name, (least, most) in _RANGES.items():
-            value = values[name]
-            if not _is_whole(value) or value < least or (most is not None and value > most):
-                span = f"of {least} or more" if most is None else f"from {least} to {most}"
-                raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
-            values[name] = int(value)
-        values["n_factors"] = _parse_n_factors(values["n_factors"])
-        if values["priors"] == "paper" and values["n_factors"] == "auto":
+        if isinstance(options["method"], str) and options["method"] == "variational":
+            _refuse_chain_options(options)
+            options = {**options, "run_on": False, "num_warmup": 0}
+        values = {}
+        for each in fields(cls):
+            if (value := options.get(each.name)) is None:
+                default = each.metadata["default"]
+                value = default(options) if callable(default) else default
+            values[each.name] = each.metadata["check"](each.name, value)
+        if options["priors"] == "paper" and values["n_factors"] == "auto":
             values["n_factors"] = PAPER_VARIANCE_SHARE
-        values["priors"] = _parse_priors(values["priors"])
-        values["keep_random_effects"] = bool(values["keep_random_effects"])
         return cls(**values)
+
+    @classmethod
+    def before(cls) -> dict[str, Any]:
+        """The settings that older files lack, and what those files stand for."""
+        values = {each.name: each.metadata["before"] for each in fields(cls)}
+        return {name: value for name, value in values.items() if value is not MISSING}
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> "Settings":
+        """The settings of a saved fit, from this or any earlier release."""
+        return cls.parse(cls.before() | dict(stored))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values that JSON can hold."""
@@ -98,18 +163,9 @@ class Settings:
         return replace(self, num_warmup=discarded, thin=thin)
 
     @property
-    def variational(self) -> bool:
-        return self.method == "variational"
-
-    @property
     def sweeps(self) -> int:
         """The length of each chain."""
         return self.num_warmup + self.num_samples * self.thin
-
-
-def from_format_1(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings that a fit or checkpoint of format 1 stands for."""
-    return {**stored, "fuse": False, "run_on": False}
 
 
 def _refuse_chain_options(values: Mapping[str, Any]) -> None:
@@ -124,34 +180,3 @@ def _refuse_chain_options(values: Mapping[str, Any]) -> None:
             'method="variational" does not draw the random effects. Leave keep_random_effects '
             'out, or use method="mcmc".'
         )
-
-
-def _is_whole(value: Any) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
-
-
-def _parse_n_factors(value: Any) -> int | float | str:
-    if _is_whole(value) and value >= 1:
-        return int(value)
-    if isinstance(value, Real) and 0 < float(value) < 1:
-        return float(value)
-    if value == "auto":
-        return "auto"
-    raise InputError(
-        f'n_factors must be "auto", a count, or a share of variance such as 0.95, not {value!r}.'
-    )
-
-
-def _parse_priors(value: Any) -> Priors:
-    if value is None:
-        return Priors()
-    if isinstance(value, Priors):
-        return value
-    if value == "paper":
-        return Priors.paper()
-    if not isinstance(value, Mapping):
-        raise InputError(f'priors must be ll.Priors(...), a dict or "paper", not {value!r}.')
-    known = [field.name for field in fields(Priors)]
-    if unknown := [name for name in value if name not in known]:
-        raise InputError(f"There is no prior named {unknown[0]!r}. Choose from {', '.join(known)}.")
-    return Priors(**value)

@@ -1,7 +1,6 @@
 """The result of a fit."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,15 +13,15 @@ from .analysis import estimates, export, refits, trajectories
 from .analysis.findings import Findings
 from .analysis.summary import Summary, summarise_fit
 from .data import Panel
-from .errors import InputError, warn
-from .inference.mcmc.runs import Run, sample
+from .errors import warn
+from .inference.methods import METHODS
 from .options import Settings
 from .outcomes.conclusions import Conclusions
 from .posterior import partition
 from .posterior.assignment import assign
 from .posterior.clustering import Clustering
 from .posterior.diagnostics import Diagnostics
-from .posterior.draws import Draws, join
+from .posterior.draws import Draws
 from .posterior.fitted import Posterior, library_versions
 from .posterior.prediction import Predictor
 from .runtime import memory
@@ -327,19 +326,8 @@ class Fit(Conclusions):
 
     def extend(self, num_samples: int, *, progress: bool = True, device: Any = None) -> "Fit":
         """A new fit whose chains go on for ``num_samples`` more draws each."""
-        if self._settings.variational:
-            raise InputError(
-                "A variational fit has no chains to extend. Fit again with more starts "
-                '(num_chains) or draws (num_samples), or with method="mcmc".'
-            )
-        more = Settings.parse(
-            self._settings.to_dict() | {"num_samples": num_samples, "run_on": False}
-        )
-        run = Run(self._panel, more, find_devices(device), earlier=self._draws)
-        sample([run], progress)
-        settings = replace(more, num_samples=self._settings.num_samples + more.num_samples)
-        draws = join(self._draws, run.draws())
-        posterior = Posterior(self._panel, settings, draws, device=run.place)
+        extend = METHODS[self._settings.method].extend
+        posterior = extend(self._findings.posterior, num_samples, find_devices(device), progress)
         longer = Fit._of(Findings.of_posterior(posterior))
         warn(longer.diagnostics.problems)
         return longer if self._clustering.cut is None else longer.cut(self.n_clusters)

@@ -17,7 +17,7 @@ from lamb_long.api import interpret, with_defaults
 from lamb_long.data import Panel
 from lamb_long.inference.mcmc.lanes import propose
 from lamb_long.inference.mcmc.runner import block_arguments
-from lamb_long.inference.mcmc.runs import Run, sample
+from lamb_long.inference.mcmc.runs import SamplerRun, sample
 from lamb_long.kernels.mcmc.chain import BLOCK_LENGTH, advance
 from lamb_long.runtime import compiled
 from lamb_long.runtime.devices import find_devices
@@ -74,7 +74,9 @@ def _shares(action: Callable[[], object], hlo: str, repeats: int) -> dict[str, f
 
 def _profile(bench: Bench, name: str, panel: Panel) -> Iterator[Row]:
     devices = find_devices(bench.device)[:1]
-    run = Run(*interpret(with_defaults(dict(data=panel, id="", time="", **SHORT_FIT))), devices)
+    run = SamplerRun(
+        *interpret(with_defaults(dict(data=panel, id="", time="", **SHORT_FIT))), devices
+    )
     sample([run])
     lane = run.lanes[0]
     lane.settings = replace(lane.settings, num_samples=10 * lane.settings.num_samples)

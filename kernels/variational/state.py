@@ -22,7 +22,7 @@ class Belief(NamedTuple):
 
 
 class Approximation(NamedTuple):
-    """All that subjects share. Checkpoints hold these under the fields' names."""
+    """All that subjects share."""
 
     beliefs: tuple[Belief, ...]
     #: Each slot's expected sums of squares and products of (1, x, η). They decide q(mixture).

@@ -65,18 +65,6 @@ def as_html(block: Block) -> str:
         return block.to_html(index=False, border=0, escape=True)
 
 
-def counted(number: int, noun: str) -> str:
-    """A number with its noun, such as "1 cluster" or "1,200 subjects"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def percent(share: float) -> str:
-    """A whole percentage that never rounds to a false 0% or 100%."""
-    if 0 < share < 0.005:
-        return "<1%"
-    return ">99%" if 0.995 <= share < 1 - 1e-12 else f"{share:.0%}"
-
-
 def p_text(p_value: float) -> str:
     """A p-value as journals print it."""
     return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"

@@ -72,16 +72,8 @@ def to_arviz(
     panel: Panel, draws: Draws, full: bool, log_likelihood: bool, predictive: bool, seed: int
 ) -> Any:
     """Copy the draws into the container that the installed ArviZ takes."""
-    groups = {
-        "posterior": (draws.posterior if full else _compact(draws.posterior)).copy(deep=True),
-        "sample_stats": draws.sample_stats.copy(deep=True),
-    }
-    if draws.variational is not None:
-        del groups["sample_stats"]
-        groups["variational"] = draws.variational[["trace"]].rename(trace="bound").copy(deep=True)
-        groups["posterior"].attrs["method"] = (
-            "variational: R-hat and ESS say nothing of these draws"
-        )
+    own = draws.method.arviz_groups(draws.posterior if full else _compact(draws.posterior), draws)
+    groups = {name: group.copy(deep=True) for name, group in own.items()}
     features = [feature for feature in panel.schema.features if feature.transform.kind != "none"]
     if features:  # Their effects and residual sds are on these scales.
         groups["posterior"].attrs["scales"] = "; ".join(

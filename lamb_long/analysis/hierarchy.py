@@ -86,7 +86,7 @@ class Tree:
         loadings = coefficients[..., -means.shape[-1] :]
         information = (loadings / variances[..., None]).mT @ loadings
         seen = Mixtures.seen(labels, means, precisions, information)
-        modes = find_modes(seen, self._posterior.settings.variational)
+        modes = find_modes(seen, self._posterior.method.strictness)
         return np.take_along_axis(modes.cluster, labels, 1)
 
     @cached_property

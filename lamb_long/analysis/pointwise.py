@@ -114,16 +114,9 @@ def _varying_effects(
 
 def log_likelihood(panel: Panel, draws: Draws) -> Float[np.ndarray, "chain draw n"]:
     """The log density of each measurement in each draw, given the subject's random effects."""
-    if draws.variational is not None:
-        raise InputError(
-            "The pointwise log likelihood needs draws of the random effects, which a variational "
-            'fit does not make. Fit with method="mcmc" and keep_random_effects=True.'
-        )
     if "random_effects" not in draws.subject_draws:
-        raise InputError(
-            "The pointwise log likelihood needs every draw of the random effects, which this fit "
-            "did not keep. Fit again with keep_random_effects=True."
-        )
+        lack = draws.method.wording.no_random_effects
+        raise InputError(f"The pointwise log likelihood needs {lack}")
     kept = draws.subject_draws["random_effects"].to_numpy()
     n_chains, n_draws, n = kept.shape[:3]
     _require(panel, n_chains * n_draws, "The pointwise log likelihood")

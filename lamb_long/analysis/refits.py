@@ -11,15 +11,16 @@ import pandas as pd
 from jaxtyping import Float, Int
 from sklearn.metrics import adjusted_rand_score
 
-from ..data.messages.phrases import suggestion
+from ..data.messages.phrases import counted, suggestion
 from ..errors import InputError
 from ..inference import many
-from ..inference.mcmc.runs import LEAST_SUBJECTS, progress_bar
+from ..inference.footprint import LEAST_SUBJECTS
+from ..inference.tasks import progress_bar
 from ..model.priors import Priors
 from ..options import Settings
 from ..posterior.clustering import Clustering
 from ..runtime.devices import find_devices
-from .display import Block, Bullets, Displayed, counted
+from .display import Block, Bullets, Displayed
 from .estimates import check_count
 from .findings import Findings
 

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..data.features.far_values import describe_far_values
-from ..data.messages.phrases import listing, quoted
-from ..posterior.diagnostics import Diagnostics
-from .display import Block, Bullets, Displayed, Heading, counted, percent
+from ..data.messages.phrases import counted, listing, percent, quoted
+from .display import Block, Bullets, Displayed, Heading
 from .findings import Findings
 
 #: A cluster is tiny below this many subjects, or below this share of them.
@@ -23,11 +22,6 @@ SURE_GAP, LIKELY_GAP = 0.9, 0.5
 LEAST_SNAPSHOTS = 20
 N_FEATURES_SHOWN = 10
 N_NAMES_SHOWN = 12
-MAY_MISS = ' A variational fit can miss a gap that method="mcmc" finds, most of all in small data.'
-APPROXIMATE = (
-    "Intervals and probabilities are approximate. They tend to be too narrow and too sure, most of "
-    "all about the number of clusters."
-)
 _ADVICE = {
     "tiny": (
         "So few subjects are more often outliers or data errors than a subgroup: look at their "
@@ -154,19 +148,17 @@ def cluster_table(clusters: pd.DataFrame) -> pd.DataFrame:
 
 def describe_separation(fit: Findings) -> str:
     """Whether these are separate groups or slices of a continuum."""
-    count, tree = fit.clustering.n_clusters, fit.tree
+    count, tree, wording = fit.clustering.n_clusters, fit.tree, fit.posterior.method.wording
     if count == 1:
         if fit.clustering.found.any():
             return "This one group holds all the clusters that were found."
         return (
             "No gap divides the subjects: they form one continuum, which can still be cut into "
             "strata with fit.cut(k) or --n-clusters."
-        ) + MAY_MISS * fit.posterior.settings.variational
+        ) + wording.may_miss_a_gap
     gap = tree.gap_probability(fit.clustering.labels)
     chance = f"the probability that real gaps separate them{' all' * (count > 2)} is {percent(gap)}"
-    chance += " (a variational fit can overstate this)" * (
-        fit.posterior.settings.variational and gap >= LIKELY_GAP
-    )
+    chance += wording.may_overstate_a_gap * (gap >= LIKELY_GAP)
     if gap >= SURE_GAP:
         return f"These are separate groups: {chance}."
     if gap >= LIKELY_GAP:
@@ -191,7 +183,7 @@ def describe_outliers(fit: Findings, most_names: int) -> list[str]:
 def describe_cluster_count(fit: Findings) -> str:
     """The posterior of K."""
     parts = [f"{k} ({percent(p)})" for k, p in fit.n_clusters_posterior.items()]
-    kind = "Approximate posterior" if fit.posterior.settings.variational else "Posterior"
+    kind = fit.posterior.method.wording.posterior
     return f"{kind} probability of the number of clusters: {', '.join(parts)}."
 
 
@@ -224,49 +216,7 @@ def describe_left_out(excluded: pd.DataFrame, most_names: int) -> Bullets:
     )
 
 
-def describe_run(fit: Findings) -> str:
-    """The length of the chains, or the number of starts."""
-    run = fit.posterior.settings
-    if run.variational:
-        starts = f"the best of {run.num_chains:,} starts" if run.num_chains > 1 else "one start"
-        return f"{counted(run.num_samples, 'draw')} from {starts}; seed {run.seed}."
-    thinned = f", keeping one sweep in {run.thin:,}" if run.thin > 1 else ""
-    thinned += " (lengthened for the sake of the diagnostics)" * (run.run_on and run.thin > 1)
-    return (
-        f"{counted(run.num_chains, 'chain')} of {counted(run.num_samples, 'draw')} after "
-        f"{counted(run.num_warmup, 'warm-up sweep')}{thinned}; seed {run.seed}."
-    )
-
-
 def describe_convergence(fit: Findings) -> Bullets:
     """How the model was fitted, and what the checks found."""
-    diagnostics = fit.posterior.diagnostics
-    if not fit.posterior.settings.variational:
-        return Bullets((describe_run(fit), *_describe_mixing(diagnostics)))
-    table = diagnostics.table
-    settled = "settled" if table["settled"][table["bound"].idxmax()] else "had not settled"
-    lines = [f"Variational inference: {describe_run(fit)} The bound {settled}.", APPROXIMATE]
-    if len(table) > 1:
-        lines.append(
-            f"Clusters by start: {', '.join(map(str, table['n_clusters']))}. Lowest agreement with "
-            f"the best start: {diagnostics.chain_agreement:.2f} (ARI)."
-        )
-    return Bullets(lines)
-
-
-def _describe_mixing(diagnostics: Diagnostics) -> list[str]:
-    """The worst value of each diagnostic that could be computed."""
-    table, lines = diagnostics.table, []
-    worst = {
-        "Highest R-hat: {:#.3g} ({}).": table["r_hat"].nlargest(1),
-        "Lowest effective sample size: {:,.0f} ({}).": table["ess"].nsmallest(1),
-        "Largest Geweke |z|: {:.1f} ({}).": table["geweke_z"].abs().nlargest(1),
-    }
-    for text, values in worst.items():
-        lines += [text.format(value, name) for name, value in values.dropna().items()]
-    if not np.isnan(agreement := diagnostics.chain_agreement):
-        lines.append(f"Lowest agreement between two chains' clusters: {agreement:.2f} (ARI).")
-    if len(rates := diagnostics.acceptance):
-        shown = (f"{move.replace('_', ' ')} {percent(rate)}" for move, rate in rates.items())
-        lines.append(f"Acceptance rates: {', '.join(shown)}.")
-    return lines
+    posterior = fit.posterior
+    return Bullets(posterior.method.describe_convergence(posterior.settings, posterior.diagnostics))

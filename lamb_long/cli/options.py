@@ -245,14 +245,8 @@ class Model:
 
     def keywords(self) -> dict[str, Any]:
         """Those of `lamb_long.fit`."""
-        return _given(
-            {
-                "thin": self.thin,
-                "n_factors": None if self.n_factors is None else parsing.value(self.n_factors),
-                "max_clusters": self.max_clusters,
-                "fuse": self.fuse,
-                "priors": parsing.priors(self.prior) if self.prior else None,
-                "device": self.device,
-                "checkpoint": self.checkpoint,
-            }
-        )
+        keywords = asdict(self)
+        prior = keywords.pop("prior")
+        n_factors = None if self.n_factors is None else parsing.value(self.n_factors)
+        priors = parsing.priors(prior) if prior else None
+        return _given(keywords | {"n_factors": n_factors, "priors": priors})

@@ -15,6 +15,7 @@ from ..runtime.machine import GIB
 from ..runtime.memory import refusal
 from .start import MOST_COMPONENTS
 
+LEAST_SUBJECTS = 5
 #: The address space that compiling maps, for its threads and their heaps.
 COMPILER = GIB // 2
 _SMALLER = "Use fewer features, subjects or chains, or a trend with fewer terms."
@@ -33,17 +34,28 @@ class Need(NamedTuple):
     device: float
 
 
-def estimate(panel: Panel, settings: Settings, devices: Sequence[Any]) -> Need:
-    """What a fit needs. The multipliers count the arrays alive at the peak."""
-    chains, batched = settings.num_chains, is_batched(devices)
-    at_once = chains if batched else min(chains, machine.count_cores())
+class _Sizes(NamedTuple):
+    """What both methods' needs rest on. The last four count numbers alive at the peak."""
+
+    at_once: int  # chains or starts that run side by side
+    n_effects: int
+    n_factors: int
+    data: float
+    held: float  # between the sampler's blocks
+    working: float  # within a block or a step, for each that is running
+    factors: float  # the same, for the part that grows with the number of factors
+
+
+def _sizes(panel: Panel, settings: Settings, devices: Sequence[Any]) -> _Sizes:
+    chains = settings.num_chains
+    at_once = chains if is_batched(devices) else min(chains, machine.count_cores())
     n, v = len(panel.ids), panel.varying.shape[1]
     layout = lay_out(panel.schema)
     n_effects = sum(group.effects.size for group in layout)
     rule = settings.n_factors
     d = rule if isinstance(rule, int) else min(n_effects, MOST_COMPONENTS if rule == "auto" else n)
     u = 1 + panel.baseline.shape[1] + d
-    data = held = working = factors = 0.0  # between blocks; within one, for each running chain
+    data = held = working = factors = 0.0
     for group in layout:
         q, n_features = group.effects.shape
         width = q + v * group.family.n_predictors
@@ -52,13 +64,24 @@ def estimate(panel: Panel, settings: Settings, devices: Sequence[Any]) -> Need:
         held += n * n_features * width**2 * chains + 2 * values
         working += n * n_features * (3 * width**2 + 8 * q) + 3 * values
         factors += 3 * n_features * (q * u) ** 2
-    if settings.variational:
-        batch = min(n, MOST_SHARDS * SHARD)
-        step = 8 * (
-            batch / n * (data + working) + factors + 4 * batch * d**2 * settings.max_clusters
-        )
-        results = 4 * n * (LEAST_SUBJECT_DRAWS * (d + 1) + settings.max_clusters)
-        return Need({_FEWER: 8 * data + results + at_once * step}, step)
+    return _Sizes(at_once, n_effects, d, data, held, working, factors)
+
+
+def of_starts(panel: Panel, settings: Settings, devices: Sequence[Any]) -> Need:
+    """What a variational fit needs."""
+    at_once, _, d, data, _, working, factors = _sizes(panel, settings, devices)
+    n = len(panel.ids)
+    batch = min(n, MOST_SHARDS * SHARD)
+    step = 8 * (batch / n * (data + working) + factors + 4 * batch * d**2 * settings.max_clusters)
+    results = 4 * n * (LEAST_SUBJECT_DRAWS * (d + 1) + settings.max_clusters)
+    return Need({_FEWER: 8 * data + results + at_once * step}, step)
+
+
+def of_chains(panel: Panel, settings: Settings, devices: Sequence[Any]) -> Need:
+    """What the sampler needs."""
+    at_once, n_effects, d, _, held, working, factors = _sizes(panel, settings, devices)
+    chains, n, v = settings.num_chains, len(panel.ids), panel.varying.shape[1]
+    u = 1 + panel.baseline.shape[1] + d
     factors += n * (4 * u**2 + 4 * settings.max_clusters)
     snapshots = 2 * chains * MOST_SNAPSHOTS * (n * d + n_effects * u)
     draws = chains * settings.num_samples
@@ -91,3 +114,18 @@ def shortage(needs: Sequence[Need], devices: Sequence[Any]) -> InputError | None
             remedy = f'{_SMALLER} Or give more devices, or device="cpu".'
             return refusal(needed, room, "This fit", f"memory on {device}", remedy)
     return None
+
+
+def check_size(panel: Panel, settings: Settings, need: Need, devices: Sequence[Any]) -> None:
+    """Refuse too few subjects, too many factors, or a job that would not fit in memory."""
+    n = len(panel.ids)
+    if n < LEAST_SUBJECTS:
+        raise InputError(f"Clustering needs at least {LEAST_SUBJECTS} subjects; there are {n}.")
+    most = min(n - 1, sum(group.effects.size for group in lay_out(panel.schema)))
+    if isinstance(settings.n_factors, int) and settings.n_factors > most:
+        raise InputError(
+            f"n_factors={settings.n_factors} is more than these subjects and random effects "
+            f'can support. Use at most {most}, or "auto".'
+        )
+    if error := shortage([need], devices):
+        raise error

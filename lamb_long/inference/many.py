@@ -15,8 +15,8 @@ from ..runtime.devices import find_devices, is_batched
 from ..runtime.files import StrPath
 from ..runtime.machine import count_cores
 from . import footprint
-from .mcmc.runs import Run, progress_bar, sample
-from .variational import approximate
+from .methods import METHODS, Run
+from .tasks import progress_bar
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
@@ -52,7 +52,10 @@ def _attempt(action: Callable[..., Value], *arguments: Any) -> Value | Exception
 
 def _turns(plans: Mapping[int, Plan], devices: Sequence[Any]) -> Iterator[list[int]]:
     """The plans in order, as many at a time as fit in memory together."""
-    needs = {k: footprint.estimate(plan.panel, plan.settings, devices) for k, plan in plans.items()}
+    needs = {
+        k: METHODS[plan.settings.method].need(plan.panel, plan.settings, devices)
+        for k, plan in plans.items()
+    }
     turn: list[int] = []
     for k in plans:
         if turn and footprint.shortage([needs[each] for each in (*turn, k)], devices):
@@ -67,19 +70,19 @@ def _run_together(tasks: Sequence[Task], device: Any) -> list[Any]:
     """Each task's result, or the exception that stopped it."""
     devices = find_devices(device)
 
-    def begin(plan: Plan) -> Run | None:
-        known = plan.panel, plan.settings, devices, plan.checkpoint
-        return None if plan.settings.variational else Run(*known)
+    def begin(plan: Plan) -> Run:
+        method = METHODS[plan.settings.method]
+        return method.begin(plan.panel, plan.settings, devices, plan.checkpoint)
 
-    def finish(plan: Plan, run: Run | None) -> Any:
-        known = plan.panel, plan.settings, devices, plan.checkpoint
-        return plan.finish(run.posterior() if run else approximate(*known))
+    def finish(plan: Plan, run: Run) -> Any:
+        return plan.finish(run.posterior())
 
     def take(turn: Sequence[Plan]) -> list[Any]:
-        begun = list(pool.map(partial(_attempt, begin), turn))
-        if runs := [run for run in begun if isinstance(run, Run)]:
-            sample(runs)
-        pairs = zip(turn, begun, strict=True)
+        pairs = list(zip(turn, pool.map(partial(_attempt, begin), turn), strict=True))
+        begun = [(plan, run) for plan, run in pairs if not isinstance(run, Exception)]
+        for name, method in METHODS.items():
+            if runs := [run for plan, run in begun if plan.settings.method == name]:
+                method.run(runs, False)
         return [r if isinstance(r, Exception) else _attempt(finish, plan, r) for plan, r in pairs]
 
     pool = ThreadPoolExecutor(count_cores())

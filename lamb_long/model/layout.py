@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..data.panel.schema import Feature, Schema
 from ..kernels.model.families import FAMILIES, Family
@@ -75,7 +75,7 @@ def lay_out(schema: Schema) -> tuple[GroupLayout, ...]:
 
 
 def flatten(
-    arrays: Sequence[Float[np.ndarray, "..."]],
+    arrays: Sequence[np.ndarray | Array],
     rows: Sequence[Int[np.ndarray, "k R"]],
     axis: int = 0,
 ) -> Float[np.ndarray, "..."]:

@@ -8,9 +8,9 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy import stats
 
-from ..analysis.display import Block, Displayed, p_text, percent
+from ..analysis.display import Block, Displayed, p_text
 from ..analysis.findings import Findings
-from ..data.messages.phrases import suggestion
+from ..data.messages.phrases import percent, suggestion
 from ..data.messages.remedies import remedy
 from ..data.parsing.cells import Cells
 from ..data.parsing.levels import are_dates, find_levels, has_units, looks_numeric, words_in

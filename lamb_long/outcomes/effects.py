@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..analysis.display import Block, Bullets, Displayed, counted, p_text, significant
-from ..data.messages.phrases import listing
+from ..analysis.display import Block, Bullets, Displayed, p_text, significant
+from ..data.messages.phrases import counted, listing
 
 DIFFERENCE, ODDS_RATIO, HAZARD_RATIO = "difference", "odds ratio", "hazard ratio"
 _CORRECTED = "corrected for misclassification by the two-step method of Bakk and Kuha (2018)."

@@ -18,7 +18,6 @@ from . import features as feature_plots
 from .style import NewFigure, cluster_legend, panels
 
 _N_FEATURES, _MOST_PANELS = 6, 60
-_TRACED = ("n_clusters", "largest_cluster_share", "concentration", "total_log_likelihood")
 
 
 class Plots:
@@ -117,13 +116,14 @@ class Plots:
 
         For a variational fit, each start's bound.
         """
-        if (starts := self._fit.posterior.draws.variational) is not None:
-            figure, (ax,) = panels(self._new, 1, (7, 2.8))
-            clusters.bounds(ax, starts["trace"].to_numpy(), int(np.argmax(starts["bound"].values)))
-            return figure
-        figure, axes = panels(self._new, len(_TRACED), (4.5, 1.9), 2)
-        for ax, name in zip(axes, _TRACED, strict=True):
-            clusters.trace(ax, name, self._fit.posterior.draws.posterior[name].to_numpy())
+        traces = self._fit.posterior.method.traces(self._fit.posterior.draws)
+        size, columns = ((4.5, 1.9), 2) if len(traces) > 1 else ((7, 2.8), 1)
+        figure, axes = panels(self._new, len(traces), size, columns)
+        for ax, (name, values, best) in zip(axes, traces, strict=True):
+            if best is None:
+                clusters.trace(ax, name, values)
+            else:
+                clusters.bounds(ax, values, best)
         return figure
 
     def survival(self, result: Survival) -> Figure:

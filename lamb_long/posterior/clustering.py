@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from . import partition
-from .draws import by_subject, mean_squared_deviations
+from .draws import by_subject
 from .fitted import Posterior
 from .modes import REMOTE_TAIL
 from .strata import Rule
@@ -38,12 +38,7 @@ class Clustering:
     @classmethod
     def of(cls, posterior: Posterior) -> "Clustering":
         """The posterior's own clusters."""
-        draws, n = posterior.draws, len(posterior.panel.ids)
-        if draws.variational is not None:
-            return cls(posterior, draws.variational["cluster"].to_numpy().astype(int))
-        counts = draws.posterior["n_clusters"].to_numpy()
-        count = partition.median_count(counts) if draws.fused else None
-        return cls(posterior, partition.point_estimate(draws.partitions().reshape(-1, n), count))
+        return cls(posterior, posterior.method.point_estimate(posterior.draws))
 
     @property
     def labels(self) -> Labels:
@@ -74,9 +69,8 @@ class Clustering:
 
     @property
     def slot_probabilities(self) -> Float[np.ndarray, "N H"] | None:
-        """What a variational fit's ``components`` were drawn from."""
-        known = self.posterior.draws.variational
-        return None if known is None else known["probability"].to_numpy()
+        """What ``components`` were drawn from, if that is known exactly."""
+        return self.posterior.method.slot_probabilities
 
     @property
     def partitions(self) -> Int[np.ndarray, "draws N"]:
@@ -100,7 +94,7 @@ class Clustering:
         draws = self.posterior.draws
         if not draws.fused:
             return np.zeros(len(self.found), bool)
-        misfit = mean_squared_deviations(draws, self.posterior.panel)
+        misfit = draws.method.misfit(self.posterior.panel)
         count = draws.snapshots.sizes["effect"]
         usual = max(special.chdtri(count, REMOTE_TAIL) / count, MISFIT_RATIO * np.median(misfit))
         return (by_subject(draws.subject_draws, "stray").mean((0, 1)) > 0.5) | (misfit > usual)

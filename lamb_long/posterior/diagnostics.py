@@ -129,7 +129,8 @@ def _agreement(draws: Draws) -> float:
     return min(adjusted_rand_score(*pair) for pair in combinations(partitions, 2))
 
 
-def _full_mixture(posterior: xr.Dataset, cap: int) -> list[str]:
+def full_mixture(posterior: xr.Dataset, cap: int) -> list[str]:
+    """A problem, if the cap on components may have hidden a cluster."""
     # With two or more components a cluster, a full mixture still has room for another cluster.
     full = (posterior["n_components"] >= cap) & (2 * posterior["n_clusters"] > cap)
     return [
@@ -138,34 +139,8 @@ def _full_mixture(posterior: xr.Dataset, cap: int) -> list[str]:
     ] * bool(full.any())
 
 
-def _of_starts(draws: Draws, settings: Settings) -> Diagnostics:
-    assert draws.variational is not None
-    columns = ["bound", "n_clusters", "n_components", "agreement", "settled"]
-    table = draws.variational[columns].to_dataframe().astype({"settled": bool})
-    best, problems = table.loc[table["bound"].idxmax()], []
-    agreement = table["agreement"].drop(best.name).min()
-    apart = (table["agreement"] < LEAST_AGREEMENT) | (table["n_clusters"] != best["n_clusters"])
-    if apart.any():
-        problems.append(
-            f"The starts disagree about the clusters: {apart.sum()} of {len(table)} differ from "
-            f"the best (clusters: {', '.join(map(str, table['n_clusters']))}; lowest adjusted Rand "
-            f"index {agreement:.2f}). Treat the partition as one of several that fit, and raise "
-            'num_chains or compare it with method="mcmc".'
-        )
-    if not best["settled"]:
-        problems.append(
-            "The variational bound had not settled by the last step. Compare another seed, or "
-            'method="mcmc".'
-        )
-    problems += _full_mixture(draws.posterior, settings.max_clusters)
-    rates = pd.Series(name="acceptance", dtype=float)
-    return Diagnostics(table, rates, float(agreement), tuple(problems))
-
-
 def diagnose(draws: Draws, settings: Settings) -> Diagnostics:
     """Check convergence, agreement between chains, acceptance rates and the cap on components."""
-    if draws.variational is not None:
-        return _of_starts(draws, settings)
     table, agreement = _table(draws.posterior), _agreement(draws)
     problems = _mixing_problems(table, draws.posterior.sizes["draw"], settings)
     if agreement < LEAST_AGREEMENT:
@@ -183,7 +158,7 @@ def diagnose(draws: Draws, settings: Settings) -> Diagnostics:
                 f"Only {rates[move]:.0%} of proposals for the {move.replace('_', ' ')} were "
                 "accepted. Raise num_warmup, and check each feature's family."
             )
-    problems += _full_mixture(draws.posterior, settings.max_clusters)
+    problems += full_mixture(draws.posterior, settings.max_clusters)
     return Diagnostics(
         table, pd.Series(rates, name="acceptance"), float(agreement), tuple(problems)
     )

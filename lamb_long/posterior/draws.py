@@ -1,12 +1,12 @@
-"""The chains' records as labelled arrays: what a fit holds and saves."""
+"""A method's draws as labelled arrays: what a fit holds and saves."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Bool, Float, Int
+from jaxtyping import ArrayLike, Float, Int
 
 from ..data import Panel
 from ..data.panel.schema import Schema
@@ -14,29 +14,29 @@ from ..kernels.mcmc.chain import GroupRecord
 from ..kernels.model.state import Effects
 from ..model.layout import GroupLayout, effect_table, flatten, lay_out, predictor_names
 from ..model.packing import log_jacobian
+from .modes import Modes
+
+if TYPE_CHECKING:
+    from .methods.base import MethodRecord
 
 SAMPLE = ("chain", "draw")
 #: Whole parameter sets kept a chain, for prediction and the summaries that need loadings.
 MOST_SNAPSHOTS = 50
 
 
-class Kept(NamedTuple):
-    """Kept draws of one chain. Checkpoints hold these under the fields' names.
+class Snapshots(NamedTuple):
+    """Whole parameter sets, along a first axis of every array. Random effects are not read."""
 
-    The last two are ``modes.Modes``, and None if each component is a cluster.
-    """
-
-    labels: Int[np.ndarray, "draws N"]
-    concentration: Float[np.ndarray, " draws"]
-    log_likelihood: Float[np.ndarray, " draws"]
-    acceptance: Float[np.ndarray, "draws moves"]
-    groups: tuple[GroupRecord, ...]
-    cluster: Int[np.ndarray, "draws H"] | None = None
-    stray: Bool[np.ndarray, "draws H"] | None = None
+    effects: tuple[Effects, ...]
+    factors: Float[ArrayLike, "S N d"]
+    labels: Int[ArrayLike, "S N"]
+    means: Float[ArrayLike, "S H d"]
+    precisions: Float[ArrayLike, "S H d d"]
+    concentration: Float[ArrayLike, " S"]
 
 
 class Draws(NamedTuple):
-    """Everything that sampling produced.
+    """Everything that fitting produced.
 
     Attributes
     ----------
@@ -52,21 +52,15 @@ class Draws(NamedTuple):
     snapshots
         All parameters but the random effects, on the kernels' scale, at evenly spaced sweeps.
         A subject's random effects have mean ``coefficients @ (1, baseline, factors)``.
-    chains
-        Where each chain stopped, as ``lanes.to_arrays`` names it.
-    variational
-        Only for that method, whose draws are one chain with no ``chains`` and, in a large cohort,
-        fewer ``subject_draws``. By subject, the ``cluster``, the ``probability`` of each slot and
-        the ``misfit`` of ``mean_squared_deviations``. By start, the columns of
-        ``Diagnostics.table``, and the ``trace`` of the bound for each subject.
+    method
+        What only this method leaves, and all that depends on which method ran.
     """
 
     posterior: xr.Dataset
     sample_stats: xr.Dataset
     subject_draws: xr.Dataset
     snapshots: xr.Dataset
-    chains: tuple[dict[str, np.ndarray], ...]
-    variational: xr.Dataset | None = None
+    method: "MethodRecord"
 
     @property
     def fused(self) -> bool:
@@ -84,32 +78,20 @@ def by_subject(subject_draws: xr.Dataset, name: str | None) -> np.ndarray:
     return labels if name is None else np.take_along_axis(subject_draws[name].values, labels, -1)
 
 
-def mean_squared_deviations(draws: Draws, panel: Panel) -> Float[np.ndarray, " N"]:
-    """Each subject's mean of (ε/ω)² in the chains' last states. It is near 1 if the model fits."""
-    if draws.variational is not None:
-        return draws.variational["misfit"].to_numpy()
-    squares = []
-    for chain in draws.chains:
-        design = np.c_[np.ones(len(panel.ids)), panel.baseline, chain["chain.state.factors"]]
-        for k in range(len(lay_out(panel.schema))):
-            name = f"chain.state.effects.{k}."
-            deviation = chain[name + "random_effects"] - chain[name + "coefficients"] @ design.T
-            squares.append((deviation**2 / chain[name + "effect_variance"][..., None]).sum((0, 1)))
-    return np.sum(squares, 0) / (len(draws.chains) * draws.snapshots.sizes["effect"])
-
-
 def _by_predictor(
-    varying: Float[np.ndarray, "*s g R"], group: GroupLayout
+    varying: Float[ArrayLike, "*s g R"], group: GroupLayout
 ) -> Float[np.ndarray, "*s M R v"]:
     m, n_features = group.predictors.shape
+    varying = np.asarray(varying)
     shape = (*varying.shape[:-2], m, varying.shape[-2] // m, n_features)
     return varying.reshape(shape).swapaxes(-1, -2)
 
 
-def _linear_model(record: Kept, schema: Schema, layout: Sequence[GroupLayout]) -> dict[str, Any]:
+def _linear_model(
+    groups: Sequence[GroupRecord], schema: Schema, layout: Sequence[GroupLayout]
+) -> dict[str, Any]:
     """Means, spreads and fixed effects in the user's units."""
     rows = [group.effects for group in layout]
-    groups: Any = record.groups
     population = flatten([g.population for g in groups], rows, axis=2)
     spread = flatten([g.effect_sd for g in groups], rows, axis=2).astype(float)
     varying = [_by_predictor(g.varying_effects, lay) for g, lay in zip(groups, layout, strict=True)]
@@ -148,10 +130,10 @@ def _labelled(columns: dict[str, np.ndarray], dimension: str) -> xr.DataArray:
 
 
 def _family_parameters(
-    record: Kept, schema: Schema, layout: Sequence[GroupLayout]
+    groups: Sequence[GroupRecord], schema: Schema, layout: Sequence[GroupLayout]
 ) -> dict[str, Any]:
     found: dict[str, dict[str, np.ndarray]] = {}
-    for group, draws in zip(layout, record.groups, strict=True):
+    for group, draws in zip(layout, groups, strict=True):
         with jax.enable_x64(True):
             own: Any = np.moveaxis(np.asarray(draws.parameters, float), 2, 0)
             natural = np.asarray(group.family.report(own))
@@ -172,9 +154,9 @@ def _family_parameters(
 
 
 def label_snapshots(
-    state: Any, of_chain: Sequence[int], layout: Sequence[GroupLayout]
+    state: Snapshots, of_chain: Sequence[int], layout: Sequence[GroupLayout]
 ) -> xr.Dataset:
-    """``Draws.snapshots``, from a ``State`` whose arrays have a first axis of snapshots."""
+    """``Draws.snapshots``."""
     rows, effects = [group.effects for group in layout], state.effects
     varying = [_by_predictor(e.varying_effects, g) for e, g in zip(effects, layout, strict=True)]
     arrays = {
@@ -186,9 +168,9 @@ def label_snapshots(
             flatten([e.parameters for e in effects], [g.parameters for g in layout], 1),
         ),
         "factors": ("subject factor", np.asarray(state.factors, np.float32)),
-        "labels": ("subject", state.labels.astype(np.uint8)),
-        "means": ("slot factor", state.mixture.means),
-        "precisions": ("slot factor other_factor", state.mixture.precisions),
+        "labels": ("subject", np.asarray(state.labels, np.uint8)),
+        "means": ("slot factor", state.means),
+        "precisions": ("slot factor other_factor", state.precisions),
         "concentration": ("", state.concentration),
         "of_chain": ("", np.array(of_chain)),
     }
@@ -218,35 +200,37 @@ def numbered(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def label_posterior(
-    record: Kept, sizes: Float[np.ndarray, "chain draw H"], panel: Panel
+    panel: Panel,
+    groups: Sequence[GroupRecord],
+    concentration: Float[np.ndarray, "chain draw"],
+    sizes: Float[np.ndarray, "chain draw H"],
+    modes: Modes | None,
+    log_likelihood: Float[np.ndarray, "chain draw"] | None = None,
 ) -> xr.Dataset:
-    """``Draws.posterior``, from records by chain and draw, and their components' sizes."""
+    """``Draws.posterior``. Every array is by chain and draw, and ``sizes`` are the components'."""
     schema, layout, clusters = panel.schema, lay_out(panel.schema), sizes
-    if record.cluster is not None:
+    if modes is not None:
         clusters = np.zeros_like(sizes)
-        np.add.at(clusters, (*np.indices(sizes.shape)[:2], record.cluster), sizes)
+        np.add.at(clusters, (*np.indices(sizes.shape)[:2], modes.cluster), sizes)
     posterior = {
         "n_clusters": (SAMPLE, (clusters > 0).sum(-1, np.int32)),
         "n_components": (SAMPLE, (sizes > 0).sum(-1, np.int32)),
         "largest_cluster_share": (SAMPLE, clusters.max(-1) / clusters.sum(-1)),
-        "concentration": (SAMPLE, record.concentration),
+        "concentration": (SAMPLE, concentration),
     }
-    if record.log_likelihood is not None:
+    if log_likelihood is not None:
         jacobian = sum(log_jacobian(panel, k).sum() for k in range(len(schema.features)))
-        posterior["total_log_likelihood"] = (SAMPLE, record.log_likelihood + jacobian)
-    posterior |= _family_parameters(record, schema, layout) | _linear_model(record, schema, layout)
+        posterior["total_log_likelihood"] = (SAMPLE, log_likelihood + jacobian)
+    posterior |= _family_parameters(groups, schema, layout) | _linear_model(groups, schema, layout)
     return numbered(xr.Dataset(posterior))
 
 
-def label_subjects(record: Kept) -> xr.Dataset:
+def label_subjects(labels: Int[np.ndarray, "chain draw N"], modes: Modes | None) -> xr.Dataset:
     """``Draws.subject_draws`` without random effects, for as many draws as have labels."""
-    subjects, count = (
-        xr.Dataset({"labels": ((*SAMPLE, "subject"), record.labels)}),
-        record.labels.shape[1],
-    )
-    if record.cluster is not None and record.stray is not None:
-        subjects["cluster"] = ((*SAMPLE, "slot"), record.cluster[:, :count])
-        subjects["stray"] = ((*SAMPLE, "slot"), record.stray[:, :count])
+    subjects, count = xr.Dataset({"labels": ((*SAMPLE, "subject"), labels)}), labels.shape[1]
+    if modes is not None:
+        subjects["cluster"] = ((*SAMPLE, "slot"), modes.cluster[:, :count].astype(np.uint8))
+        subjects["stray"] = ((*SAMPLE, "slot"), modes.stray[:, :count])
     return numbered(subjects)
 
 
@@ -255,7 +239,7 @@ def join(earlier: Draws, later: Draws) -> Draws:
     by_draw = [
         numbered(xr.concat(pair, "draw")) for pair in zip(earlier[:3], later[:3], strict=True)
     ]
-    n_chains, kept = len(later.chains), []
+    n_chains, kept = later.posterior.sizes["chain"], []
     for part in (earlier, later):
         held = part.snapshots.sizes["snapshot"] // n_chains
         share = part.posterior.sizes["draw"] / by_draw[0].sizes["draw"]
@@ -264,4 +248,4 @@ def join(earlier: Draws, later: Draws) -> Draws:
         kept.append(
             part.snapshots.isel(snapshot=positions.reshape(n_chains, held)[:, chosen[::-1]].ravel())
         )
-    return Draws(by_draw[0], by_draw[1], by_draw[2], xr.concat(kept, "snapshot"), later.chains)
+    return Draws(by_draw[0], by_draw[1], by_draw[2], xr.concat(kept, "snapshot"), later.method)

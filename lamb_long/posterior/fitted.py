@@ -1,4 +1,4 @@
-"""What sampling produced, as one plain object."""
+"""What fitting produced, as one plain object."""
 
 import platform
 from dataclasses import dataclass, field
@@ -11,8 +11,9 @@ from .. import __version__
 from ..data import Panel
 from ..data.features.far_values import far_values
 from ..options import Settings
-from .diagnostics import Diagnostics, diagnose
+from .diagnostics import Diagnostics
 from .draws import Draws
+from .methods.base import MethodRecord
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "xarray", "arviz")
 
@@ -37,12 +38,16 @@ class Posterior:
     device: tuple[str, int] | None = None
 
     @property
+    def method(self) -> MethodRecord:
+        return self.draws.method
+
+    @property
     def n_factors(self) -> int:
         return self.draws.snapshots.sizes["factor"]
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
-        return self.known_diagnostics or diagnose(self.draws, self.settings)
+        return self.known_diagnostics or self.method.diagnose(self.draws, self.settings)
 
     @cached_property
     def far_values(self) -> pd.DataFrame:

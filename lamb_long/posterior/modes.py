@@ -141,10 +141,9 @@ def _pool(groups: Mixtures, draw: np.ndarray, kept: np.ndarray, gone: np.ndarray
     counts[draw, gone] = 0
 
 
-def find_modes(parts: Mixtures, variational: bool = False) -> Modes:
+def find_modes(parts: Mixtures, strictness: float = 1.0) -> Modes:
     """Join each draw's components into clusters, and give strays to the nearest."""
     (count, width), n = parts.counts.shape, int(parts.counts[0].sum())
-    unit = VARIATIONAL_STRICTNESS if variational else 1
     groups = Mixtures(*(array.copy() for array in parts))
     owner = np.tile(np.arange(width), (count, 1))
     #: How soon each pair is to be joined, and how far apart it is. Infinite for never.
@@ -156,8 +155,8 @@ def find_modes(parts: Mixtures, variational: bool = False) -> Modes:
         a, b, distance = _valleys(parts, groups, owner, pairs)
         smaller = np.minimum(groups.counts[draw, first], groups.counts[draw, second])
         weight = np.sqrt(a * b) * np.maximum(smaller, LEAST_SIZE)
-        apart = (a + b) / 2 >= unit * LEAST_DEPTH
-        apart &= weight >= unit * (LEAST_WEIGHT + parts.means.shape[-1])
+        apart = (a + b) / 2 >= strictness * LEAST_DEPTH
+        apart &= weight >= strictness * (LEAST_WEIGHT + parts.means.shape[-1])
         apart |= remote[draw, first] != remote[draw, second]
         order = np.where(apart, np.inf, np.sqrt(a * b) + 1e-6 * distance)
         rank[pairs] = rank[draw, second, first] = order

@@ -22,8 +22,6 @@ from .partition import match_slots
 from .strata import Rule
 
 MOST_DRAWS = 40
-#: A large variational fit's draws hardly differ, so it uses this number over its subjects.
-DRAWS_BY_SUBJECTS, LEAST_DRAWS = 80_000, 4
 SUBJECTS_AT_ONCE = 2048
 #: Fewer are taken at once if their factors' covariances would have more entries than this.
 MOST_ENTRIES = 20_000_000
@@ -83,9 +81,8 @@ class Predictor(NamedTuple):
 
     @classmethod
     def of(cls, clustering: Clustering) -> "Predictor":
-        posterior, most = clustering.posterior, MOST_DRAWS
-        if posterior.settings.variational:
-            most = int(np.clip(DRAWS_BY_SUBJECTS // len(clustering.labels), LEAST_DRAWS, most))
+        posterior = clustering.posterior
+        most = posterior.method.snapshots_needed(MOST_DRAWS)
         count, priors = posterior.draws.snapshots.sizes["snapshot"], posterior.settings.priors
         used = np.linspace(0, count - 1, min(count, most)).astype(int)
         snapshots = posterior.draws.snapshots.isel(snapshot=used)

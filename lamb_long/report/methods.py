@@ -5,10 +5,9 @@ from dataclasses import asdict
 
 import pandas as pd
 
-from ..analysis.display import counted
 from ..analysis.findings import Findings
-from ..analysis.summary import N_NAMES_SHOWN, describe_run
-from ..data.messages.phrases import listing
+from ..analysis.summary import N_NAMES_SHOWN
+from ..data.messages.phrases import counted, listing
 from ..data.panel.scales import SCALE_NAMES
 
 _GAPS = {
@@ -66,13 +65,7 @@ def _partition(fit: Findings) -> str:
     if fit.posterior.draws.fused:
         rule = "posterior median"
         text = "In each draw, components were joined unless a valley in density separated them. "
-    if fit.posterior.settings.variational:
-        text += "Each subject was assigned to its most probable cluster."
-    else:
-        text += (
-            "The partition was chosen to minimise the posterior expected Binder loss among those "
-            f"with no more than the {rule} number of clusters."
-        )
+    text += fit.posterior.method.wording.estimate.format(rule=rule)
     if clustering.rule is not None:
         how = "merged" if clustering.n_clusters <= clustering.found.max() else "split"
         text += f" Its clusters were then {how} to give {clustering.n_clusters}."
@@ -81,18 +74,9 @@ def _partition(fit: Findings) -> str:
 
 def _computation(fit: Findings) -> str:
     """How the model was fitted, and how that was checked."""
-    if fit.posterior.settings.variational:
-        return (
-            "We approximated the posterior by stochastic variational inference with natural "
-            f"gradients, which tends to understate uncertainty: {describe_run(fit)} "
-            f"{_partition(fit)} Convergence was judged by the evidence lower bound and the "
-            "agreement between the starts' partitions."
-        )
-    return (
-        f"We sampled the posterior by Markov chain Monte Carlo: {describe_run(fit)} "
-        f"{_partition(fit)} Convergence was judged by R-hat, the effective sample size, Geweke's "
-        "test and the agreement between the chains' partitions."
-    )
+    method = fit.posterior.method
+    run = method.describe_run(fit.posterior.settings)
+    return f"{method.wording.computation}: {run} {_partition(fit)} {method.wording.checks}"
 
 
 def methods_paragraph(fit: Findings) -> str:

@@ -14,10 +14,11 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from ..analysis import summary as words
-from ..analysis.display import Block, Bullets, as_html, percent, significant
+from ..analysis.display import Block, Bullets, as_html, significant
 from ..analysis.estimates import fixed_effects
 from ..analysis.findings import Findings
 from ..analysis.refits import Sensitivity, Stability
+from ..data.messages.phrases import percent
 from ..errors import InputError
 from ..outcomes.association import Association
 from ..outcomes.effects import Effects
@@ -121,7 +122,7 @@ def _context(fit: Findings) -> dict[str, Any]:
         "confident_share": percent((own >= CONFIDENT).mean()),
         "confident": percent(CONFIDENT),
         "mixing": words.describe_convergence(fit),
-        "variational": fit.posterior.settings.variational,
+        "wording": fit.posterior.method.wording,
         "model": Bullets((*words.describe_model(fit, words.N_NAMES_SHOWN), *summary.notes)),
         "features": features.drop(columns="trend") if schema.time is None else features,
         "left_out": words.describe_left_out(fit.panel.excluded, MOST_ROWS),

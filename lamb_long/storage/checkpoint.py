@@ -3,7 +3,7 @@
 import json
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -15,9 +15,10 @@ from .. import __version__
 from ..data import Panel
 from ..errors import InputError, LambLongWarning
 from ..model.priors import Priors
-from ..options import Settings, from_format_1
+from ..options import Settings
 from ..runtime import termination
 from ..runtime.files import StrPath, check_writable, replacing
+from .names import Arrays
 
 FORMAT = "lamb_long checkpoint"
 FORMAT_VERSION = 2
@@ -30,9 +31,7 @@ FORMAT_1_PRIORS: dict[str, Any] = {
     "cluster_mean_precision": 0.001,
     "cluster_df": 50.0,
 }
-
-
-Arrays = dict[str, np.ndarray]
+NOT_IN_FORMAT_1 = ("fuse", "run_on")
 
 
 def describe(panel: Panel, settings: Settings) -> dict[str, object]:
@@ -61,6 +60,8 @@ class Checkpoint:
             return None
         parts, saved = _read(self.path, self._header, self._panel)
         self._header["first_defaults"] = saved.get("first_defaults", False)
+        # What it does not mention must stay unmentioned, so that the same call resumes it again.
+        self._header["settings"] = saved["settings"]
         return parts, saved["thin"]
 
     def write(self, parts: Callable[[], Sequence[Arrays]], thin: int, *, force: bool) -> None:
@@ -124,9 +125,8 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Mapping[str, np.ndarra
                     f"{path} is from lamb_long {saved['written_by']}. Upgrade to resume it."
                 )
             if saved["format_version"] == 1:
-                saved["settings"] = from_format_1(saved["settings"])
+                saved["settings"] |= {name: Settings.before()[name] for name in NOT_IN_FORMAT_1}
                 saved |= {"thin": saved["settings"]["thin"], "first_defaults": True}
-            saved["settings"].setdefault("method", "mcmc")
             yield saved, file
     except (InputError, MemoryError):
         raise
@@ -137,19 +137,25 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Mapping[str, np.ndarra
         ) from error
 
 
-def with_first_defaults(path: Path, settings: Settings, fuse_given: bool) -> Settings | None:
-    """The settings that the same call had under format 1, if that began this checkpoint."""
+def as_begun(path: Path, settings: Settings, chosen: Collection[str]) -> tuple[Settings, bool]:
+    """The settings that the same call had when it began this checkpoint, and if that was format 1.
+
+    A setting that did not exist then has the value that stands for that time, unless it is among
+    those ``chosen`` in the call.
+    """
     with _opened(path) as (saved, _):
-        if not saved.get("first_defaults"):
-            return None
-    stored, today = saved["settings"]["priors"], asdict(Priors())
+        stored, first = saved["settings"], saved.get("first_defaults", False)
+    known = stored.keys() - (NOT_IN_FORMAT_1 if first else ())
+    earlier = {k: v for k, v in Settings.before().items() if k not in known and k not in chosen}
+    today = asdict(Priors())
     priors = {
         name: value
         for name, value in FORMAT_1_PRIORS.items()
-        if stored[name] == value and getattr(settings.priors, name) == today[name]
+        if first
+        and stored["priors"][name] == value
+        and getattr(settings.priors, name) == today[name]
     }
-    fuse = settings.fuse and fuse_given
-    return replace(settings, priors=replace(settings.priors, **priors), fuse=fuse, run_on=False)
+    return replace(settings, priors=replace(settings.priors, **priors), **earlier), first
 
 
 def _read(path: Path, header: dict, panel: Panel) -> tuple[list[Arrays], dict[str, Any]]:
@@ -162,7 +168,7 @@ def _read(path: Path, header: dict, panel: Panel) -> tuple[list[Arrays], dict[st
             f"The checkpoint {path} is from other data: the values, features, families, scales, "
             f"trends or covariates differ. {REMEDY}"
         )
-    if changes := _differences(saved["settings"], header["settings"]):
+    if changes := _differences(Settings.before() | saved["settings"], header["settings"]):
         raise InputError(
             f"The checkpoint {path} has other settings: {'; '.join(changes)}. {REMEDY}"
         )

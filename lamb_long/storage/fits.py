@@ -2,7 +2,7 @@
 
 It has the groups ``posterior`` and ``sample_stats`` (as ArviZ names them), ``subject_draws`` and
 ``snapshots`` (see ``posterior.draws.Draws``), ``clusters``, ``data`` (see ``Panel.to_dataset``) and
-either ``chains`` or ``variational``. Every release must go on reading every format: to change what
+the method's own (see ``records``). Every release must go on reading every format: to change what
 is written, raise ``FORMAT_VERSION`` and convert older files in ``_contents``.
 """
 
@@ -16,12 +16,13 @@ import xarray as xr
 
 from ..data import Panel
 from ..errors import InputError
-from ..options import Settings, from_format_1
+from ..options import Settings
 from ..posterior.clustering import Clustering
 from ..posterior.draws import Draws
 from ..posterior.fitted import Posterior
 from ..runtime.files import StrPath, replacing
 from . import integrity
+from .records import SAVED_RECORDS
 
 FORMAT = "lamb_long fit"
 #: Format 3 differs only for variational fits, so the others are still written as format 2.
@@ -29,23 +30,6 @@ FORMAT_VERSION = 3
 #: An array of more numbers than this is compressed only if a sample of so many halves.
 LARGE, SAMPLE = 2_000_000, 50_000
 _DRAW_GROUPS = ("posterior", "sample_stats", "subject_draws", "snapshots")
-
-
-def _pack_chains(chains: tuple[dict[str, np.ndarray], ...]) -> xr.Dataset:
-    stacked = {name: np.stack([chain[name] for chain in chains]) for name in chains[0]}
-    return xr.Dataset(
-        {
-            name: (["chain", *(f"{name}.{k}" for k in range(1, a.ndim))], a)
-            for name, a in stacked.items()
-        }
-    )
-
-
-def _unpack_chains(dataset: xr.Dataset) -> tuple[dict[str, np.ndarray], ...]:
-    return tuple(
-        {str(name): np.asarray(variable.to_numpy()[k]) for name, variable in dataset.items()}
-        for k in range(dataset.sizes["chain"])
-    )
 
 
 def _encoding(array: np.ndarray) -> dict[str, object]:
@@ -77,9 +61,10 @@ def _encode(clustering: Clustering, image: io.BytesIO) -> None:
     contents, clusters = clustering.posterior, {"cluster": ("subject", clustering.labels + 1)}
     if clustering.cut is not None:
         clusters["found"] = ("subject", clustering.found + 1)
+    own = SAVED_RECORDS[contents.settings.method]
     header = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION if contents.settings.variational else 2,
+        "format_version": own.format_version,
         "settings": json.dumps(contents.settings.to_dict()),
         "versions": json.dumps(contents.versions),
     }
@@ -87,11 +72,8 @@ def _encode(clustering: Clustering, image: io.BytesIO) -> None:
         "/": xr.Dataset(attrs=header),
         "clusters": xr.Dataset(clusters),
         "data": contents.panel.to_dataset(),
+        own.group: own.pack(contents.method),
     }
-    if contents.draws.variational is None:
-        groups["chains"] = _pack_chains(contents.draws.chains)
-    else:
-        groups["variational"] = contents.draws.variational
     encoding = {
         f"/{group}": {
             name: _encoding(variable.to_numpy())
@@ -107,19 +89,13 @@ def _encode(clustering: Clustering, image: io.BytesIO) -> None:
 def _contents(tree: xr.DataTree) -> Clustering:
     group = {name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()}
     posterior, stats, subjects, snapshots = (group[name] for name in _DRAW_GROUPS)
-    settings = json.loads(tree.attrs["settings"])
+    panel = Panel.from_dataset(group["data"])
+    settings = Settings.from_stored(json.loads(tree.attrs["settings"]))
     if tree.attrs["format_version"] == 1:  # Each component was a cluster.
-        settings = from_format_1(settings)
         posterior["n_components"] = posterior["n_clusters"]
-    chains = () if settings.get("method") == "variational" else _unpack_chains(group["chains"])
-    whole = Posterior(
-        Panel.from_dataset(group["data"]),
-        Settings.parse(settings),
-        Draws(
-            posterior, stats, subjects, snapshots, chains, None if chains else group["variational"]
-        ),
-        json.loads(tree.attrs["versions"]),
-    )
+    own = SAVED_RECORDS[settings.method]
+    draws = Draws(posterior, stats, subjects, snapshots, own.unpack(group[own.group], panel))
+    whole = Posterior(panel, settings, draws, json.loads(tree.attrs["versions"]))
     labels = group["clusters"]["cluster"].to_numpy() - 1
     if "found" in group["clusters"]:
         return Clustering(whole, group["clusters"]["found"].to_numpy() - 1, labels)

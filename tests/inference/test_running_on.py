@@ -5,6 +5,7 @@ import pytest
 
 import lamb_long as ll
 from lamb_long import options as settings
+from lamb_long.inference import tasks
 from lamb_long.inference.mcmc import lanes, runs
 from lamb_long.posterior import diagnostics
 from tests.support import studies
@@ -33,13 +34,13 @@ def test_the_chains_stop_at_the_first_try_that_passes(tries, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:The cap of 5 clusters")
 def test_at_the_cap_the_warning_and_the_bar_say_what_is_unsettled(never_enough, monkeypatch):
-    shown, update = [], runs.bars.Progress.update
+    shown, update = [], tasks.bars.Progress.update
 
     def note(bar, task, **changes):
         shown.append(changes.get("description") or "")
         update(bar, task, **changes)
 
-    monkeypatch.setattr(runs.bars.Progress, "update", note)
+    monkeypatch.setattr(tasks.bars.Progress, "update", note)
     with pytest.warns(ll.LambLongWarning, match="by the cap of 2,100 sweeps.* effective draws"):
         fit = ll.fit(studies.simulate()[0], **OPEN)
     assert any(text.startswith("Going on, as") and "effective" in text for text in shown)
@@ -63,7 +64,7 @@ def test_any_length_that_is_named_fixes_them_all(given, never_enough):
     assert {
         name: getattr(fit._settings, name) for name in settings.LENGTHS
     } == settings.LENGTHS | given
-    assert fit._draws.chains[0]["chain.sweeps_done"] < fit._settings.sweeps + 25
+    assert fit._draws.method.ends[0].chain.sweeps_done < fit._settings.sweeps + 25
 
 
 def test_a_checkpoint_resumes_in_a_later_try(never_enough, monkeypatch, tmp_path):

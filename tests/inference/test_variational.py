@@ -16,7 +16,7 @@ from lamb_long.inference.mcmc import runs
 from lamb_long.inference.variational import ascent, batches, results, starts
 from lamb_long.kernels.variational.step import gather, update
 from lamb_long.posterior import partition
-from lamb_long.posterior.diagnostics import diagnose
+from lamb_long.posterior.methods.variational import VariationalRecord
 from tests.runtime.test_devices import assert_suits_a_gpu, for_cuda
 from tests.support import studies
 
@@ -38,7 +38,7 @@ def batched():
 
 def assert_same(one, other):
     studies.assert_same_draws(one, other)
-    xr.testing.assert_equal(one._draws.variational, other._draws.variational)
+    xr.testing.assert_equal(one._draws.method.dataset, other._draws.method.dataset)
 
 
 def test_it_agrees_with_the_sampler(fit, mixed_fit):
@@ -135,8 +135,8 @@ def test_methods_that_cannot_work(fit):
 )
 def test_poor_starts_are_reported(fit, column, values, problem):
     changes = {"bound": ("start", [0, -1.0]), column: ("start", values)}
-    draws = fit._draws._replace(variational=fit._draws.variational.assign(changes))
-    (found,) = diagnose(draws, fit._settings).problems
+    record = VariationalRecord(fit._draws.method.dataset.assign(changes))
+    (found,) = record.diagnose(fit._draws, fit._settings).problems
     assert problem in found
 
 

@@ -16,6 +16,7 @@ from lamb_long.kernels.model.mixed_model import fit_mixed_models
 from lamb_long.model.packing import pack
 from lamb_long.model.padding import Room, resize, resize_state, round_up
 from lamb_long.runtime import compiled
+from lamb_long.storage.names import named
 from tests.kernels.running import run
 from tests.support import studies
 
@@ -45,8 +46,8 @@ def test_a_fit_holds_no_padding(mixed_fit):
     assert Room.of(mixed_fit._findings.posterior.panel) == Room(96, small=True)
     assert (draws.snapshots.sizes["subject"], draws.snapshots.sizes["factor"]) == (90, 2)
     assert draws.subject_draws.sizes["subject"] == 90
-    assert draws.chains[0]["chain.state.mixture.precisions"].shape[1:] == (2, 2)
-    assert not [name for name, array in draws.chains[0].items() if 96 in array.shape]
+    assert draws.method.ends[0].chain.state.mixture.precisions.shape[1:] == (2, 2)
+    assert not [name for name, array in named(draws.method.ends[0]).items() if 96 in array.shape]
 
 
 def test_every_packing_of_the_data_has_the_same_likelihood():

@@ -7,12 +7,14 @@ from scipy.signal import lfilter
 
 from lamb_long.analysis.export import import_arviz
 from lamb_long.api import with_defaults
+from lamb_long.options import Settings
 from lamb_long.posterior.diagnostics import diagnose, unsettled
 from lamb_long.posterior.draws import SAMPLE, Draws
+from lamb_long.posterior.methods.sampler import SamplerRecord
 from lamb_long.stats.convergence import geweke, r_hat_and_ess
 
 SHAPE = (4, 500)
-SETTINGS = with_defaults(dict(data=None, id=None, time=None)).sampling.settings()
+SETTINGS = Settings.parse(with_defaults(dict(data=None, id=None, time=None)).settings)
 
 
 def autoregressive(correlation, shape):
@@ -61,7 +63,7 @@ def draws(values=None, *, n_clusters=2, labels=None, acceptance=0.6, n_component
     subjects = {"labels": ((*SAMPLE, "subject"), labels)}
     if n_components:
         subjects["cluster"] = ((*SAMPLE, "slot"), np.broadcast_to(np.arange(20), (*shape, 20)))
-    return Draws(*map(xr.Dataset, (posterior, stats, subjects, {})), ())
+    return Draws(*map(xr.Dataset, (posterior, stats, subjects, {})), SamplerRecord(()))
 
 
 def test_sound_chains_have_no_problem():

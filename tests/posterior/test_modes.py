@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 from lamb_long.inference.start.directions import find_strays, standardise
 from lamb_long.posterior import modes
-from lamb_long.posterior.modes import Mixtures, find_modes
+from lamb_long.posterior.modes import VARIATIONAL_STRICTNESS, Mixtures, find_modes
 from lamb_long.posterior.partition import by_size, point_estimate
 
 
@@ -37,7 +37,7 @@ def test_two_normals_part_where_their_valley_is_deep_enough():
 
 @pytest.mark.parametrize(("gap", "count"), [(3.35, 1), (3.5, 2)])
 def test_a_variational_fit_needs_a_deeper_valley(gap, count):
-    found = find_modes(on_a_line([500, 500], [0, gap]), variational=True)
+    found = find_modes(on_a_line([500, 500], [0, gap]), VARIATIONAL_STRICTNESS)
     assert len(set(found.cluster[0])) == count
 
 

@@ -11,6 +11,7 @@ import pytest
 
 import lamb_long as ll
 from lamb_long.inference import footprint
+from lamb_long.inference.methods import METHODS
 from lamb_long.runtime import machine
 from tests.support import studies
 
@@ -129,7 +130,7 @@ def test_without_groups_there_is_no_limit(groups):
 
 
 def need(fit, devices):
-    return footprint.estimate(fit._panel, fit._settings, devices)
+    return footprint.of_chains(fit._panel, fit._settings, devices)
 
 
 def test_the_estimate_covers_what_a_fit_keeps(mixed_fit):
@@ -150,9 +151,11 @@ def test_jobs_that_only_fit_alone_take_turns(gaussian_fit, monkeypatch):
     monkeypatch.setattr(machine, "free_memory", lambda: int(1.5 * one))
     monkeypatch.setattr("lamb_long.inference.many.group_size", lambda devices: 3)
     together = []
-    monkeypatch.setattr("lamb_long.inference.many.sample", lambda runs: together.append(len(runs)))
+    counting = METHODS["mcmc"]._replace(run=lambda runs, _: together.append(len(runs)))
+    monkeypatch.setitem(METHODS, "mcmc", counting)
     monkeypatch.setattr(
-        "lamb_long.inference.mcmc.runs.Run.posterior", lambda run: gaussian_fit._findings.posterior
+        "lamb_long.inference.mcmc.runs.SamplerRun.posterior",
+        lambda run: gaussian_fit._findings.posterior,
     )
     jobs = [{}, {"seed": 1}, {"num_samples": 10**7}]
     with pytest.warns(ll.LambLongWarning, match="1 of 3 fits failed.*GiB is free"):

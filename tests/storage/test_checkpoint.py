@@ -13,7 +13,9 @@ import pytest
 import xarray as xr
 
 import lamb_long as ll
+from lamb_long.api import interpret, with_defaults
 from lamb_long.inference.mcmc import lanes, runs
+from lamb_long.runtime.devices import find_devices
 from tests.support import studies
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -181,7 +183,7 @@ def test_a_released_variational_checkpoint_resumes(tmp_path, monkeypatch):
     monkeypatch.delattr("lamb_long.inference.variational.run.first_starts")
     options |= dict(method="variational", checkpoint=path, progress=False)
     fit = ll.fit(saved / "checkpoint_1.csv", **options)
-    np.testing.assert_array_equal(fit._draws.variational["trace"][0, : len(before)], before)
+    np.testing.assert_array_equal(fit._draws.method.dataset["trace"][0, : len(before)], before)
     assert len(before) > 0
     assert fit.diagnostics.chain_agreement == 1
     sds = fit._draws.posterior["residual_sd"].mean("draw")[0]
@@ -238,3 +240,26 @@ def test_whole_parameter_sets_stay_few_however_long_the_chains():
     kept = np.bincount(fit._draws.snapshots["of_chain"])
     assert kept[0] == kept[1]
     assert lanes.MOST_SNAPSHOTS / 2 < kept[0] <= lanes.MOST_SNAPSHOTS + 2
+
+
+def test_a_checkpoint_from_before_a_setting_goes_on_as_it_began(tmp_path, nothing_compiles):
+    """``fuse`` stands for any setting whose default has changed since."""
+    saved, path = Path(__file__).parent / "saved", tmp_path / "chains.npz"
+    with np.load(saved / "checkpoint_2.npz") as file:
+        header = json.loads(str(file["header"]))
+        del header["settings"]["fuse"]
+        np.savez(path, **{**file, "header": json.dumps(header)})
+    options = dict(id="id", time="day", trend="constant", num_chains=1, max_clusters=5)
+    options |= dict(data=saved / "checkpoint_1.csv", num_warmup=100, checkpoint=path)
+
+    def begin(**changes):
+        known = interpret(with_defaults(options | changes))
+        return runs.SamplerRun(*known, find_devices("cpu"), path)
+
+    for _ in ("as it was found", "as it was rewritten"):
+        with pytest.raises(ll.InputError, match="fuse was False and is now True"):
+            begin(fuse=True)
+        run = begin()
+        assert (run.settings.fuse, sweeps_saved(path)) == (False, 150)
+        run.write_checkpoint(force=True)
+    assert interpret(with_defaults(options | {"checkpoint": None}))[1].fuse

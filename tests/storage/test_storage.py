@@ -58,7 +58,7 @@ def test_every_format_loads_predicts_and_extends(version):
     assert fit.labels.to_dict() == expected["labels"]
     predicted = fit.predict(pd.DataFrame(expected["new_rows"]))
     np.testing.assert_allclose(predicted, expected["predicted"], atol=1e-4)
-    if fit._settings.variational:
+    if fit._settings.method == "variational":
         means = fit._draws.posterior["residual_sd"].mean(("chain", "draw"))
         np.testing.assert_allclose(means, expected["residual_sd"])
         assert fit.diagnostics.table["n_clusters"].tolist() == [3, 3]

@@ -13,6 +13,7 @@ from scipy import special, stats
 import lamb_long as ll
 from lamb_long.api import interpret, with_defaults
 from lamb_long.posterior.draws import Draws
+from lamb_long.posterior.methods.sampler import SamplerRecord
 
 matplotlib.use("agg")
 
@@ -135,7 +136,7 @@ def _by_hand(data, labels, *, snapshots=None, posterior=None, effects=None, **op
         )
     coords = {"chain": [0], "draw": range(count)}
     groups = (xr.Dataset(group, coords) for group in (variables, {}, subjects))
-    return ll.Fit(panel, settings, Draws(*groups, xr.Dataset(parts), ()))
+    return ll.Fit(panel, settings, Draws(*groups, xr.Dataset(parts), SamplerRecord(())))
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import lamb_long as ll
 from lamb_long.api import interpret, with_defaults
-from lamb_long.inference.mcmc.runs import Run
+from lamb_long.inference.mcmc.runs import SamplerRun
 from lamb_long.inference.variational import batches
 from lamb_long.runtime.devices import find_devices
 
@@ -78,7 +78,7 @@ def fit_in_minibatches(**changes):
 def begin(shape, **changes):
     """A fit's chains before their first sweep."""
     options = with_defaults(shape | changes | {"data": simulate()[0]})
-    return Run(*interpret(options), find_devices(None)[:1], changes.get("checkpoint"))
+    return SamplerRun(*interpret(options), find_devices(None)[:1], changes.get("checkpoint"))
 
 
 def assert_same_draws(one, other):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from ...kernels.mcmc.chain import (
     BLOCK_LENGTH,
@@ -23,8 +23,10 @@ from ...kernels.model.state import Curvature, Effects, Mixture, State, Tuning
 from ...kernels.numerics.linalg import Tree
 from ...model.padding import resize, resize_chain, resize_record, resize_state
 from ...options import Settings
-from ...posterior.draws import MOST_SNAPSHOTS, Kept
+from ...posterior.draws import MOST_SNAPSHOTS
+from ...posterior.methods.sampler import ChainEnd
 from ...posterior.modes import Mixtures, find_modes
+from ...storage.names import named, restored
 from .split_merge import Chains, Outcome, split_merge
 
 PROPOSALS_PER_BLOCK = 3
@@ -32,6 +34,21 @@ PROPOSALS_PER_BLOCK = 3
 PAIRS_AT_ONCE = 100_000
 
 assert SETTLING_SWEEPS < BLOCK_LENGTH, "split-merge must not see a held partition"
+
+
+class Kept(NamedTuple):
+    """Kept draws of one chain.
+
+    The last two are ``modes.Modes``, and None if each component is a cluster.
+    """
+
+    labels: Int[np.ndarray, "draws N"]
+    concentration: Float[np.ndarray, " draws"]
+    log_likelihood: Float[np.ndarray, " draws"]
+    acceptance: Float[np.ndarray, "draws moves"]
+    groups: tuple[GroupRecord, ...]
+    cluster: Int[np.ndarray, "draws H"] | None = None
+    stray: Bool[np.ndarray, "draws H"] | None = None
 
 
 class Progress(NamedTuple):
@@ -51,6 +68,10 @@ class Progress(NamedTuple):
     def size(self) -> tuple[int, int]:
         """The numbers of subjects and of factors."""
         return len(self.move.labels), len(self.move.scale)
+
+    def end(self) -> ChainEnd:
+        """Where the chain stands, on the host and with no padding."""
+        return jax.tree.map(np.asarray, ChainEnd(resize_chain(self.chain, *self.size), self.move))
 
     def joined(self) -> "Progress":
         """The same, with every record's clusters known."""
@@ -193,28 +214,9 @@ def concatenate(records: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *records)
 
 
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
-
-
-def named(tree: Any) -> dict[str, np.ndarray]:
-    """A tree's arrays, under the names of the fields that lead to them."""
-    return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
-
-
-def blank(kind: Any, **parts: Any) -> Any:
-    """A named tuple with these parts, and a leaf in every other field."""
-    return kind(**dict.fromkeys(kind._fields, 0) | parts)
-
-
-def filled(skeleton: Tree, arrays: Mapping[str, np.ndarray]) -> Tree:
-    """The inverse of ``named``. A leaf with no array becomes None."""
-    return jax.tree.map_with_path(lambda path, _: arrays.get(_name(path)), skeleton)
-
-
 def to_arrays(progress: Progress) -> dict[str, np.ndarray]:
     """A chain's progress as named arrays, with no padding."""
-    progress = progress.joined()._replace(chain=resize_chain(progress.chain, *progress.size))
+    progress = progress.joined()._replace(chain=progress.end().chain)
     if progress.records:
         progress = progress._replace(records=(concatenate(progress.records),))
     if progress.snapshots:
@@ -224,17 +226,7 @@ def to_arrays(progress: Progress) -> dict[str, np.ndarray]:
 
 def from_arrays(arrays: Mapping[str, Float[np.ndarray, "..."]], model: Model) -> Progress:
     """The inverse of ``to_arrays``."""
-    n_groups = len(model.groups)
-    state = blank(State, effects=(blank(Effects),) * n_groups, mixture=blank(Mixture))
-    tuning = blank(Tuning, curvature=blank(Curvature))
-    tunings = tuple(None if group.family.conjugate else tuning for group in model.groups)
-    skeleton = Progress(
-        blank(Chain, state=state, tunings=tunings),
-        blank(HostMove),
-        (blank(Kept, groups=(blank(GroupRecord),) * n_groups),) * ("records.0.labels" in arrays),
-        (state,) * ("snapshots.0.labels" in arrays),
-    )
-    progress = filled(skeleton, arrays)
-    count = len(arrays.get("snapshots.0.labels", ()))
+    progress = restored(Progress, arrays, len(model.groups))
+    count = len(progress.snapshots[0].labels) if progress.snapshots else 0
     snapshots = (jax.tree.map(lambda a, k=k: a[k], progress.snapshots[0]) for k in range(count))
     return progress._replace(snapshots=tuple(snapshots))

@@ -11,12 +11,15 @@ from ...model.layout import flatten, lay_out
 from ...posterior.draws import (
     SAMPLE,
     Draws,
+    Snapshots,
     label_posterior,
     label_snapshots,
     label_subjects,
     numbered,
 )
-from .lanes import Lane, Progress, concatenate, stack, to_arrays
+from ...posterior.methods.sampler import SamplerRecord
+from ...posterior.modes import Modes
+from .lanes import Lane, concatenate, stack
 
 
 def collect(lanes: Sequence[Lane], panel: Panel) -> Draws:
@@ -24,10 +27,11 @@ def collect(lanes: Sequence[Lane], panel: Panel) -> Draws:
     layout, n_slots = lay_out(panel.schema), lanes[0].settings.max_clusters
     record = stack([concatenate(lane.progress.records) for lane in lanes])
     sizes = np.apply_along_axis(np.bincount, -1, record.labels, minlength=n_slots)
-    subjects, states = (
-        label_subjects(record),
-        [s for lane in lanes for s in lane.progress.snapshots],
-    )
+    modes = None if record.cluster is None else Modes(record.cluster, record.stray)
+    subjects = label_subjects(record.labels, modes)
+    state = stack([each for lane in lanes for each in lane.progress.snapshots])
+    mixture = state.mixture.means, state.mixture.precisions
+    snapshots = Snapshots(state.effects, state.factors, state.labels, *mixture, state.concentration)
     of_chain = [lane.index for lane in lanes for _ in lane.progress.snapshots]
     rates = zip((*MOVES, "split_merge"), np.moveaxis(record.acceptance, -1, 0), strict=True)
     stats = {
@@ -37,9 +41,11 @@ def collect(lanes: Sequence[Lane], panel: Panel) -> Draws:
         kept = flatten([g.random_effects for g in record.groups], [g.effects for g in layout], 2)
         subjects["random_effects"] = ((*SAMPLE, "subject", "effect"), kept.swapaxes(2, 3))
     return Draws(
-        label_posterior(record, sizes, panel),
+        label_posterior(
+            panel, record.groups, record.concentration, sizes, modes, record.log_likelihood
+        ),
         numbered(xr.Dataset(stats)),
         subjects,
-        label_snapshots(stack(states), of_chain, layout),
-        tuple(to_arrays(Progress(*lane.progress[:2])) for lane in lanes),
+        label_snapshots(snapshots, of_chain, layout),
+        SamplerRecord(tuple(lane.progress.end() for lane in lanes)),
     )

@@ -3,9 +3,9 @@
 import math
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,11 +16,8 @@ from ...kernels.model.arrays import Model
 from ...model.padding import resize_chain, resize_move
 from ...runtime import compiled
 from ...runtime.devices import is_batched
-from ...runtime.machine import count_cores
+from ..tasks import in_threads
 from .lanes import Lane, propose, stack
-
-POLL_SECONDS = 0.2
-Result = TypeVar("Result")
 
 
 class NotFiniteError(SamplingError):
@@ -166,34 +163,3 @@ def run_lanes(lanes: Sequence[Lane], devices: Sequence[Any], poll: Callable[[], 
                 lane.error = error
 
     in_threads([partial(run, batch) for batch in batches.values()], batched, stop, poll)
-
-
-def in_threads(
-    tasks: Sequence[Callable[[], Result]],
-    batched: bool,
-    stop: threading.Event,
-    poll: Callable[[], None],
-) -> list[Result]:
-    """Run tasks with float64 enabled: a core each, or in turn if ``batched`` devices do the work.
-
-    This thread calls ``poll`` meanwhile. After any exception, ``stop`` asks the rest to end.
-    """
-
-    def run(task: Callable[[], Result]) -> Result:
-        with jax.enable_x64(True):  # threads do not inherit it
-            return task()
-
-    with ThreadPoolExecutor(1 if batched else count_cores()) as pool:
-        try:
-            futures = [pool.submit(run, task) for task in tasks]
-            pending = set(futures)
-            while pending:
-                done, pending = wait(pending, POLL_SECONDS)
-                for future in done:
-                    future.result()
-                poll()
-        except BaseException:
-            stop.set()
-            pool.shutdown(cancel_futures=True)
-            raise
-    return [future.result() for future in futures]

@@ -4,11 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from rich import progress as bars
-from rich.console import Console
-
 from ...data import Panel
-from ...errors import InputError
 from ...kernels.mcmc.chain import BLOCK_LENGTH
 from ...kernels.model.arrays import Model
 from ...model.layout import lay_out
@@ -16,27 +12,28 @@ from ...model.packing import pack, with_factors
 from ...model.padding import Room, count_work
 from ...options import MOST_THIN, Settings
 from ...posterior.diagnostics import Diagnostics, diagnose, unsettled
-from ...posterior.draws import Draws
+from ...posterior.draws import Draws, join
 from ...posterior.fitted import Posterior
+from ...posterior.methods.sampler import ChainEnd, SamplerRecord
 from ...runtime import termination
 from ...runtime.files import StrPath
 from ...runtime.machine import count_cores
 from ...storage.checkpoint import Checkpoint, resumable
-from .. import footprint
+from ..footprint import check_size, of_chains
 from ..start import foresee_start, initial_states
+from ..tasks import progress_bar
 from . import failure
 from .lanes import Lane, Progress, blank_state, first_progress, from_arrays, to_arrays
 from .results import collect
 from .runner import NotFiniteError, foresee, run_lanes
 
-LEAST_SUBJECTS = 5
 #: What a sweep of a large job takes on a CPU core, for each subject's unit of ``count_work``.
 SECONDS_EACH = 7e-8
 LONG_WAIT_SECONDS = 3600
 
 
-class Run:
-    """The chains of one fit. They start afresh, from a checkpoint, or from earlier draws."""
+class SamplerRun:
+    """The chains of one fit. They start afresh, from a checkpoint, or from where others ended."""
 
     def __init__(
         self,
@@ -44,9 +41,9 @@ class Run:
         settings: Settings,
         devices: Sequence[Any],
         checkpoint_path: StrPath | None = None,
-        earlier: Draws | None = None,
+        earlier: Sequence[ChainEnd] = (),
     ) -> None:
-        check_size(panel, settings, devices)
+        check_size(panel, settings, of_chains(panel, settings, devices), devices)
         self.panel, self.settings, self.devices = panel, settings, devices
         self.place = devices[0].platform, devices[0].id
         self.checkpoint = Checkpoint(checkpoint_path, panel, settings)
@@ -55,8 +52,8 @@ class Run:
         room, adapting = Room.of(panel), settings.num_warmup
         model = pack(panel, settings.priors, room=room)
         chains: list[Progress]
-        if earlier is not None:
-            chains = [from_arrays(arrays, model) for arrays in earlier.chains]
+        if earlier:
+            chains = [Progress(*end) for end in earlier]
             self.settings = replace(settings, num_warmup=int(chains[0].chain.sweeps_done))
         elif saved := self.checkpoint.read():
             chains = [from_arrays(arrays, model) for arrays in saved[0]]
@@ -126,21 +123,6 @@ class Run:
         return collect(self.lanes, self.panel)
 
 
-def check_size(panel: Panel, settings: Settings, devices: Sequence[Any]) -> None:
-    """Refuse too few subjects, too many factors, or a job that would not fit in memory."""
-    n = len(panel.ids)
-    if n < LEAST_SUBJECTS:
-        raise InputError(f"Clustering needs at least {LEAST_SUBJECTS} subjects; there are {n}.")
-    most = min(n - 1, sum(group.effects.size for group in lay_out(panel.schema)))
-    if isinstance(settings.n_factors, int) and settings.n_factors > most:
-        raise InputError(
-            f"n_factors={settings.n_factors} is more than these subjects and random effects "
-            f'can support. Use at most {most}, or "auto".'
-        )
-    if error := footprint.shortage([footprint.estimate(panel, settings, devices)], devices):
-        raise error
-
-
 def long_wait(panel: Panel, settings: Settings, devices: Sequence[Any]) -> list[str]:
     """A message, if these chains would keep a CPU for over an hour."""
     turns = -(-settings.num_chains // count_cores())
@@ -155,21 +137,7 @@ def long_wait(panel: Panel, settings: Settings, devices: Sequence[Any]) -> list[
     ]
 
 
-def progress_bar(shown: bool) -> bars.Progress:
-    """A bar with the time left, on standard error."""
-    return bars.Progress(
-        bars.TextColumn("{task.description}", markup=False),
-        bars.BarColumn(),
-        bars.MofNCompleteColumn(),
-        bars.TimeElapsedColumn(),
-        bars.TimeRemainingColumn(),
-        console=Console(stderr=True),
-        refresh_per_second=4,
-        disable=not shown,
-    )
-
-
-def sample(runs: Sequence[Run], progress: bool = False) -> None:
+def sample(runs: Sequence[SamplerRun], progress: bool = False) -> None:
     """Run the chains to their ends. However this returns, the checkpoints are up to date."""
     lanes = [lane for run in runs for lane in run.lanes]
     first, doing = sum(lane.sweeps_done for lane in lanes), "Sampling"
@@ -196,3 +164,16 @@ def sample(runs: Sequence[Run], progress: bool = False) -> None:
             with termination.postponed():
                 for run in runs:
                     run.write_checkpoint(force=True)
+
+
+def extend(
+    posterior: Posterior, num_samples: int, devices: Sequence[Any], progress: bool
+) -> Posterior:
+    """A posterior whose chains have gone on for so many more draws each."""
+    assert isinstance(posterior.method, SamplerRecord)
+    panel, before = posterior.panel, posterior.settings
+    more = Settings.parse(before.to_dict() | {"num_samples": num_samples, "run_on": False})
+    run = SamplerRun(panel, more, devices, earlier=posterior.method.ends)
+    sample([run], progress)
+    settings = replace(more, num_samples=before.num_samples + more.num_samples)
+    return Posterior(panel, settings, join(posterior.draws, run.draws()), device=run.place)

@@ -1,6 +1,5 @@
-"""Draws from the best approximation, in the form that the sampler's have."""
+"""Draws from the best approximation."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +10,14 @@ from scipy import special
 from ...data import Panel
 from ...kernels.mcmc.chain import GroupRecord
 from ...kernels.model.arrays import Model
-from ...kernels.model.state import Effects, Mixture, State
+from ...kernels.model.state import Effects
 from ...model.layout import lay_out
 from ...options import Settings
-from ...posterior.draws import Draws, Kept, label_posterior, label_snapshots, label_subjects
+from ...posterior import modes as valleys
+from ...posterior.draws import Draws, Snapshots, label_posterior, label_snapshots, label_subjects
+from ...posterior.methods.variational import VariationalRecord
 from ...posterior.modes import Mixtures, Modes, find_modes
+from ...posterior.partition import from_probabilities
 from ..footprint import LEAST_SUBJECT_DRAWS
 from .subjects import draw_factors, draw_labels
 
@@ -63,8 +65,8 @@ def occupied(parts: Any) -> Any:
 
 def draw_mixtures(
     rng: np.random.Generator, hyper: Any, approximation: Any, parts: Any, count: int, fuse: bool
-) -> tuple[Mixture, Modes | None]:
-    """Draws of the occupied components, by Bartlett's method, and how each draw's are joined."""
+) -> tuple[Float[np.ndarray, "count K d"], Float[np.ndarray, "count K d d"], Modes | None]:
+    """The occupied components' means and precisions, by Bartlett's method, and how they join."""
     parts = occupied(parts)
     (k, d), df = parts.means.shape, hyper.cluster_df + parts.counts
     diagonal = np.sqrt(rng.chisquare(df[:, None] - np.arange(d), (count, k, d)))
@@ -72,9 +74,9 @@ def draw_mixtures(
     root = np.linalg.cholesky(parts.precisions / df[:, None, None]) @ bartlett
     jitter = np.linalg.solve(root.mT, rng.normal(size=(count, k, d, 1)))[..., 0]
     means = parts.means + jitter / np.sqrt(hyper.cluster_mean_precision + parts.counts)[:, None]
-    mixture: Any = Mixture._make([None, means, root @ root.mT, None])
+    precisions = root @ root.mT
     if not fuse:
-        return mixture, None
+        return means, precisions, None
     information = np.zeros((d, d))
     for effects, covariance, *_ in approximation.beliefs:
         (q, _, u), rows = effects.coefficients.shape, effects.coefficients[..., -d:]
@@ -83,8 +85,8 @@ def draw_mixtures(
         information += np.tensordot(1 / effects.effect_variance, squares)
     counts = np.tile(np.maximum(parts.counts.round(), 1), (count, 1))
     shared = np.broadcast_to(information, (count, d, d))
-    seen = Mixtures.blurred(counts, means, mixture.precisions, shared)
-    return mixture, find_modes(seen, variational=True)
+    seen = Mixtures.blurred(counts, means, precisions, shared)
+    return means, precisions, find_modes(seen, valleys.VARIATIONAL_STRICTNESS)
 
 
 def _normal(
@@ -143,11 +145,12 @@ def collect(
     approximation: Any,
     outcome: Any,
     everyone: Everyone,
-) -> tuple[Draws, Modes | None]:
-    """All but ``Draws.variational``, and how the components are joined."""
+    by_start: xr.Dataset,
+) -> Draws:
+    """The draws, with a record of the subjects and of the starts."""
     hyper, count, d = model.hyper, settings.num_samples, len(approximation.shrinkage_rate)
     parts, sums = outcome.components, approximation.moments.sum(0)
-    mixture, modes = draw_mixtures(rng, hyper, approximation, parts, count, settings.fuse)
+    means, precisions, modes = draw_mixtures(rng, hyper, approximation, parts, count, settings.fuse)
     sizes, alpha = occupied(parts).counts, approximation.concentration
     slope = special.digamma(alpha + sizes.sum()) - special.digamma(alpha + 1)
     shape, rate = hyper.concentration
@@ -161,23 +164,19 @@ def collect(
         effects = _draw_effects(rng, belief, precision, count)
         groups.append(_record(effects, np.asarray(group.baseline_mask), shifts, sums / sums[0, 0]))
         kept.append(Effects._make([None, *(each[:n_snapshots] for each in effects[1:])]))
-    absent: Any = None
-    joined: Sequence[Any] = (
-        (modes.cluster[None].astype(np.uint8), modes.stray[None]) if modes else ()
-    )
-    record = Kept(
-        everyone.labels[None], concentration[None], absent, absent, tuple(groups), *joined
-    )
-    first = mixture._replace(
-        means=mixture.means[:n_snapshots], precisions=mixture.precisions[:n_snapshots]
-    )
-    subjects: Any = everyone.factors, everyone.labels[:n_snapshots]
-    state = State._make([tuple(kept), *subjects, first, concentration[:n_snapshots], None])
-    draws = Draws(
-        label_posterior(record, np.tile(sizes, (1, count, 1)), panel),
+    labels = from_probabilities(everyone.probability, modes and modes.cluster)
+    by_subject = {
+        "cluster": ("subject", labels.astype(np.uint8)),
+        "probability": (("subject", "slot"), everyone.probability),
+        "misfit": ("subject", everyone.misfit),
+    }
+    first = (each[:n_snapshots] for each in (everyone.labels, means, precisions, concentration))
+    snapshots = Snapshots(tuple(kept), everyone.factors, *first)
+    modes = modes and Modes(modes.cluster[None], modes.stray[None])
+    return Draws(
+        label_posterior(panel, groups, concentration[None], np.tile(sizes, (1, count, 1)), modes),
         xr.Dataset(),
-        label_subjects(record),
-        label_snapshots(state, [0] * n_snapshots, lay_out(panel.schema)),
-        (),
+        label_subjects(everyone.labels[None], modes),
+        label_snapshots(snapshots, [0] * n_snapshots, lay_out(panel.schema)),
+        VariationalRecord(by_start.assign(by_subject)),
     )
-    return draws, modes

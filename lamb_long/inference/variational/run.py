@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from rich.progress import Progress
 from sklearn.metrics import adjusted_rand_score
 
 from ...data import Panel
+from ...errors import InputError
 from ...kernels.variational.state import Approximation, Sums
 from ...model.layout import lay_out
 from ...options import Settings
@@ -23,9 +24,9 @@ from ...runtime import termination
 from ...runtime.devices import is_batched
 from ...runtime.files import StrPath
 from ...storage.checkpoint import Checkpoint, resumable
-from ..mcmc.lanes import named
-from ..mcmc.runner import in_threads
-from ..mcmc.runs import check_size, progress_bar
+from ...storage.names import named, restored
+from ..footprint import check_size, of_starts
+from ..tasks import in_threads, progress_bar
 from .ascent import Stepper, add_up, tolerance
 from .batches import Batch, deal, without_data
 from .results import Everyone, collect, draw_mixtures
@@ -63,7 +64,7 @@ class _Fitting:
         self.n, self.task = len(panel.ids), bar.add_task("Starting", total=None)
         if saved := checkpoint.read():
             n_groups = len(lay_out(panel.schema))
-            self.starts = [Start.restored(arrays, n_groups) for arrays in saved[0]]
+            self.starts = [restored(Start, arrays, n_groups) for arrays in saved[0]]
         else:
             self.starts = first_starts(panel, settings, devices[0])
         self.batches = deal(panel, settings.priors)
@@ -109,7 +110,7 @@ class _Fitting:
         outcome = jax.device_get(stepper.update(approximation, add_up(sums), self.n, 0.0))
         rng, parts = np.random.default_rng([self.settings.seed, index, 2]), outcome.components
         known = self.model.hyper, approximation, parts, COMPARED_DRAWS, self.settings.fuse
-        modes, probability = draw_mixtures(rng, *known)[1], np.vstack(chances)[:, parts.counts > 0]
+        modes, probability = draw_mixtures(rng, *known)[2], np.vstack(chances)[:, parts.counts > 0]
         labels = from_probabilities(probability, modes and modes.cluster)
         # The search's own last bound has cells that have settled further than fresh ones do.
         bound = outcome.bound if len(self.batches) > 1 else self.n * start.trace[-1]
@@ -143,8 +144,7 @@ class _Fitting:
             self.starts[-1] = start._replace(settled=start.steps > 1 and bool(level))
         return start
 
-    def _draws(self, approximation: Approximation) -> tuple[Draws, dict[str, Any]]:
-        """The draws, and the part of ``Draws.variational`` that is by subject."""
+    def _draws(self, approximation: Approximation, by_start: xr.Dataset) -> Draws:
         seed = self.settings.seed
         everyone = Everyone.empty(self.n, approximation, self.settings.num_samples)
         sums = self.stepper.gather(self.stepper.place(self.batches[0]), approximation)[0]
@@ -155,13 +155,7 @@ class _Fitting:
 
         outcome = self._pass("Assigning the subjects", approximation, keep)
         known = self.panel, self.settings, self.model, approximation, outcome, everyone
-        draws, modes = collect(np.random.default_rng([seed, 0, 4]), *known)
-        labels = from_probabilities(everyone.probability, modes and modes.cluster)
-        return draws, {
-            "cluster": ("subject", labels.astype(np.uint8)),
-            "probability": (("subject", "slot"), everyone.probability),
-            "misfit": ("subject", everyone.misfit),
-        }
+        return collect(np.random.default_rng([seed, 0, 4]), *known, by_start)
 
     def run(self) -> Draws:
         """Everything from where the starts stand."""
@@ -176,9 +170,9 @@ class _Fitting:
         scores, ends = each("Comparing the starts", self._score, None), self.starts[:count]
         best = int(np.argmax([score.bound for score in scores]))
         ends[best] = self._polish(ends[best])
-        draws, by_subject = self._draws(ends[best].approximation)
+        draws = self._draws(ends[best].approximation, _by_start(ends, scores, scores[best]))
         self.bar.update(self.task, description="Fitted")
-        return draws._replace(variational=_by_start(ends, scores, scores[best]).assign(by_subject))
+        return draws
 
 
 def _by_start(ends: Sequence[Start], scores: Sequence[_Score], best: _Score) -> xr.Dataset:
@@ -196,21 +190,47 @@ def _by_start(ends: Sequence[Start], scores: Sequence[_Score], best: _Score) -> 
     return table.assign(trace=(("start", "step"), traces), start=np.arange(len(ends)) + 1)
 
 
-def approximate(
-    panel: Panel,
-    settings: Settings,
-    devices: Sequence[Any],
-    path: StrPath | None,
-    progress: bool = False,
-) -> Posterior:
-    """Fit, afresh or from the checkpoint. However this returns, that is up to date."""
-    check_size(panel, settings, devices)
-    checkpoint, fitting = Checkpoint(path, panel, settings), None
-    with resumable([checkpoint.path]), progress_bar(progress) as bar, jax.enable_x64(True):
-        try:
-            fitting = _Fitting(panel, settings, devices, checkpoint, bar)
-            draws = fitting.run()
-        finally:
-            if fitting:
-                fitting.save(force=True)
-    return Posterior(panel, settings, draws, device=(devices[0].platform, devices[0].id))
+class VariationalRun:
+    """One fit, afresh or from its checkpoint."""
+
+    def __init__(
+        self, panel: Panel, settings: Settings, devices: Sequence[Any], path: StrPath | None = None
+    ) -> None:
+        check_size(panel, settings, of_starts(panel, settings, devices), devices)
+        self.panel, self.settings, self.devices = panel, settings, devices
+        self.checkpoint = Checkpoint(path, panel, settings)
+        self._result: Draws | Exception
+
+    def fit(self, progress: bool) -> None:
+        """Run to the end or to an error. However this returns, the checkpoint is up to date."""
+        fitting = None
+        with resumable([self.checkpoint.path]), progress_bar(progress) as bar, jax.enable_x64(True):
+            try:
+                fitting = _Fitting(self.panel, self.settings, self.devices, self.checkpoint, bar)
+                self._result = fitting.run()
+            except Exception as error:
+                self._result = error
+            finally:
+                if fitting:
+                    fitting.save(force=True)
+
+    def posterior(self) -> Posterior:
+        """All that the fit produced, or the error that stopped it."""
+        if isinstance(self._result, Exception):
+            raise self._result
+        place = self.devices[0].platform, self.devices[0].id
+        return Posterior(self.panel, self.settings, self._result, device=place)
+
+
+def approximate(runs: Sequence[VariationalRun], progress: bool = False) -> None:
+    """Run the fits in turn, as each uses every core."""
+    for run in runs:
+        run.fit(progress)
+
+
+def extend(*_: object) -> NoReturn:
+    """Refuse, as there is nothing to go on from."""
+    raise InputError(
+        "A variational fit has no chains to extend. Fit again with more starts "
+        '(num_chains) or draws (num_samples), or with method="mcmc".'
+    )

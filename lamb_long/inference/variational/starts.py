@@ -1,6 +1,6 @@
 """One start: its first approximation, a search on one minibatch, and steps through them all."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -10,13 +10,12 @@ from jaxtyping import Float
 
 from ...data import Panel
 from ...errors import SamplingError
-from ...kernels.model.state import Effects, State
+from ...kernels.model.state import State
 from ...kernels.variational.state import Approximation, Belief
 from ...model.layout import lay_out
 from ...model.packing import pack
 from ...model.padding import Room, count_work
 from ...options import Settings
-from ..mcmc.lanes import blank, filled
 from ..start import initial_states
 from .ascent import Stepper, resized, tolerance
 from .batches import Batch
@@ -32,7 +31,7 @@ LEAST_STEPS, MOST_STEPS, DECAY = 30, 200, 0.6
 
 
 class Start(NamedTuple):
-    """How far a start has come. Checkpoints hold these under the fields' names."""
+    """How far a start has come."""
 
     approximation: Approximation
     #: The bound for each subject, after every step. It is empty until the search has ended.
@@ -45,13 +44,6 @@ class Start(NamedTuple):
         """The same, one step on."""
         trace = np.append(self.trace, bound)
         return Start(jax.device_get(approximation), trace, self.steps + 1, self.settled)
-
-    @classmethod
-    def restored(cls, arrays: Mapping[str, np.ndarray], n_groups: int) -> "Start":
-        """The inverse of ``lanes.named``."""
-        beliefs = (blank(Belief, effects=blank(Effects)),) * n_groups
-        start = filled(blank(cls, approximation=blank(Approximation, beliefs=beliefs)), arrays)
-        return start._replace(steps=int(start.steps), settled=bool(start.settled))
 
 
 def from_state(state: State, baseline: Float[np.ndarray, "N p"]) -> Approximation:
