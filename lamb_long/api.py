@@ -317,8 +317,11 @@ def interpret(job: Job) -> tuple[Panel, Settings]:
     if job.n_clusters is not None:
         check_n_clusters(job.n_clusters, len(panel.ids))
     if panel.schema.time is None:
-        if any(feature.family == "student_t" for feature in panel.schema.features):
-            raise InputError('"student_t" needs repeated measurements. Use "gaussian" here.')
+        for entry in (feature.entry for feature in panel.schema.features):
+            if entry.needs_repeats:
+                raise InputError(
+                    f'"{entry.name}" needs repeated measurements. Use "gaussian" here.'
+                )
         settings = settings.without_residual()
     return panel, settings
 

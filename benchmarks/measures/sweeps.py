@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import lamb_long as ll
 from lamb_long.data import Panel, prepare
-from lamb_long.kernels.model.families import FAMILIES
+from lamb_long.families import FAMILIES
 from lamb_long.runtime.machine import count_cores
 
 from ..common import LAYOUT

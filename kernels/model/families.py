@@ -1,5 +1,7 @@
 """The distribution of a measurement given its linear predictor: one class a family.
 
+Each has an entry in ``lamb_long.families``, with all that needs no JAX.
+
 Methods work elementwise. ``predictor`` has a leading axis of ``n_predictors`` and
 ``parameters`` one of ``n_parameters``, on an unconstrained scale. ``size`` is the number of
 trials or the exposure, and 1 for the other families. A continuous family has two variants:
@@ -14,6 +16,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..numerics.elementary import exp, log
@@ -76,6 +79,11 @@ class Family(ABC):
     def n_parameters(self) -> int:
         return len(self.parameter_names)
 
+    @property
+    def fixed_parameters(self) -> dict[str, float]:
+        """Those that this variant holds at a value, on their natural scale."""
+        return {}
+
     @abstractmethod
     def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:
         """The terms of the log density that involve the predictor."""
@@ -101,6 +109,10 @@ class Family(ABC):
     def report(self, own: Parameters) -> Float[Array, "k ..."]:
         """The parameters on their natural scale."""
         return jnp.exp(own)
+
+    def unconstrain(self, reported: Float[np.ndarray, "k ..."]) -> Float[np.ndarray, "P ..."]:
+        """The inverse of ``report``."""
+        return np.log(reported)
 
     def weights(
         self, y: Values, predictor: Predictor, size: Values, own: Parameters
@@ -203,6 +215,10 @@ class StudentT(Gaussian):
     def parameter_names(self) -> tuple[str, ...]:
         return super().parameter_names + (() if self.censored else ("degrees_of_freedom",))
 
+    @property
+    def fixed_parameters(self) -> dict[str, float]:
+        return {"degrees_of_freedom": CENSORED_DF} if self.censored else {}
+
     def degrees_of_freedom(self, own: Parameters) -> Values:
         """ν."""
         return jnp.asarray(CENSORED_DF) if self.censored else 1 + jnp.exp(own[-1])
@@ -235,6 +251,9 @@ class StudentT(Gaussian):
 
     def report(self, own: Parameters) -> Float[Array, "k ..."]:
         return jnp.exp(own) if self.censored else jnp.exp(own).at[-1].add(1)
+
+    def unconstrain(self, reported: Float[np.ndarray, "k ..."]) -> Float[np.ndarray, "P ..."]:
+        return np.log(reported if self.censored else [*reported[:-1], reported[-1] - 1])
 
 
 class Bernoulli(Family):
@@ -329,6 +348,9 @@ class Ordinal(Family):
         below = jnp.tri(self.n_levels - 1, self.n_parameters, -1, float)  # JAX 0.10 gives float32
         return jnp.tensordot(below - below.mean(0), jnp.exp(own), 1, precision="highest")
 
+    def unconstrain(self, reported: Float[np.ndarray, "cuts ..."]) -> Float[np.ndarray, "P ..."]:
+        return np.log(np.diff(reported, axis=0))
+
     def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:
         # σ(b) - σ(a) = σ(b) σ(-a) (1 - e^(a-b)), and the last factor is free of the predictor.
         cuts = self.report(own)
@@ -382,15 +404,3 @@ class Categorical(Family):
 
     def mean(self, predictor: Predictor, own: Parameters) -> Float[Array, "levels ..."]:
         return jax.nn.softmax(self._logits(predictor), axis=0)
-
-
-FAMILIES: dict[str, type[Family]] = {
-    "gaussian": Gaussian,
-    "student_t": StudentT,
-    "bernoulli": Bernoulli,
-    "binomial": Binomial,
-    "poisson": Poisson,
-    "negative_binomial": NegativeBinomial,
-    "ordinal": Ordinal,
-    "categorical": Categorical,
-}

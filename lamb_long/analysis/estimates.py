@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from ..data import Feature, Schema
 from ..errors import InputError
-from ..model.layout import family_of, predictor_names
+from ..model.layout import predictor_names
 from ..posterior.clustering import Clustering
 from ..posterior.partition import match_slots
 from ..runtime import memory
@@ -28,9 +28,7 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
 
 def effect_scale(feature: Feature) -> str:
     """What a feature's effects are changes in."""
-    if family_of(feature).continuous:
-        return "value" if feature.transform.kind == "none" else str(feature.transform)
-    return "log rate" if family_of(feature).has_exposure else "log odds"
+    return feature.entry.scale if feature.transform.kind == "none" else str(feature.transform)
 
 
 def fixed_effects(schema: Schema, posterior: xr.Dataset, interval: float) -> pd.DataFrame:

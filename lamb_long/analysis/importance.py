@@ -15,10 +15,11 @@ import xarray as xr
 from jaxtyping import Float
 
 from ..data import Panel
-from ..kernels.model.families import CENSORED_DF
-from .snapshots import Clusters, FeatureDraws, by_feature, summarise
+from ..families.entry import Measured
+from ..model.elementwise import named_parameters
+from ..model.parameters import FeatureDraws, by_feature
+from .snapshots import Clusters, summarise
 
-LOGISTIC_VARIANCE = np.pi**2 / 3
 #: The variance of log |z| for a standard normal z.
 LOG_NOISE_VARIANCE = np.pi**2 / 8
 
@@ -30,18 +31,11 @@ def _noise(
 
     ``log_sd`` is that of a volatile feature's root mean square σ.
     """
-    rows, name = panel.rows(draws.position), draws.feature.family
-    if draws.family.continuous:
-        variance = np.exp(2 * (draws.own[0] if log_sd is None else log_sd))
-        if name == "gaussian":
-            return variance
-        df = CENSORED_DF if draws.family.censored else 1 + np.exp(draws.own[-1])
-        # The inverse Fisher information, which is finite where the variance is not.
-        return variance * (df + 3) / (df + 1)
-    if draws.family.has_exposure:
-        dispersion = np.exp(draws.own[0]) if name == "negative_binomial" else 0.0
-        return np.log1p(1 / panel.value[rows].mean() + dispersion)
-    return draws.family.n_predictors * LOGISTIC_VARIANCE / panel.size[rows].mean()
+    rows, parameters = panel.rows(draws.position), named_parameters(draws.family, draws.own)
+    if log_sd is not None:
+        parameters["residual_sd"] = np.exp(log_sd)
+    measured = Measured(panel.value[rows], panel.size[rows], draws.family.n_predictors, parameters)
+    return draws.feature.entry.noise(measured)
 
 
 def feature_importance(panel: Panel, snapshots: xr.Dataset, clusters: Clusters) -> pd.DataFrame:

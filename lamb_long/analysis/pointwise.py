@@ -5,51 +5,22 @@ from jaxtyping import Float
 
 from ..data import Panel
 from ..errors import InputError
+from ..model import elementwise
 from ..model.layout import predictor_names
 from ..model.packing import log_jacobian, standardised
+from ..model.parameters import FeatureDraws, by_feature, family_arguments
+from ..model.simulate import Simulated, simulate_features
 from ..posterior.draws import Draws
 from ..runtime import memory
-from . import elementwise
-from .snapshots import FeatureDraws, by_feature
 
 
-def _given(
-    panel: Panel,
-    draws: FeatureDraws,
-    effects: Float[np.ndarray, "S M b N"],
-    varying_effects: Float[np.ndarray, "S M v"],
-    own: Float[np.ndarray, "P S"],
-) -> tuple[Float[np.ndarray, "M S n"], Float[np.ndarray, " n"], Float[np.ndarray, "P S 1"]]:
-    """The predictor, size and parameters of each measurement, on the kernels' scale."""
-    feature, rows, own = draws.feature, panel.rows(draws.position), own[..., None].copy()
-    _, size, bases = standardised(panel, draws.position)
-    predictor = varying_effects @ panel.varying[rows].T
-    for column, basis in enumerate(bases.T):
-        predictor += effects[:, :, column, panel.subject[rows]] * basis
-    predictor = (predictor - feature.center) / feature.scale
-    if feature.volatile:
-        log_sd = effects[:, :, -1, panel.subject[rows]] - np.log(feature.scale)
-        predictor = np.concatenate([predictor, log_sd], axis=1)
-    elif draws.family.continuous:
-        own[0] -= np.log(feature.scale)
-    return predictor.swapaxes(0, 1), size, own
-
-
-def _as_recorded(
-    panel: Panel, draws: FeatureDraws, values: Float[np.ndarray, "S n"]
-) -> Float[np.ndarray, "S n"]:
-    """Simulated values of a continuous feature in the user's units, and within its limits."""
-    feature, rows = draws.feature, panel.rows(draws.position)
-    values = feature.transform.inverse(feature.center + feature.scale * values)
-    if feature.transform.kind == "clr":
-        return np.maximum(values * panel.size[rows] - feature.transform.shift, 0)
-    recorded, side = panel.recorded(draws.position), panel.side[rows]
-    for sign, limit in zip((-1, 1), feature.limits, strict=True):
-        if (side == sign).any() or limit is not None:
-            limit = sign * (sign * recorded[side == sign]).max() if limit is None else limit
-            written = np.median(panel.value[rows][side == sign]) if (side == sign).any() else limit
-            values = np.where(sign * values >= sign * limit, written, values)
-    return values
+def _as_written(panel: Panel, simulated: Simulated) -> Float[np.ndarray, "S n"]:
+    """Censored values as the data have them, which may be a stand-in such as half the limit."""
+    rows, value = panel.rows(simulated.position), simulated.value
+    for sign in (-1, 1):
+        if (beyond := panel.side[rows] == sign).any():
+            value = np.where(simulated.side == sign, np.median(panel.value[rows][beyond]), value)
+    return value
 
 
 def _require(panel: Panel, n_draws: int, task: str) -> None:
@@ -67,37 +38,23 @@ def replicate(panel: Panel, draws: Draws, seed: int) -> Float[np.ndarray, "chain
     snapshots = draws.snapshots.sortby("of_chain")
     count = snapshots.sizes["snapshot"]
     _require(panel, count, "The posterior predictive sample")
-    rng = np.random.default_rng(seed)
-    factors = snapshots["factors"].to_numpy().swapaxes(1, 2)[:, None]
+    rng, factors = np.random.default_rng(seed), snapshots["factors"].to_numpy()
     values = np.empty((count, len(panel.value)))
-    for part in by_feature(snapshots, panel.schema):
-        effects = part.baseline_effects @ panel.baseline.T + part.loadings @ factors
-        effects += rng.normal(
-            part.means[..., None], part.variances[..., None] ** 0.5, effects.shape
-        )
-        given = _given(panel, part, effects, part.varying_effects, part.own)
-        drawn = elementwise.sample(part.family, rng, *given)
-        rows = panel.rows(part.position)
-        values[:, rows] = _as_recorded(panel, part, drawn) if part.family.continuous else drawn
+    for simulated in simulate_features(rng, panel, snapshots, factors):
+        values[:, panel.rows(simulated.position)] = _as_written(panel, simulated)
     return values.reshape(draws.posterior.sizes["chain"], -1, len(panel.value))
 
 
 def _own_parameters(draws: Draws, part: FeatureDraws) -> Float[np.ndarray, "P draws"]:
     """Take a feature's reported parameters back to the scale that its family works on."""
     feature, count = part.feature, draws.posterior["n_clusters"].size
-
-    def reported(name: str, label: str) -> Float[np.ndarray, " draws"]:
-        return draws.posterior[name].loc[:, :, label].to_numpy().ravel()
-
-    if feature.family == "ordinal":
-        pairs = zip(feature.levels, feature.levels[1:], strict=False)
-        cuts = [reported("cut_point", f"{feature.name}: {low} | {high}") for low, high in pairs]
-        return np.log(np.diff(cuts, axis=0))
-    rows = [
-        reported(name, feature.name) - (name == "degrees_of_freedom")
-        for name in part.family.parameter_names
-    ]
-    return np.log(rows).reshape(len(rows), count)
+    rows = []
+    for k, name in enumerate(part.family.parameter_names):
+        label = feature.name
+        if name == "cut_point":
+            label += f": {feature.levels[k]} | {feature.levels[k + 1]}"
+        rows.append(draws.posterior[name].loc[:, :, label].to_numpy())
+    return part.family.unconstrain(np.reshape(rows, (len(rows), count)))
 
 
 def _varying_effects(
@@ -129,6 +86,7 @@ def log_likelihood(panel: Panel, draws: Draws) -> Float[np.ndarray, "chain draw 
         effects[:, :, b:] += np.log(part.feature.scale)
         fixed = _varying_effects(panel, draws, part), _own_parameters(draws, part)
         value = standardised(panel, part.position)[0]
-        density = elementwise.log_density(part.family, value, *_given(panel, part, effects, *fixed))
+        given = family_arguments(panel, part, effects, *fixed)
+        density = elementwise.log_density(part.family, value, *given)
         values[:, panel.rows(part.position)] = density + log_jacobian(panel, part.position)
     return values.reshape(n_chains, n_draws, -1)

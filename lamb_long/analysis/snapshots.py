@@ -1,6 +1,5 @@
-"""The sampler's snapshots, read in terms of the reported clusters and the user's features."""
+"""The sampler's snapshots, read in terms of the reported clusters."""
 
-from collections.abc import Iterator
 from numbers import Real
 from typing import NamedTuple
 
@@ -8,10 +7,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
 
-from ..data import Feature, Schema
 from ..errors import InputError
-from ..kernels.model.families import Family
-from ..model.layout import effect_terms, family_of
 from ..posterior.clustering import Clustering
 from ..posterior.partition import match_slots
 
@@ -22,25 +18,6 @@ class Clusters(NamedTuple):
     shares: Float[np.ndarray, "S K"]
     means: Float[np.ndarray, "S K d"]
     covariances: Float[np.ndarray, "S K d d"]
-
-
-class FeatureDraws(NamedTuple):
-    """One feature's parameters by snapshot, scaled so that predictors are in the user's units.
-
-    That is after any transform. It has M predictors, each with b trend columns; if it is
-    volatile, a last column is the log residual sd. ``own`` is as the family's methods take it.
-    """
-
-    position: int
-    feature: Feature
-    family: Family
-    effect_rows: slice
-    means: Float[np.ndarray, "S M b"]
-    baseline_effects: Float[np.ndarray, "S M b p"]
-    loadings: Float[np.ndarray, "S M b d"]
-    variances: Float[np.ndarray, "S M b"]
-    varying_effects: Float[np.ndarray, "S M v"]
-    own: Float[np.ndarray, "P S"]
 
 
 def describe_clusters(clustering: Clustering) -> Clusters:
@@ -92,40 +69,6 @@ def _match_components(snapshots: xr.Dataset, labels: Int[np.ndarray, " N"]) -> C
             + np.einsum("hk,hkd,hke->kde", weights, offsets, offsets)
         )
     return Clusters(np.array(shares), np.array(means), np.array(covariances))
-
-
-def by_feature(snapshots: xr.Dataset, schema: Schema) -> Iterator[FeatureDraws]:
-    """Cut the snapshots' flat rows into features."""
-    names = ("coefficients", "effect_variance", "varying_effects", "parameters")
-    coefficients, variances, varying, parameters = (snapshots[name].to_numpy() for name in names)
-    first_factor = 1 + len(schema.baseline)
-    effects = predictors = own_rows = slice(0, 0)
-    for position, feature in enumerate(schema.features):
-        family = family_of(feature)
-        shape = (len(coefficients), family.n_predictors, len(effect_terms(feature)))
-        effects = slice(effects.stop, effects.stop + shape[1] * shape[2])
-        predictors = slice(predictors.stop, predictors.stop + shape[1])
-        own_rows = slice(own_rows.stop, own_rows.stop + family.n_parameters)
-        unit = np.r_[np.full(feature.trend.size, feature.scale), np.ones(int(feature.volatile))]
-        scaled = unit[:, None] * coefficients[:, effects].reshape(*shape, -1)
-        scaled[:, :, 0, 0] += feature.center
-        own = parameters[:, own_rows].T.copy()
-        if feature.volatile:
-            scaled[:, :, -1, 0] += np.log(feature.scale)
-        elif family.continuous:
-            own[0] += np.log(feature.scale)
-        yield FeatureDraws(
-            position,
-            feature,
-            family,
-            effects,
-            scaled[..., 0],
-            scaled[..., 1:first_factor],
-            scaled[..., first_factor:],
-            unit**2 * variances[:, effects].reshape(shape),
-            feature.scale * varying[:, predictors],
-            own,
-        )
 
 
 def summarise(

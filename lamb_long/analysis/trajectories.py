@@ -1,24 +1,24 @@
 """Each cluster's average course of a feature, on the scale of the measurements."""
 
 from collections.abc import Iterable
-from functools import cache
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from ..data import Feature, Panel, Schema
 from ..data.messages.phrases import suggestion
 from ..errors import InputError
+from ..families.entry import NormalPredictor
+from ..model.elementwise import N_SOBOL_NODES, average
+from ..model.parameters import FeatureDraws, by_feature
 from ..runtime import memory
-from . import elementwise
-from .snapshots import Clusters, FeatureDraws, by_feature, summarise
+from .snapshots import Clusters, summarise
 
 N_TIMES = 25
-N_HERMITE_NODES, N_SOBOL_NODES = 32, 128
 
 
 def choose_features(schema: Schema, features: str | Iterable[str] | None) -> list[int]:
@@ -38,16 +38,7 @@ def choose_features(schema: Schema, features: str | Iterable[str] | None) -> lis
 
 def reported_levels(feature: Feature) -> tuple[str, ...]:
     """The levels whose probabilities describe a feature; one blank if it has no levels."""
-    return feature.levels[1:] if feature.family == "bernoulli" else feature.levels or ("",)
-
-
-@cache
-def _normal_nodes(m: int) -> tuple[Float[np.ndarray, "m nodes"], Float[np.ndarray, " nodes"]]:
-    if m == 1:
-        nodes, weights = np.polynomial.hermite_e.hermegauss(N_HERMITE_NODES)
-        return nodes[None], weights / weights.sum()
-    half = stats.norm.ppf(stats.qmc.Sobol(m, seed=0).random(N_SOBOL_NODES // 2)).T
-    return np.c_[half, -half], np.full(N_SOBOL_NODES, 1 / N_SOBOL_NODES)
+    return feature.levels[1:] if feature.entry.values == "binary" else feature.levels or ("",)
 
 
 def _expected(
@@ -58,22 +49,17 @@ def _expected(
     A transformed feature is averaged on its own scale, so a logged one gives a geometric mean.
     """
     basis = np.pad(draws.feature.trend.basis(times), ((0, 0), (0, int(draws.feature.volatile))))
-    loadings = np.einsum("tb,smbd->stmd", basis, draws.loadings)
-    centre = np.einsum("tb,smb->smt", basis, draws.means)
-    centre += np.einsum("stmd,sd->smt", loadings, clusters.means[:, cluster])
-    if draws.family.continuous:
-        return draws.feature.transform.inverse(centre)
-    m = centre.shape[1]
-    covariance = loadings @ clusters.covariances[:, cluster, None] @ loadings.swapaxes(-1, -2)
-    covariance += np.einsum("tb,smb->stm", basis**2, draws.variances)[..., None] * np.eye(m)
-    if draws.family.has_exposure:
-        return np.exp(centre + covariance[:, None, :, 0, 0] / 2)
-    nodes, weights = _normal_nodes(m)
-    predictor = centre.swapaxes(1, 2)[..., None] + np.linalg.cholesky(covariance) @ nodes
-    own = draws.own[..., None, None]
-    return (elementwise.mean(draws.family, np.moveaxis(predictor, 2, 0), own) @ weights).swapaxes(
-        0, 1
-    )
+    count, m, b, d = draws.loadings.shape
+    means = draws.means + np.einsum("smbd,sd->smb", draws.loadings, clusters.means[:, cluster])
+    loadings = draws.loadings.reshape(count, m * b, d)
+    spread = loadings @ clusters.covariances[:, cluster] @ loadings.mT
+    spread += draws.variances.reshape(count, m * b, 1) * np.eye(m * b)
+    squares = basis[:, :, None] * basis[:, None]
+    covariance = np.tensordot(spread.reshape(count, m, b, m, b), squares, ((2, 4), (1, 2)))
+    normal = means.swapaxes(0, 1) @ basis.T, np.moveaxis(covariance, -1, 1)
+    integrate = partial(average, draws.family, *normal, draws.own[..., None])
+    mean = draws.feature.entry.mean(NormalPredictor(*normal, integrate))
+    return draws.feature.transform.inverse(mean).swapaxes(0, 1)
 
 
 def _check_times(times: ArrayLike, schema: Schema) -> Float[np.ndarray, " T"]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..families import FAMILIES
 from .features.assembly import EMPTY, Assembly, Series
 from .features.cautions import cautions
 from .features.choices import choose
@@ -28,7 +29,6 @@ from .panel.scales import Transform
 from .panel.schema import Feature, Schema
 from .panel.trends import build_trend
 from .parsing.cells import NO_SPREAD, Cells
-from .parsing.values import CONTINUOUS, DISCRETE
 from .table import parts, tidy
 
 
@@ -108,7 +108,7 @@ def build_panel(data: Any, options: DataOptions, automatic: bool = True) -> Pane
         )
 
     scales, exposure = dict.fromkeys(kept, Transform()), options.exposure
-    shares = [n for n in kept if asked[n].transform == "clr" and kept[n][0] in CONTINUOUS]
+    shares = [n for n in kept if asked[n].transform == "clr" and FAMILIES[kept[n][0]].continuous]
     unused = isinstance(exposure, str) and all(r.size_column != exposure for r in asked.values())
     if unused and not shares:
         raise InputError(
@@ -222,7 +222,7 @@ def _requests(
     for name, request in asked.items():
         adjusted = list(dict.fromkeys(shared + request.covariates))
         asked[name] = request._replace(covariates=adjusted, levels=orders.get(tidy(name), ()))
-        if asked[name].levels and request.family not in (None, *DISCRETE):
+        if asked[name].levels and request.family and not FAMILIES[request.family].has_levels:
             raise InputError(
                 f"levels (--levels) names {name!r}, whose family {request.family} has none. "
                 "Leave out its levels or its family."
@@ -287,7 +287,7 @@ def _notes(schema: Schema) -> tuple[str, ...]:
     notes = []
     codings: dict[tuple[str, ...], list[str]] = {}
     for feature in schema.features:
-        if feature.family == "bernoulli" and feature.levels != ("0", "1"):
+        if feature.entry.values == "binary" and feature.levels != ("0", "1"):
             codings.setdefault(feature.levels, []).append(feature.name)
     for (zero, one), names in codings.items():
         notes.append(f"In {quoted(names, 10)}, {one!r} is taken as 1 and {zero!r} as 0.")

@@ -11,7 +11,9 @@ import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from ..data.panel.schema import Feature, Schema
-from ..kernels.model.families import FAMILIES, Family
+from ..families import Entry
+from ..kernels.model import families
+from ..kernels.model.families import Family
 
 
 class GroupLayout(NamedTuple):
@@ -24,15 +26,20 @@ class GroupLayout(NamedTuple):
     parameters: Int[np.ndarray, "P R"]
 
 
+def kernel_class(entry: Entry) -> type[Family]:
+    """The class that an entry names. The registry cannot import it, as that would load JAX."""
+    return getattr(families, entry.kernel)
+
+
 def family_of(feature: Feature, cross_sectional: bool = False) -> Family:
     """The likelihood of a feature. Being cross-sectional changes only its prior."""
     variant = (feature.censored, feature.volatile, feature.censored and cross_sectional)
-    return FAMILIES[feature.family](len(feature.levels), *variant)
+    return kernel_class(feature.entry)(len(feature.levels), *variant)
 
 
 def predictor_names(feature: Feature) -> list[str]:
-    """A categorical feature has a predictor for each level but the first; the others have one."""
-    if feature.family == "categorical":
+    """Unordered levels each have a predictor, but for the first. Other features have one."""
+    if feature.entry.values == "unordered":
         return [f"{feature.name}={level}" for level in feature.levels[1:]]
     return [feature.name]
 

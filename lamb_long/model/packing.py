@@ -1,6 +1,7 @@
 """From a panel and priors to the kernels' padded arrays."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,6 @@ from jaxtyping import Float, Int
 
 from ..data import Panel
 from ..kernels.model.arrays import Chunks, Group, Model, Moments
-from ..kernels.model.families import Gaussian
 from ..kernels.model.priors import Hyperparameters
 from ..kernels.model.state import Curvature
 from .layout import GroupLayout, family_of, lay_out
@@ -104,7 +104,7 @@ def _chunk_width(counts: Int[np.ndarray, " cells"], small: bool) -> tuple[int, b
 
 def _chunked(panel: Panel, group: GroupLayout, room: Room) -> tuple[bool, list[Any]]:
     """Whether sums stand for the exact values, as unless the job is small; each feature's rest."""
-    apart = not room.small and group.family == Gaussian(censored=True, single=group.family.single)
+    apart = not room.small and replace(group.family, censored=False).conjugate
     sides = (panel.side[panel.rows(index)] for index in group.features)
     return apart, [side != 0 if apart else slice(None) for side in sides]
 

@@ -22,15 +22,20 @@ _GAPS = {
 def _treatments(fit: Findings) -> str:
     """A sentence for each way in which features were transformed or their noise modelled."""
     features = fit.panel.schema.features
+    residuals = dict.fromkeys(f.entry.residuals for f in features if f.entry.residuals)
     kinds = {
         f"We analysed {{}} on the {scale} scale. ": [
             f for f in features if f.transform.kind == kind
         ]
         for kind, scale in SCALE_NAMES.items()
-    } | {
-        "The residuals of {} had a Student-t distribution. ": [
-            f for f in features if f.family == "student_t"
-        ],
+    }
+    kinds |= {
+        f"The residuals of {{}} had a {name} distribution. ": [
+            f for f in features if f.entry.residuals == name
+        ]
+        for name in residuals
+    }
+    kinds |= {
         "Values of {} at or beyond a limit were treated as censored. ": [
             f for f in features if f.censored
         ],

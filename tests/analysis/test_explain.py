@@ -7,7 +7,7 @@ from scipy import stats
 
 import lamb_long as ll
 from lamb_long.analysis.estimates import aligned_factors
-from lamb_long.kernels.model.families import FAMILIES
+from lamb_long.families import FAMILIES
 
 
 def test_importance_finds_the_level_and_the_trend(study):

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from lamb_long.families import FAMILIES
 from lamb_long.kernels.model.arrays import Chunks, Group, Model, Moments
-from lamb_long.kernels.model.families import FAMILIES
 from lamb_long.kernels.model.state import Curvature
+from lamb_long.model.layout import kernel_class
 from lamb_long.model.packing import pack_priors
 from lamb_long.model.padding import resize
 from tests.kernels import reference
@@ -42,7 +43,7 @@ class Spec(NamedTuple):
     def kernel(self):
         """The family under test."""
         name = self.family.split()[-1]
-        return FAMILIES[name](self.n_levels, "censored" in self.family, self.volatile)
+        return kernel_class(FAMILIES[name])(self.n_levels, "censored" in self.family, self.volatile)
 
 
 class Visits(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from lamb_long.kernels.model.families import FAMILIES
+from lamb_long.families import FAMILIES
 from lamb_long.kernels.numerics.special import gammaln, log_ndtr
 from tests.kernels import reference
 from tests.kernels.design import Spec

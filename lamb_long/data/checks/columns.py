@@ -11,7 +11,6 @@ from ..layouts.features import UNNAMED
 from ..messages.phrases import listing, quoted
 from ..messages.remedies import remedy
 from ..parsing.levels import are_dates
-from ..parsing.values import DISCRETE
 from ..table import tidy
 from .audit import Audit, Finding
 
@@ -61,7 +60,7 @@ def _unit_key(text: str) -> str:
 def _unit_columns(audit: Audit) -> dict[str, tuple[Int[np.ndarray, " rows"], list[str]]]:
     """The columns of words that are units, by their name or by the words."""
     features = audit.panel.schema.features if audit.roles.names_from is None else ()
-    discrete = [f.name for f in features if f.family in DISCRETE and f.name in audit.table]
+    discrete = [f.name for f in features if f.entry.has_levels and f.name in audit.table]
     found = {}
     for name in audit.spare + discrete[:200]:
         if audit.table.column(name, "").dtype.kind != "O":
@@ -88,7 +87,7 @@ def units(audit: Audit) -> Iterator[Finding]:
     found: dict[str, list[str]] = {}
     for index, feature in enumerate(panel.schema.features):
         own = roles.values_from or feature.name
-        if feature.family in DISCRETE or tidy(own) not in position:
+        if feature.entry.has_levels or tidy(own) not in position:
             continue
         # Of several columns of units, a value's is the one named like it, or else the next.
         ranks = {}

@@ -10,7 +10,6 @@ from jaxtyping import Int
 
 from ..messages.phrases import counted, listing, quoted
 from ..messages.remedies import remedy
-from ..parsing.values import DISCRETE
 from ..table import number_together
 from .audit import MOST_SEARCHED, Audit, Finding
 
@@ -108,8 +107,7 @@ def _teller(
         in_use += [
             feature.name
             for k, feature in enumerate(schema.features[:MOST_SEARCHED])
-            if feature.family in DISCRETE
-            or len(np.unique(panel.value[panel.rows(k)])) <= MOST_KINDS
+            if feature.entry.has_levels or len(np.unique(panel.value[panel.rows(k)])) <= MOST_KINDS
         ]
     in_use = [name for name in in_use if audit.table.is_plain(name)] * (n_repeats >= LEAST_REPEATS)
     size, found, partial = len(audit.table), [], []

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from ...errors import NoRowsError
+from ...families import FAMILIES
 from ..checks import Audit, findings
 from ..layouts import Roles
 from ..layouts.sources import Sources
@@ -106,7 +107,7 @@ class Assembly:
         assert cells.rows is not None
         if column is None:
             return np.broadcast_to(1.0, len(cells.rows))
-        role = "the trials" if family == "binomial" else "the exposure"
+        role = f"the {FAMILIES[family].size}"
         table, rows = self.sources.locate(column, role, cells.rows)
         if column not in self._sizes:
             self._sizes[column] = read_cells(table, column, role)

@@ -14,7 +14,6 @@ from ..messages.phrases import listing, quoted
 from ..panel.arrays import Panel
 from ..panel.schema import Clock
 from ..parsing.ids import id_key
-from ..parsing.values import CONTINUOUS
 from .requests import Request
 
 _MIN_VALUES = 30
@@ -92,11 +91,11 @@ def _unsuitable_families(panel: Panel, asked: Mapping[str, Request]) -> tuple[st
 
 def _problem(panel: Panel, index: int, request: Request) -> str | None:
     feature, rows = panel.schema.features[index], panel.rows(index)
-    family, value, size = feature.family, panel.value[rows], panel.size[rows]
+    entry, value, size = feature.entry, panel.value[rows], panel.size[rows]
     repeat = np.diff(panel.subject[rows]) == 0
     if repeat.sum() >= 10 and not np.diff(value)[repeat].any():
         return "fixed"
-    if family == "categorical":
+    if entry.values == "unordered":
         return "rare" if np.bincount(value.astype(int)).min() == 1 else None
     if missing_codes(value):  # It has a warning of its own, and would pass for skew.
         return None
@@ -104,15 +103,11 @@ def _problem(panel: Panel, index: int, request: Request) -> str | None:
         return None
     skew = _moment(value, 3)
     whole = value.min() >= 0 and (value == np.round(value)).all()
-    if family in CONTINUOUS and whole and not request.family and value.min() <= 1 and skew > 0.5:
+    if entry.continuous and whole and not request.family and value.min() <= 1 and skew > 0.5:
         return "counts"
     # Skew and tails are left for the user only if the data were not allowed to decide.
     treated = feature.transform.kind != "none" or feature.censored or feature.volatile
-    if (
-        family not in ("gaussian", "poisson")
-        or (family == "gaussian" and request.transform == "auto")
-        or treated
-    ):
+    if entry.caution is None or (entry.continuous and request.transform == "auto") or treated:
         return None
     time = panel.time[rows]
     middle = np.flatnonzero(repeat[1:] & repeat[:-1]) + 1
@@ -125,7 +120,7 @@ def _problem(panel: Panel, index: int, request: Request) -> str | None:
     residual = (weights * (value / size)[triple]).sum(0)
     enough = len(middle) >= _MIN_VALUES
 
-    if family == "poisson":
+    if entry.caution == "overdispersion":
         variance = (weights**2 * (value / size**2)[triple]).sum(0)
         informative = variance > 0
         if informative.sum() < _MIN_VALUES:

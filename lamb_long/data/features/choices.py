@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ...errors import InputError
+from ...families import GAUSSIAN, STUDENT_T
 from ..messages.phrases import listing, quoted
 from ..panel.arrays import Panel
 from ..panel.scales import SCALE_NAMES, Transform
 from ..panel.schema import Feature, Limits
-from ..parsing.values import CONTINUOUS, location_and_spread
 from . import symptoms
 from .cautions import missing_codes
 from .requests import Request
@@ -108,7 +108,7 @@ def _discoveries(p_values: Float[np.ndarray, " m"]) -> float:
 def choose(panel: Panel, asked: Mapping[str, Request]) -> Panel:
     """Settle what the user left open about each continuous feature, and standardise it."""
     features = list(panel.schema.features)
-    open_ = {k: asked[f.name] for k, f in enumerate(features) if f.family in CONTINUOUS}
+    open_ = {k: asked[f.name] for k, f in enumerate(features) if f.entry.continuous}
     for k, request in open_.items():
         features[k] = replace(features[k], limits=_limits(panel, k, request))
     panel = censor(panel, features)
@@ -128,11 +128,11 @@ def choose(panel: Panel, asked: Mapping[str, Request]) -> Panel:
         features[k] = replace(features[k], volatile=volatile)
         if request.robust and (within := within_subjects(*(exact := _exact(panel, k)).design)):
             heavy = symptoms.has_heavy_tails(_modelled(features[k], exact), within, volatile)
-            features[k] = replace(features[k], family="student_t" if heavy else "gaussian")
+            features[k] = replace(features[k], family=(STUDENT_T if heavy else GAUSSIAN).name)
     panel = replace(panel, schema=replace(panel.schema, features=tuple(features)))
     for k, feature in enumerate(features):
         value, size = panel.modelled(k), panel.size[panel.rows(k)]
-        center, scale = location_and_spread(value, size, feature.family)
+        center, scale = feature.entry.standardise(value, size)
         features[k] = replace(feature, center=center, scale=scale)
     schema = replace(panel.schema, features=tuple(features))
     return replace(panel, schema=schema, notes=panel.notes + _notes(panel, asked))
@@ -151,9 +151,9 @@ def _notes(panel: Panel, asked: Mapping[str, Request]) -> tuple[str, ...]:
                 line += f", {reason} (to undo: transform='none')"
             shift = feature.transform.shift
             lines.append((line, f"{name} (+ {shift:.3g})" if shift else name))
-        if feature.family == "student_t" and request.robust:
-            line = "Given Student-t noise for their outliers (to undo: name the family 'gaussian')"
-            lines.append((line, name))
+        if feature.entry.residuals and request.robust:
+            line = f"Given {feature.entry.residuals} noise for their outliers"
+            lines.append((f"{line} (to undo: name the family 'gaussian')", name))
         if feature.volatile:
             line = "Each subject has its own residual sd"
             if request.volatility == "auto":

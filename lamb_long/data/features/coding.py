@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from ...families import FAMILIES, GAUSSIAN, NEGATIVE_BINOMIAL
 from ..parsing.bounds import read_bounds
 from ..parsing.cells import Cells
 from ..parsing.levels import with_order
-from ..parsing.values import CONTINUOUS, are_counts, choose_family, code_values
+from ..parsing.values import are_counts, choose_family, code_values
 from .assembly import Assembly, Series
 from .requests import Request, check_continuous
 
@@ -21,7 +22,7 @@ def _holds_numbers(cells: Cells) -> bool:
 def read_sides(cells: Cells, family: str | None) -> tuple[Cells, Int[np.ndarray, " n"]]:
     """The cells, with any bounds read if the family can be continuous, and the side of each."""
     side = None
-    if family in CONTINUOUS or (family is None and _holds_numbers(cells)):
+    if _holds_numbers(cells) if family is None else FAMILIES[family].continuous:
         cells, side = read_bounds(cells)
     return cells, np.zeros(len(cells.codes), np.int8) if side is None else side
 
@@ -38,16 +39,16 @@ def code_feature(
     if family is None and request.size_column is not None:
         counts = are_counts(cells) and not (changed or request.insists or side.any())
         if counts or isinstance(exposure, Mapping):
-            family = "negative_binomial"
+            family = NEGATIVE_BINOMIAL.name
         else:
             request = request._replace(size_column=None)
     # A rare part of a composition may have two values, and is no less a part for that.
     if family is None and (side.any() or (request.transform == "clr" and _holds_numbers(cells))):
-        family = "gaussian"
+        family = GAUSSIAN.name
     family, levels = choose_family(cells, name, family)
     check_continuous(name, family, request)
     value = code_values(cells, family, levels)
-    if changed and family in CONTINUOUS:
+    if changed and FAMILIES[family].continuous:
         floor = None if request.limits == "auto" else request.limits[0]
         cells.refuse(
             (value < 0) & (floor is None or floor < 0),

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from ..panel.arrays import Panel
-from ..parsing.values import CONTINUOUS
 from .residuals import within_subjects
 
 #: In robust standard deviations. A normal is this far out once in 500 million.
@@ -16,7 +15,7 @@ def far_values(panel: Panel) -> pd.DataFrame:
     """The furthest value of each subject and feature, if it is far, with the worst first."""
     found, distances = [np.zeros(0, int)], [np.zeros(0)]
     for index, feature in enumerate(panel.schema.features):
-        if feature.family not in CONTINUOUS:
+        if not feature.entry.continuous:
             continue
         span = panel.rows(index)
         exact = panel.side[span] == 0

@@ -7,11 +7,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ...errors import InputError
+from ...families import FAMILIES
 from ..messages.phrases import quoted, suggestion
 from ..panel.scales import TRANSFORMS
 from ..panel.schema import Limits
 from ..panel.trends import parse_trend
-from ..parsing.values import CONTINUOUS, EXPOSED, check_family
+from ..parsing.values import check_family
 from ..table import tidy
 
 
@@ -68,6 +69,11 @@ def check_roles(roles: Mapping[str, Sequence[str | None]]) -> None:
                 )
 
 
+def _taking(size: str) -> tuple[str, ...]:
+    """The families that take trials, or an exposure."""
+    return tuple(name for name, entry in FAMILIES.items() if entry.size == size)
+
+
 def requests(
     names: Sequence[str],
     *,
@@ -80,9 +86,10 @@ def requests(
 ) -> dict[str, Request]:
     """Resolve the options for each feature."""
     found, named = {}, _for_each(families, names, "families")
+    with_trials, with_exposure = _taking("trials"), _taking("exposure")
     # An exposure for all features makes counts of them, unless the user has said which are.
     counted = isinstance(exposure, Mapping) or not any(
-        check_family(family) in EXPOSED for family in named if family is not None
+        check_family(family) in with_exposure for family in named if family is not None
     )
     for name, family, spec, adjusted, n_trials, exposed in zip(
         names,
@@ -97,15 +104,15 @@ def requests(
         spec = "linear" if spec is None else spec
         if parse_trend(spec)[0] not in ("constant", "linear") and not timed:
             raise InputError(f"The trend {spec!r} needs times. Name their column in time=.")
-        if family == "binomial" and n_trials is None:
+        if family in with_trials and n_trials is None:
             raise InputError(
-                f"Feature {name!r} is binomial, so it needs the number of trials. Name their "
+                f"Feature {name!r} is {family}, so it needs the number of trials. Name their "
                 "column in trials= (--trials)."
             )
         size = None
         for label, option, column, suited in (
-            ("trials", trials, n_trials, ("binomial",)),
-            ("exposure", exposure, exposed, EXPOSED + (None,) * counted),
+            ("trials", trials, n_trials, with_trials),
+            ("exposure", exposure, exposed, with_exposure + (None,) * counted),
         ):
             if column is not None and family in suited:
                 size = str(column)
@@ -122,8 +129,8 @@ def requests(
         if unused := set(columns_named(option, label)) - used:
             raise InputError(
                 f"{label} names {quoted(unused)}, but no feature uses it. Trials go with the "
-                "binomial family, and exposure with poisson and negative_binomial: set "
-                "families= (--family)."
+                f"{' or '.join(with_trials)} family, and exposure with "
+                f"{' and '.join(with_exposure)}: set families= (--family)."
             )
     return found
 
@@ -190,7 +197,7 @@ def add_treatments(
 
 def check_continuous(name: str, family: str, request: Request) -> None:
     """Refuse an option for continuous features that names another kind."""
-    if request.insists and family not in CONTINUOUS:
+    if request.insists and not FAMILIES[family].continuous:
         raise InputError(
             f"{request.insists} names {name!r}, which is {family}, not continuous. Leave it out "
             f"there, or set families={{{name!r}: 'gaussian'}} (--family {name}=gaussian)."

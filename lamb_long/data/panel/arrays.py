@@ -139,7 +139,7 @@ class Panel:
         records = []
         for index, feature in enumerate(self.schema.features):
             value = self.value[self.rows(index)]
-            numeric = len(value) > 0 and feature.family != "categorical"
+            numeric = len(value) > 0 and feature.entry.values != "unordered"
             records.append(
                 {
                     "family": feature.family,

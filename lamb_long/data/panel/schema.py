@@ -4,6 +4,7 @@ import json
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from ...families import FAMILIES, Entry
 from ..reading import ReadOptions
 from .scales import Transform
 from .trends import Trend
@@ -69,6 +70,11 @@ class Feature:
     limits: Limits = (None, None)
     censored: bool = False
     volatile: bool = False
+
+    @property
+    def entry(self) -> Entry:
+        """What the registry says of its family."""
+        return FAMILIES[self.family]
 
 
 #: Written only where they differ from these, so that format 1 keeps its fingerprints.

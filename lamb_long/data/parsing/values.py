@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...errors import InputError
+from ...families import BERNOULLI, CATEGORICAL, FAMILIES, GAUSSIAN, ORDINAL
 from ..messages.phrases import quoted, suggestion
 from ..messages.remedies import remedy
 from .cells import NO_ANSWER, Cells
@@ -18,10 +19,6 @@ from .levels import (
     words_in,
 )
 
-CONTINUOUS = ("gaussian", "student_t")
-EXPOSED = ("poisson", "negative_binomial")
-COUNTS = (*EXPOSED, "binomial")
-DISCRETE = ("bernoulli", "ordinal", "categorical")
 # Beyond this many levels a column is more likely free text than a category.
 MAX_INFERRED_LEVELS = 20
 MAX_LEVELS = 100
@@ -30,21 +27,21 @@ MAX_LEVELS = 100
 def check_family(family: object) -> str:
     """Return the name of a family in its usual spelling."""
     name = str(family).strip().lower().replace("-", "_").replace(" ", "_")
-    families = CONTINUOUS + COUNTS + DISCRETE
-    if name not in families:
-        raise InputError(f"There is no family {family!r}. {suggestion(name, families)}")
+    if name not in FAMILIES:
+        raise InputError(f"There is no family {family!r}. {suggestion(name, FAMILIES)}")
     return name
 
 
 def choose_family(cells: Cells, name: str, family: str | None) -> tuple[str, tuple[str, ...]]:
     """Return the family and the levels of a feature, from cells that are all present."""
-    if family is not None and family not in DISCRETE:
+    if family is not None and not FAMILIES[family].has_levels:
         return family, ()
-    as_categories = remedy("families", {name: "categorical"})
+    asked = None if family is None else FAMILIES[family].values
+    as_categories = remedy("families", {name: CATEGORICAL.name})
     has_order = cells.ordered or (cells.table.labelled and cells.declared is not None)
-    if family == "ordinal" and not has_order and words_in(cells):
+    if asked == "ordered" and not has_order and words_in(cells):
         _refuse_unordered(cells, name)
-    if family != "categorical" and cells.declared is None:
+    if asked != "unordered" and cells.declared is None:
         if (strays := stray_answers(cells)).any():
             cells.refuse(
                 strays,
@@ -65,11 +62,11 @@ def choose_family(cells: Cells, name: str, family: str | None) -> tuple[str, tup
                 else ""
             )
             if family is None and ((numbers != numbers.min()) & (numbers != numbers.max())).any():
-                return "gaussian", ()
+                return GAUSSIAN.name, ()
     levels = find_levels(cells)
     if len(levels) <= 2:
-        return "bernoulli", levels
-    if family == "bernoulli":
+        return BERNOULLI.name, levels
+    if asked == "binary":
         coded = code_levels(cells, levels).astype(int)
         commonest = np.argsort(-np.bincount(coded), kind="stable")[:2]
         others = ~np.isin(coded, commonest)
@@ -88,7 +85,7 @@ def choose_family(cells: Cells, name: str, family: str | None) -> tuple[str, tup
             + " If it holds the times, name it in time= (--time)."
             * are_dates(levels)
         )
-    return family or ("ordinal" if cells.ordered else "categorical"), levels
+    return family or (ORDINAL if cells.ordered else CATEGORICAL).name, levels
 
 
 def _refuse_unordered(cells: Cells, name: str) -> None:
@@ -114,14 +111,13 @@ def are_counts(cells: Cells) -> bool:
 
 def code_values(cells: Cells, family: str, levels: tuple[str, ...]) -> Float[np.ndarray, " n"]:
     """Check that the cells suit the family, and return numbers or level codes."""
-    if family in DISCRETE:
+    if FAMILIES[family].has_levels:
         return code_levels(cells, levels)
     numbers = cells.as_numbers() + 0.0  # Adding 0 turns -0 into 0.
-    if family in COUNTS:
-        advice = f"The {family} family needs whole numbers from 0 up: correct it, or use another."
-        if (negative := numbers < 0).any():
-            cells.refuse(negative, "has a negative count", advice + cells.as_missing(negative))
-        cells.refuse(numbers != np.round(numbers), "has a count that is not whole", advice)
+    for check in FAMILIES[family].checks:
+        if (wrong := check.wrong(numbers)).any():
+            blank = cells.as_missing(wrong) if check.may_mean_missing else ""
+            cells.refuse(wrong, check.problem, check.advice.format(family) + blank)
     return numbers
 
 
@@ -131,27 +127,7 @@ def code_sizes(sizes: Cells, values: Cells, family: str) -> Float[np.ndarray, " 
     advice = "Correct it, or leave the count empty."
     sizes.refuse(np.isnan(numbers), "is missing beside a count", advice)
     sizes.refuse(numbers <= 0, "is not positive", advice)
-    if family == "binomial":
+    if FAMILIES[family].size == "trials":
         sizes.refuse(numbers != np.round(numbers), "is not a whole number of trials", advice)
         values.refuse(values.numbers > numbers, "has more successes than trials", advice)
     return numbers
-
-
-def location_and_spread(
-    value: Float[np.ndarray, " n"], size: Float[np.ndarray, " n"], family: str
-) -> tuple[float, float]:
-    """The centre and scale of the linear predictor.
-
-    Mean and standard deviation; for Student's t, median and scaled median deviation; for
-    counts, the log of the overall rate, so that the units of exposure do not matter.
-    """
-    if family in EXPOSED:
-        return float(np.log((value.sum() + 0.5) / size.sum())), 1.0
-    if family == "gaussian":
-        return float(value.mean()), float(value.std())
-    if family != "student_t":
-        return 0.0, 1.0
-    center = float(np.median(value))
-    deviation = np.abs(value - center)
-    # Both factors give the standard deviation of a Gaussian. The median is 0 if most values tie.
-    return center, float(1.4826 * np.median(deviation) or 1.2533 * deviation.mean())

@@ -1,16 +1,18 @@
 """A family's methods on NumPy arrays of any shape, compiled once a family and not once a shape."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
+from scipy import stats
 
 from ..kernels.model.families import Family
 
 BLOCK = 2**15
+N_HERMITE_NODES, N_SOBOL_NODES = 32, 128
 
 Values = Float[np.ndarray, "..."]
 Predictor = Float[np.ndarray, "M ..."]
@@ -35,6 +37,11 @@ def _sample(family: Family, seed: Any, predictor: Array, own: Array, size: Array
     return family.sample(jax.random.key(seed), predictor, size[0], own)[None]
 
 
+@partial(jax.jit, static_argnums=0)
+def _report(family: Family, own: Array) -> Array:
+    return family.report(own)
+
+
 def _spread(array: Predictor, shape: tuple[int, ...]) -> Predictor:
     new_axes = tuple(range(1, len(shape) + 2 - array.ndim))
     return np.broadcast_to(np.expand_dims(array, new_axes), (len(array), *shape))
@@ -56,9 +63,33 @@ def _in_blocks(
     return np.concatenate(parts, axis=1)[:, :count].reshape(-1, *shape)
 
 
-def mean(family: Family, predictor: Predictor, own: Parameters) -> Float[np.ndarray, "k ..."]:
-    """The expected value at size 1, or each level's probability."""
-    return _in_blocks(_mean, family, predictor, own)
+@cache
+def _normal_nodes(m: int) -> tuple[Float[np.ndarray, "m nodes"], Float[np.ndarray, " nodes"]]:
+    if m == 1:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(N_HERMITE_NODES)
+        return nodes[None], weights / weights.sum()
+    half = stats.norm.ppf(stats.qmc.Sobol(m, seed=0).random(N_SOBOL_NODES // 2)).T
+    return np.c_[half, -half], np.full(N_SOBOL_NODES, 1 / N_SOBOL_NODES)
+
+
+def average(
+    family: Family, centre: Predictor, covariance: Float[np.ndarray, "... M M"], own: Parameters
+) -> Float[np.ndarray, "k ..."]:
+    """The expected value at size 1, or each level's probability, if the predictor is normal."""
+    nodes, weights = _normal_nodes(len(centre))
+    predictor = centre[..., None] + np.moveaxis(np.linalg.cholesky(covariance) @ nodes, -2, 0)
+    return _in_blocks(_mean, family, predictor, own[..., None]) @ weights
+
+
+def named_parameters(family: Family, own: Parameters) -> dict[str, Values]:
+    """The parameters on their natural scale, fixed ones too. Those of one name are stacked."""
+    with jax.enable_x64(True):
+        reported = np.asarray(_report(family, own))
+    found = {name: np.asarray(value) for name, value in family.fixed_parameters.items()}
+    for name in family.parameter_names:
+        rows = reported[[other == name for other in family.parameter_names]]
+        found[name] = rows[0] if len(rows) == 1 else rows
+    return found
 
 
 def log_density(
