@@ -1,9 +1,10 @@
-"""How well each cluster explains a new subject's measurements.
+"""How well each cluster explains a new subject's measurements, and what they say of the subject.
 
 The subject's factors and random effects are integrated out by Laplace's method, which is exact
 when every feature is Gaussian.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..numerics.lapack import log_determinant, whitener
-from ..numerics.linalg import apply, inner, log_diagonal, matvec
+from ..numerics.linalg import Tree, apply, inner, log_diagonal, matvec
 from .arrays import Model
 from .cells import Cells, Position, collapse, locate, log_density, mean_gradient, newton_step
 from .factors import factor_information, project
@@ -32,26 +33,50 @@ class Evidence(NamedTuple):
     root: Float[Array, "N d d"]  # W, where W'W is their conditional covariance
 
 
-def _evidence(
+class EffectsGivenFactors(NamedTuple):
+    """A group's random effects, given the subject's measurements and its factors η.
+
+    They are normal and independent between features, with mean ``mean + gain @ (η - mode)``,
+    where the mode is ``Evidence.factors``.
+    """
+
+    mean: Float[Array, "q R N"]
+    gain: Float[Array, "d q R N"]
+    covariance: Float[Array, "q q R N"]
+
+
+Explanation = tuple[Evidence, tuple[EffectsGivenFactors, ...]]
+
+
+def _look(
+    model: Model,
+    effects: tuple[Effects, ...],
+    factors: Float[Array, "N d"],
+    modes: list[Float[Array, "q R N"]],
+) -> list[tuple[Cells, Position]]:
+    """Each group's Gaussian picture, at these factors and random effects."""
+    design, views = model.regressors(factors), []
+    for group, fixed, mode in zip(model.groups, effects, modes, strict=True):
+        here = fixed._replace(random_effects=mode)
+        cells = collapse(curvature(group, here), here.effect_variance)
+        views.append((cells, restrict(group, cells, locate(group, here, design))))
+    return views
+
+
+def _find_mode(
     model: Model,
     effects: tuple[Effects, ...],
     mean: Float[Array, " d"],
     precision: Float[Array, "d d"],
-) -> Evidence:
+) -> tuple[list[Float[Array, "q R N"]], Evidence]:
+    """Each group's random effects at their mode, and the evidence there."""
     n, d = len(model.baseline), len(mean)
-
-    def look(factors: Array, modes: list[Array]) -> tuple[list[tuple[Cells, Position]], Array]:
-        design, views = model.regressors(factors), []
-        for group, fixed, mode in zip(model.groups, effects, modes, strict=True):
-            here = fixed._replace(random_effects=mode)
-            cells = collapse(curvature(group, here), here.effect_variance)
-            views.append((cells, restrict(group, cells, locate(group, here, design))))
-        information = jnp.asarray(sum(factor_information(*view, d) for view in views))
-        return views, whitener(information.transpose(2, 0, 1) + precision)
 
     def newton(carry: tuple) -> tuple:
         count, _, factors, modes, _ = carry
-        views, white = look(factors, modes)
+        views = _look(model, effects, factors, modes)
+        information = jnp.asarray(sum(factor_information(*view, d) for view in views))
+        white = whitener(information.transpose(2, 0, 1) + precision)
         pull = (mean - factors) @ precision
         distance = (pull * (mean - factors)).sum(-1)
         log_joint = log_diagonal(white) + (log_determinant(precision) - distance) / 2
@@ -75,7 +100,36 @@ def _evidence(
     first = (0, jnp.inf, factors, modes, nothing)
     return jax.lax.while_loop(
         lambda c: (c[0] < MOST_NEWTON_STEPS) & (c[1] > TOLERANCE), newton, first
-    )[-1]
+    )[-2:]
+
+
+def _explain(
+    model: Model,
+    effects: tuple[Effects, ...],
+    mean: Float[Array, " d"],
+    precision: Float[Array, "d d"],
+) -> Explanation:
+    modes, evidence = _find_mode(model, effects, mean, precision)
+    groups = []
+    for mode, (cells, at) in zip(
+        modes, _look(model, effects, evidence.factors, modes), strict=True
+    ):
+        pushes = cells.prior_precision * loadings(at.effects, len(mean))
+        gain = jnp.einsum("jkrn,krd->djrn", cells.covariance, pushes)
+        groups.append(EffectsGivenFactors(mode, gain, cells.covariance))
+    return evidence, tuple(groups)
+
+
+def _for_each_cluster(
+    function: Callable[..., Tree],
+    effects: tuple[Effects, ...],
+    means: Float[Array, "S K d"],
+    precisions: Float[Array, "S K d d"],
+) -> Tree:
+    def one_draw(draw: tuple[tuple[Effects, ...], Array, Array]) -> Tree:
+        return jax.lax.map(lambda cluster: function(draw[0], *cluster), draw[1:])
+
+    return jax.lax.map(one_draw, (effects, means, precisions))
 
 
 def cluster_evidence(
@@ -85,8 +139,16 @@ def cluster_evidence(
     precisions: Float[Array, "S K d d"],
 ) -> Evidence:
     """The evidence, with leading axes (S, K), under S draws of the parameters."""
+    return _for_each_cluster(
+        lambda *given: _find_mode(model, *given)[1], effects, means, precisions
+    )
 
-    def one_draw(draw: tuple[tuple[Effects, ...], Array, Array]) -> Evidence:
-        return jax.lax.map(lambda cluster: _evidence(model, draw[0], *cluster), draw[1:])
 
-    return jax.lax.map(one_draw, (effects, means, precisions))
+def cluster_posterior(
+    model: Model,
+    effects: tuple[Effects, ...],
+    means: Float[Array, "S K d"],
+    precisions: Float[Array, "S K d d"],
+) -> Explanation:
+    """The same, with each group's random effects. They take far more memory."""
+    return _for_each_cluster(lambda *given: _explain(model, *given), effects, means, precisions)

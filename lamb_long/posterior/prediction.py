@@ -1,15 +1,17 @@
-"""Membership probabilities for subjects who were not in the fit."""
+"""Subjects who were not in the fit: their membership probabilities, and their whole posterior."""
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 from scipy import special, stats
 
 from ..data import Panel, Schema
-from ..kernels.model.predict import Evidence, cluster_evidence
-from ..kernels.model.state import Effects
+from ..kernels.model.predict import Evidence, cluster_evidence, cluster_posterior
+from ..kernels.numerics.linalg import Tree
 from ..model.layout import family_of, lay_out
 from ..model.packing import pack, pack_priors
 from ..model.padding import Room, round_up
@@ -23,7 +25,7 @@ from .strata import Rule
 
 MOST_DRAWS = 40
 SUBJECTS_AT_ONCE = 2048
-#: Fewer are taken at once if their factors' covariances would have more entries than this.
+#: Fewer are taken at once if their results would have more entries than this.
 MOST_ENTRIES = 20_000_000
 #: A cut places a new subject by this many pairs of draws of its factors, under each component.
 N_FACTOR_DRAWS = 8
@@ -60,6 +62,37 @@ def _groups(
         placed = rule(factors.reshape(count, -1, d)).reshape(count, width, n)[:, :-1]
         total += np.stack([(weights * (placed == k)).sum((0, 1)) for k in range(len(total.T))], 1)
     return total
+
+
+class FeatureEffects(NamedTuple):
+    """One feature's random effects, as its rows of a snapshot and on the kernels' scale.
+
+    Given the factors η they are independent of other features', and normal with this covariance
+    and the mean ``mean + gain @ (η - factor_mean)``. So ``mean`` is also their mean over η.
+    """
+
+    mean: Float[np.ndarray, "S H+1 N q"]
+    gain: Float[np.ndarray, "S H+1 N q d"]
+    covariance: Float[np.ndarray, "S H+1 N q q"]
+
+
+class SubjectPosterior(NamedTuple):
+    """Under each snapshot, a mixture of normals for each subject's factors and random effects.
+
+    The components are those of ``Predictor``, and their weights add up to 1 in each snapshot. It
+    is exact for Gaussian features, and Laplace's approximation for the others.
+    """
+
+    ids: pd.Index
+    weights: Float[np.ndarray, "S H+1 N"]
+    factor_mean: Float[np.ndarray, "S H+1 N d"]
+    factor_covariance: Float[np.ndarray, "S H+1 N d d"]
+    effects: tuple[FeatureEffects, ...]
+
+    def effect_covariance(self, position: int) -> Float[np.ndarray, "S H+1 N q q"]:
+        """That of one feature's random effects, with the factors integrated out."""
+        _, gain, covariance = self.effects[position]
+        return covariance + gain @ self.factor_covariance @ gain.mT
 
 
 class Predictor(NamedTuple):
@@ -105,15 +138,46 @@ class Predictor(NamedTuple):
             clustering.rule and clustering.rule.take(used),
         )
 
-    def _evidence(self, panel: Panel, effects: tuple[Effects, ...]) -> Evidence:
-        """Sizes are rounded up, so that partitions of any size share a few compilations."""
-        n, device = len(panel.ids), find_again(self.device)
-        room = Room(round_up(n, coarse=True), small=False, shard=True)
-        known = pack(panel, self.priors, self.means.shape[-1], room), effects
-        evidence = compiled.call(
-            cluster_evidence, *known, self.means, self.precisions, device=device
+    def _batches(
+        self, kernel: Callable[..., Tree], panel: Panel, entries: int
+    ) -> Iterator[tuple[Panel, Tree]]:
+        """Some subjects at a time, and a kernel's result, which has so many entries a subject.
+
+        The result is padded, so that partitions of any size share a few compilations.
+        """
+        snapshots, n = _parameters_for(self.snapshots, self.schema, panel.schema), len(panel.ids)
+        known = snapshot_effects(snapshots, lay_out(panel.schema)), self.means, self.precisions
+        at_once, device = (
+            min(SUBJECTS_AT_ONCE, max(MOST_ENTRIES // entries, 1)),
+            find_again(self.device),
         )
-        return Evidence(*(each[:, :, :n] for each in evidence))
+        for chosen in np.array_split(np.arange(n), -(-n // at_once)):
+            room = Room(round_up(len(chosen), coarse=True), small=False, shard=True)
+            model = pack(some := panel.take(chosen), self.priors, self.means.shape[-1], room)
+            yield some, compiled.call(kernel, model, *known, device=device)
+
+    def posteriors(self, panel: Panel) -> Iterator[SubjectPosterior]:
+        """The posterior of the panel's subjects, in order and as many at a time as memory suits."""
+        layout, (count, width, d) = lay_out(panel.schema), self.means.shape
+        each = d * d + sum(group.effects.size * (1 + d + len(group.effects)) for group in layout)
+        for some, (evidence, groups) in self._batches(
+            cluster_posterior, panel, count * width * each
+        ):
+            n, effects = len(some.ids), {}
+            for group, given in zip(layout, groups, strict=True):
+                for r, position in enumerate(group.features):
+                    mean, gain, covariance = (np.asarray(array)[..., r, :n] for array in given)
+                    effects[position] = FeatureEffects(
+                        mean.mT, gain.swapaxes(2, 4), covariance.swapaxes(2, 4)
+                    )
+            log_likelihood, _, factors, root = (np.asarray(part)[:, :, :n] for part in evidence)
+            yield SubjectPosterior(
+                some.ids,
+                special.softmax(log_likelihood + special.xlogy(1, self.weights), axis=1),
+                factors,
+                root.mT @ root,
+                tuple(effects[position] for position in range(len(effects))),
+            )
 
     def __call__(self, panel: Panel) -> tuple[Float[np.ndarray, "N K"], Bool[np.ndarray, " N"]]:
         """Each subject's probability of each cluster, and whether it resembles none.
@@ -121,12 +185,9 @@ class Predictor(NamedTuple):
         A subject resembles none if a component of its own is more probable than all the fitted
         ones together, or if its random effects are far outside even the nearest component's.
         """
-        snapshots, n = _parameters_for(self.snapshots, self.schema, panel.schema), len(panel.ids)
-        effects, weights = snapshot_effects(snapshots, lay_out(panel.schema)), self.weights
-        at_once = min(SUBJECTS_AT_ONCE, max(MOST_ENTRIES // self.precisions.size, 1))
-        probabilities, unfamiliar = [], []
-        for chosen in np.array_split(np.arange(n), -(-n // at_once)):
-            evidence = self._evidence(some := panel.take(chosen), effects)
+        weights, probabilities, unfamiliar = self.weights, [], []
+        for some, padded in self._batches(cluster_evidence, panel, self.precisions.size):
+            evidence = Evidence(*(each[:, :, : len(some.ids)] for each in padded))
             logits = evidence.log_likelihood + special.xlogy(1, weights)
             fitted = special.softmax(logits[:, :-1], axis=1)
             if self.rule is None:

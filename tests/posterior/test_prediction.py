@@ -1,10 +1,16 @@
 """Placing new subjects."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
+from scipy import linalg, special, stats
 
 import lamb_long as ll
+from lamb_long.data import prepare_new
+from lamb_long.data.panel.trends import build_trend
 from lamb_long.kernels.model.predict import TOLERANCE
 from lamb_long.posterior import prediction
 from tests.support import studies
@@ -73,3 +79,68 @@ def test_a_bound_that_only_new_data_have_is_evidence_too(gaussian_fit):
     with pytest.warns(ll.LambLongWarning, match="no measurement of 2"):
         first = gaussian_fit.predict(visit)[1]
     assert first["high"] > 0.95 > 0.05 > first["low"]
+
+
+def test_a_new_subjects_posterior_is_that_of_one_dense_gaussian(by_hand, monkeypatch):
+    fit, rng = by_hand([[0] * 12 + [1] * 8] * 2, list("abc")), np.random.default_rng(0)
+    # The middle feature's trend puts it in a group of its own, ahead of the others.
+    a, b, c = fit._panel.schema.features
+    flat = replace(b, trend=build_trend("constant", np.arange(3.0), "b"))
+    schema, d = replace(fit._panel.schema, features=(a, flat, c)), 3
+    snapshots = xr.Dataset(
+        {
+            "coefficients": (("snapshot", "effect", "regressor"), rng.normal(size=(2, 5, 1 + d))),
+            "effect_variance": (("snapshot", "effect"), rng.uniform(0.2, 2, (2, 5))),
+            "varying_effects": (("snapshot", "predictor", "term"), np.zeros((2, 3, 0))),
+            "parameters": (("snapshot", "parameter"), rng.normal(-0.5, 0.3, (2, 3))),
+        }
+    )
+    roots = rng.normal(size=(2, 3, d, d))
+    predictor = prediction.Predictor(
+        *(schema, ll.Priors(), None, snapshots),
+        means=rng.normal(size=(2, 3, d)),
+        precisions=roots @ roots.mT + np.eye(d),
+        weights=np.array([[12, 8, 0.7], [20, 0, 1.3]])[..., None],
+        matches=None,
+        rule=None,
+    )
+    visits = pd.DataFrame(rng.normal(size=(12, 3)), columns=list("abc"))
+    visits = visits.assign(id=np.repeat(range(6), [1, 2, 3, 1, 3, 2]), time=rng.uniform(0, 2, 12))
+    visits.loc[visits["id"] == 1, "c"] = np.nan
+    panel = prepare_new(schema, visits)
+    monkeypatch.setattr(prediction, "SUBJECTS_AT_ONCE", 3)
+    batches = list(predictor.posteriors(panel))
+    assert [batch.ids.tolist() for batch in batches] == [[0, 1, 2], [3, 4, 5]]
+
+    for draw, subject in np.ndindex(2, 6):
+        found, place = batches[subject // 3], subject % 3
+        state, own = snapshots.isel(snapshot=draw), visits[visits["id"] == subject]
+        seen = [(f, own.dropna(subset=f.name)) for f in schema.features]
+        y = np.concatenate([(rows[f.name] - f.center) / f.scale for f, rows in seen])
+        bases = [f.trend.basis(rows["time"].to_numpy()) for f, rows in seen]
+        noise = np.repeat(np.exp(2 * state["parameters"].values), list(map(len, bases)))
+        # The unknowns are the factors, then all the random effects.
+        design = np.c_[np.zeros((len(y), d)), linalg.block_diag(*bases)]
+        loadings, densities = np.r_[np.eye(d), state["coefficients"][:, 1:]], []
+        for h in range(3):
+            mean = np.r_[np.zeros(d), state["coefficients"][:, 0]]
+            mean += loadings @ predictor.means[draw, h]
+            prior = loadings @ np.linalg.solve(predictor.precisions[draw, h], loadings.T)
+            prior += np.diag(np.r_[np.zeros(d), state["effect_variance"]])
+            marginal = design @ prior @ design.T + np.diag(noise)
+            densities.append(stats.multivariate_normal(design @ mean, marginal).logpdf(y))
+            gain = np.linalg.solve(marginal, design @ prior).T
+            mean, covariance = mean + gain @ (y - design @ mean), prior - gain @ design @ prior
+
+            at = (draw, h, place)
+            means, gains, blocks = (
+                [part[at] for part in x] for x in zip(*found.effects, strict=True)
+            )
+            np.testing.assert_allclose(np.r_[found.factor_mean[at], *means], mean, atol=1e-9)
+            slopes = np.r_[np.eye(d), *gains]
+            joint = slopes @ found.factor_covariance[at] @ slopes.T
+            joint += linalg.block_diag(np.zeros((d, d)), *blocks)
+            np.testing.assert_allclose(joint, covariance, atol=1e-9)
+            np.testing.assert_allclose(found.effect_covariance(2)[at], covariance[-2:, -2:])
+        weights = predictor.weights[draw, :, 0] * special.softmax(densities)
+        np.testing.assert_allclose(found.weights[draw, :, place], weights / weights.sum())
