@@ -15,7 +15,7 @@ import jax
 
 from lamb_long.api import interpret, with_defaults
 from lamb_long.data import Panel
-from lamb_long.inference.mcmc.lanes import propose
+from lamb_long.inference.mcmc.chains import propose
 from lamb_long.inference.mcmc.runner import block_arguments
 from lamb_long.inference.mcmc.runs import SamplerRun, sample
 from lamb_long.kernels.mcmc.chain import BLOCK_LENGTH, advance
@@ -78,10 +78,10 @@ def _profile(bench: Bench, name: str, panel: Panel) -> Iterator[Row]:
         *interpret(with_defaults(dict(data=panel, id="", time="", **SHORT_FIT))), devices
     )
     sample([run])
-    lane = run.lanes[0]
-    lane.settings = replace(lane.settings, num_samples=10 * lane.settings.num_samples)
+    chain = run.chains[0]
+    chain.settings = replace(chain.settings, num_samples=10 * chain.settings.num_samples)
     with jax.enable_x64(True):
-        arguments = jax.device_put(block_arguments(lane), devices[0])
+        arguments = jax.device_put(block_arguments(chain), devices[0])
         step = compiled.executable(advance, arguments, devices, keep_effects=False)
 
         def block() -> object:
@@ -89,11 +89,11 @@ def _profile(bench: Bench, name: str, panel: Panel) -> Iterator[Row]:
 
         scan = min(seconds(block) for _ in range(5 * bench.repeats))
         shares = _shares(block, step.as_text(), bench.repeats)  # type: ignore[attr-defined]
-        chain, record = step(*arguments)
+        carry, record = step(*arguments)
 
         def host() -> None:
-            lane.finish_block(chain, jax.device_get(record), *propose([lane], [chain]))
-            lane.progress = lane.progress.joined()
+            chain.finish_block(carry, jax.device_get(record), *propose([chain], [carry]))
+            chain.progress = chain.progress.joined()
 
         parts = {scope: share * scan for scope, share in shares.items()} or {"the scan": scan}
         parts["split-merge and keeping draws"] = min(seconds(host) for _ in range(5))

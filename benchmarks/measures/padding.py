@@ -9,7 +9,7 @@ import numpy as np
 
 import lamb_long as ll
 from lamb_long.data import prepare
-from lamb_long.model.padding import Room, round_up
+from lamb_long.model.padding import Capacity, round_up
 from lamb_long.runtime import compiled
 
 from .timing import SHORT_FIT, Bench, Row, fit, seconds
@@ -43,7 +43,7 @@ def refits(bench: Bench) -> Iterator[Row]:
 
     def timed(name: str, padded: bool, num_warmup: int) -> float:
         panel, d = panels[name]
-        exact = patch.object(Room, "of", lambda panel: Room(len(panel.ids), small=False))
+        exact = patch.object(Capacity, "of", lambda panel: Capacity(len(panel.ids), small=False))
         with nullcontext() if padded else exact:
             options = SHORT_FIT | {"n_factors": d, "num_warmup": num_warmup}
             return seconds(partial(fit, bench, panel, **options))

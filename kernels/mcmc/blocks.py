@@ -15,7 +15,7 @@ from ..model.arrays import Group, Model, fixed_prior_sd
 from ..model.cells import Cells, Position, collapse, mean_of
 from ..model.likelihood import Local, curvature, evaluate, log_normaliser
 from ..model.state import Effects, State, Tuning, loadings, stack_rows
-from ..numerics.linalg import store
+from ..numerics.linalg import barrier
 from ..numerics.noise import Noise
 from . import random_effects as moves
 from .coefficients import regress_coefficients, update_coefficients
@@ -99,7 +99,7 @@ class Work(NamedTuple):
 
     @property
     def design(self) -> Float[Array, "N u"]:
-        return store(self.model.regressors(self.shared.factors))
+        return barrier(self.model.regressors(self.shared.factors))
 
     @property
     def members(self) -> Float[Array, "H N"]:

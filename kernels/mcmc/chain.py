@@ -12,7 +12,7 @@ from ..model.likelihood import curvature
 from ..model.priors import anneal
 from ..model.state import Effects, State, loadings
 from ..numerics.generator import GENERATOR
-from ..numerics.linalg import store
+from ..numerics.linalg import barrier
 from .blocks import Acceptance, Evaluations, Tunings, Work
 from .labels import shared_information
 from .reparametrise import rescale
@@ -24,7 +24,7 @@ SETTLING_SWEEPS = 15
 MOVES = (*Acceptance._fields, "subjects")
 
 
-class Chain(NamedTuple):
+class ChainState(NamedTuple):
     """All that decides a chain's future. Sweep n uses the key folded with n."""
 
     state: State
@@ -69,11 +69,11 @@ class Record(NamedTuple):
     groups: tuple[GroupRecord, ...]
 
 
-Carry = tuple[Chain, Evaluations]
+Carry = tuple[ChainState, Evaluations]
 
 
 def _record(model: Model, state: State, info: Info, keep_effects: bool) -> Record:
-    d, columns = state.factors.shape[1], store(model.regressors(state.factors).T)
+    d, columns = state.factors.shape[1], barrier(model.regressors(state.factors).T)
     average = model.mean_over_subjects(columns)
     centred = columns[-d:] - average[-d:, None]
     covariance = model.mean_over_subjects(centred[:, None] * centred)
@@ -108,7 +108,9 @@ def _record(model: Model, state: State, info: Info, keep_effects: bool) -> Recor
     )
 
 
-def _begin_block(model: Model, chain: Chain, move: HostMove, num_warmup: Int[Array, ""]) -> Carry:
+def _begin_block(
+    model: Model, chain: ChainState, move: HostMove, num_warmup: Int[Array, ""]
+) -> Carry:
     """Take the host's move and, in warm-up, average the curvature here into the proposals."""
     state = rescale(
         chain.state._replace(labels=move.labels), jnp.where(model.active, move.scale, 1)
@@ -143,12 +145,17 @@ def _step(
         tuning and adapt_steps(tuning, rate, gain)
         for tuning, rate in zip(chain.tunings, info.acceptance, strict=True)
     )
-    return (Chain(state, tunings, chain.key_data, done + 1), known), info
+    return (ChainState(state, tunings, chain.key_data, done + 1), known), info
 
 
 def advance(
-    model: Model, chain: Chain, move: HostMove, num_warmup: Int[Array, ""], *, keep_effects: bool
-) -> tuple[Chain, Record]:
+    model: Model,
+    chain: ChainState,
+    move: HostMove,
+    num_warmup: Int[Array, ""],
+    *,
+    keep_effects: bool,
+) -> tuple[ChainState, Record]:
     """Run one block. The records gain a leading axis of ``BLOCK_LENGTH``."""
 
     def step(carry: Carry, _: None) -> tuple[Carry, Record]:
@@ -163,18 +170,18 @@ def advance(
 
 def advance_chains(
     model: Model,
-    chains: Chain,
+    chains: ChainState,
     moves: HostMove,
     num_warmup: Int[Array, " C"],
     *,
     keep_effects: bool,
-) -> tuple[Chain, Record]:
+) -> tuple[ChainState, Record]:
     """``advance`` for several chains that share one copy of the data."""
     return jax.vmap(partial(advance, model, keep_effects=keep_effects))(chains, moves, num_warmup)
 
 
 def audit(
-    model: Model, chain: Chain, move: HostMove, num_warmup: Int[Array, ""]
+    model: Model, chain: ChainState, move: HostMove, num_warmup: Int[Array, ""]
 ) -> dict[tuple[int, str, int], Bool[Array, "sweeps R"]]:
     """Rerun a block, noting where each step's output is finite.
 

@@ -35,7 +35,7 @@ from ..model.state import Effects
 from ..numerics import langevin
 from ..numerics.cholesky import factorise
 from ..numerics.distributions import metropolis
-from ..numerics.linalg import cross_product, outer_sums, product, store, vecmat
+from ..numerics.linalg import barrier, cross_product, outer_sums, product, vecmat
 from ..numerics.noise import Noise
 
 
@@ -67,7 +67,7 @@ def _information(cells: Cells, regressors: Float[Array, "N u"]) -> Float[Array, 
     q, u, prior = len(cells.covariance), regressors.shape[1], cells.prior_precision[..., 0]
     lost = prior * outer_sums(cells.covariance, regressors)
     whole = (regressors.T @ regressors)[..., None, None, None] * np.eye(q)[..., None]
-    main = store((prior[:, None] * (whole - lost)).transpose(2, 0, 3, 1, 4))
+    main = barrier((prior[:, None] * (whole - lost)).transpose(2, 0, 3, 1, 4))
     return bordered(main.reshape(q * u, q * u, -1), cells, regressors)
 
 
@@ -97,11 +97,13 @@ def regress_coefficients(
 ) -> Position:
     """Draw a direct group's coefficients given its random effects, which stay where they are."""
     effects, u = at.effects, regressors.shape[1]
-    gram, weight = regressors.T @ regressors, store(1 / effects.effect_variance.ravel())
-    sd = store(prior_sd.reshape(-1, u).T)
+    gram, weight = regressors.T @ regressors, barrier(1 / effects.effect_variance.ravel())
+    sd = barrier(prior_sd.reshape(-1, u).T)
     factor = factorise(in_prior_sds(gram[..., None] * weight, sd))
     sums = product(effects.random_effects, regressors).reshape(-1, u).T
-    drawn = sd * factor.backward(factor.forward(store(sd * sums * weight)) + noise.normal(sd.shape))
+    drawn = sd * factor.backward(
+        factor.forward(barrier(sd * sums * weight)) + noise.normal(sd.shape)
+    )
     effects = effects._replace(coefficients=drawn.T.reshape(prior_sd.shape))
     return Position(effects, mean_of(effects, regressors), at.local)
 
@@ -121,7 +123,7 @@ def update_coefficients(
     A Gaussian group's random effects are left behind: redraw them before anything
     conditions on them.
     """
-    sd = store(as_vectors(prior_sd, hyper.fixed_effect_sd * group.varying_mask))
+    sd = barrier(as_vectors(prior_sd, hyper.fixed_effect_sd * group.varying_mask))
     factor = factorise(in_prior_sds(_information(cells, regressors), sd))
 
     def standardised(at: Position) -> Array:
@@ -131,11 +133,11 @@ def update_coefficients(
         carried = vecmat(newton_step(cells, at), cells.curvature.cross)
         varying = (at.local.varying_score - carried).sum(-1)
         main = product(mean_gradient(cells, at), regressors)
-        return factor.forward(store(sd * as_vectors(main, varying) - standardised(at)))
+        return factor.forward(barrier(sd * as_vectors(main, varying) - standardised(at)))
 
     before = whitened_gradient(at)
     move = langevin.displacement(step, before, noise.normal(sd.shape) * (sd > 0))
-    effects = displace(at.effects, sd * factor.backward(store(move)))
+    effects = displace(at.effects, sd * factor.backward(barrier(move)))
     prior_mean = mean_of(effects, regressors)
     if group.family.conjugate:
         local = evaluate(group, effects) if len(group.varying_mask) else at.local

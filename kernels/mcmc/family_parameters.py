@@ -11,14 +11,14 @@ from ..model.cells import Position, choose_features
 from ..model.likelihood import evaluate, log_normaliser
 from ..model.priors import Hyperparameters
 from ..numerics.distributions import metropolis, redraw_gamma
-from ..numerics.linalg import store
+from ..numerics.linalg import barrier
 from ..numerics.noise import Noise
 
 TARGET_ACCEPTANCE = 0.44
 LONGEST_STEP = 4.0
 
 
-class Outcome(NamedTuple):
+class ParameterUpdate(NamedTuple):
     """The new position, each feature's likelihood there, and the acceptance probabilities."""
 
     at: Position
@@ -34,7 +34,7 @@ def update_family_parameters(
     normaliser: Float[Array, " R"],
     hyper: Hyperparameters,
     step: Float[Array, "P R"],
-) -> Outcome:
+) -> ParameterUpdate:
     """Update them, given ``log_normaliser`` where they stand.
 
     A Gaussian feature has 1/σ² ~ Gamma(a + n/2, b + RSS/2). Other parameters take a
@@ -43,15 +43,17 @@ def update_family_parameters(
     if isinstance(group.data, Moments):
         (shape, rate), count = hyper.residual_precision, group.data.n_measured.sum(-1)
         before = jnp.exp(-2 * at.effects.parameters[0])
-        half_squares = store(-at.local.log_kernel.sum(-1) / before)
+        half_squares = barrier(-at.local.log_kernel.sum(-1) / before)
         precision = redraw_gamma(noise, before, shape + count / 2, rate + half_squares)
         effects = at.effects._replace(parameters=-jnp.log(precision)[None] / 2)
         local = jax.tree.map(lambda term: term * (precision / before)[:, None], at.local)
         at, normaliser = Position(effects, at.prior_mean, local), log_normaliser(group, effects)
-        return Outcome(at, normaliser, normaliser - precision * half_squares, jnp.ones_like(step))
+        return ParameterUpdate(
+            at, normaliser, normaliser - precision * half_squares, jnp.ones_like(step)
+        )
     log_likelihood = at.local.log_kernel.sum(-1) + normaliser
     if len(step) == 0:
-        return Outcome(at, normaliser, log_likelihood, step)
+        return ParameterUpdate(at, normaliser, log_likelihood, step)
 
     def walk(carry: tuple[Array, ...], drawn: tuple[Array, ...]) -> tuple[tuple, tuple]:
         (own, _, log_likelihood), (chosen, move, threshold) = carry, drawn
@@ -75,4 +77,4 @@ def update_family_parameters(
     else:
         new = Position(effects, at.prior_mean, jax.tree.map(lambda each: each[0], local))
         at = choose_features(accept[0], new, at)
-    return Outcome(at, normaliser, log_likelihood, probability)
+    return ParameterUpdate(at, normaliser, log_likelihood, probability)

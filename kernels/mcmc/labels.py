@@ -27,7 +27,7 @@ from ..model.factors import project
 from ..model.state import Effects, Mixture, loadings, stack_rows
 from ..numerics.distributions import categorical, running_weights
 from ..numerics.lapack import whitener
-from ..numerics.linalg import apply, log_diagonal, matvec, product, store, vecmat
+from ..numerics.linalg import apply, barrier, log_diagonal, matvec, product, vecmat
 from ..numerics.noise import Noise
 from .mixture import membership
 
@@ -49,12 +49,12 @@ def factor_likelihood(
     information = shared_information([at.effects for at in positions], d)
     pulls = [at.deviation * (1 / at.effects.effect_variance)[..., None] for at in positions]
     rest = (project(at, pull, d) for at, pull in zip(positions, pulls, strict=True))
-    return store(information @ factors.T + sum(rest)), information
+    return barrier(information @ factors.T + sum(rest)), information
 
 
 def _likeliest(noise: Noise, logits: Float[Array, " k"]) -> Int[Array, ""]:
     """One draw with these log weights, by Gumbel's trick."""
-    return store(jnp.argmax(logits - jnp.log(-jnp.log(noise.uniform(logits.shape)))))
+    return barrier(jnp.argmax(logits - jnp.log(-jnp.log(noise.uniform(logits.shape)))))
 
 
 def _choose_slot(noise: Noise, log_weights: Float[Array, " H"], n: Array) -> Int[Array, ""]:
@@ -82,7 +82,7 @@ def draw_labels_and_factors(
     strength, centre = model.hyper.cluster_mean_precision, model.hyper.cluster_mean * active
     slot = _choose_slot(noise, mixture.log_weights, present.sum())
     apart, members = jnp.arange(n_slots) == slot, (labels == slot) * present
-    is_free = store((slot < n_slots) & (members.sum() <= 1))
+    is_free = barrier((slot < n_slots) & (members.sum() <= 1))
     free = apart & is_free
     widening = jnp.where(free, strength / (1 + strength), 1)
     means = jnp.where(free[:, None], centre, mixture.means)
@@ -94,20 +94,20 @@ def draw_labels_and_factors(
     pulls = apply(precisions, means)
     centres = apply(covariance, pulls)
     constant = (log_determinants + (pulls * (centres - means)).sum(-1)) / 2
-    logits = product(covariance, store(linear[:, None] * linear / 2), 2)
+    logits = product(covariance, barrier(linear[:, None] * linear / 2), 2)
     logits += (
-        centres @ linear + store(mixture.log_weights + constant + log_diagonal(white))[:, None]
+        centres @ linear + barrier(mixture.log_weights + constant + log_diagonal(white))[:, None]
     )
-    logits = store(logits)
+    logits = barrier(logits)
     running, elsewhere = running_weights(jnp.where(apart[:, None], -jnp.inf, logits))
     log_odds = jnp.append(jnp.where(present, logits[slot] - elsewhere, -jnp.inf), 0)
     members = jnp.where(is_free, jnp.arange(n) == _likeliest(noise, log_odds), members)
-    labels = store(jnp.where(members, slot, categorical(noise, running)).astype(labels.dtype))
+    labels = barrier(jnp.where(members, slot, categorical(noise, running)).astype(labels.dtype))
 
     chosen = membership(labels, n_slots, present)
     root = product(white.transpose(1, 2, 0), chosen)
-    standard = store(matvec(root, linear) + noise.normal((d, n)) * active[:, None])
-    factors = store(centres.T @ chosen + vecmat(standard, root))
+    standard = barrier(matvec(root, linear) + noise.normal((d, n)) * active[:, None])
+    factors = barrier(centres.T @ chosen + vecmat(standard, root))
     total = strength + members.sum()
     jitter = (noise.normal((d,)) * active) @ whitener(total * mixture.precisions[slot])
     mean = (strength * centre + (factors * members).sum(1)) / total + jitter

@@ -16,12 +16,12 @@ from ..model.likelihood import evaluate
 from ..model.priors import Hyperparameters
 from ..numerics import langevin
 from ..numerics.distributions import metropolis, redraw_gamma
-from ..numerics.linalg import cell_diagonal, inner, matvec, store, total, vecmat
+from ..numerics.linalg import barrier, cell_diagonal, inner, matvec, total, vecmat
 from ..numerics.noise import Noise
 
 
 def _at(group: Group, at: Position, random_effects: Float[Array, "q R N"]) -> Position:
-    effects = at.effects._replace(random_effects=store(random_effects))
+    effects = at.effects._replace(random_effects=barrier(random_effects))
     return Position(effects, at.prior_mean, evaluate(group, effects))
 
 
@@ -40,7 +40,7 @@ def update_random_effects(
     if group.family.conjugate:
         return _at(group, at, at.effects.random_effects + newton + jitter), jnp.ones_like(step)
 
-    move = store(langevin.displacement(step, newton, jitter))
+    move = barrier(langevin.displacement(step, newton, jitter))
     new = _at(group, at, at.effects.random_effects + move)
     after = effect_gradient(cells, new)
     log_ratio = (log_density(cells, new) - log_density(cells, at)) + langevin.log_proposal_ratio(
@@ -88,7 +88,7 @@ def stretch_deviations(
     variance = 1 / (1 + (diagonal * unit**2).sum(-1))
     before = (at.local.score * unit).sum(-1)
     jitter = jnp.sqrt(variance) * noise.normal(sd.shape)
-    move = store(langevin.displacement(step, variance * before, jitter))
+    move = barrier(langevin.displacement(step, variance * before, jitter))
     new = _at(group, at, at.effects.random_effects + move[..., None] * unit)
     new = new._replace(effects=new.effects._replace(effect_variance=(sd + move) ** 2))
     after = (new.local.score * unit).sum(-1)
@@ -123,9 +123,9 @@ def stretch_predictor(
     length = jnp.sqrt(inner(random, matvec(cells.curvature.effects, random)).sum(-1))
     before = inner(at.local.score, random).sum(-1) / length
     move = langevin.displacement(step, before, noise.normal(length.shape))
-    factor = store(1 + move / length)
+    factor = barrier(1 + move / length)
     effects = effects._replace(
-        random_effects=store(random * factor[:, None]),
+        random_effects=barrier(random * factor[:, None]),
         coefficients=effects.coefficients * factor[:, None],
         effect_variance=(sd * factor) ** 2,
     )

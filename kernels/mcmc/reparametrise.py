@@ -15,7 +15,7 @@ from ..model.priors import Hyperparameters
 from ..model.state import Effects, Mixture, State, loadings, stack_rows
 from ..numerics.distributions import metropolis, redraw_gamma
 from ..numerics.lapack import whitener
-from ..numerics.linalg import apply, flat_outer, outer_sums, product, store
+from ..numerics.linalg import apply, barrier, flat_outer, outer_sums, product
 from ..numerics.noise import Noise
 
 
@@ -39,7 +39,7 @@ def shift_conditional(
         by_cluster  η about its cluster's mean, and (through ``anchor``) that mean about μ₀
     """
     k, d = sds.shape[1], mixture.means.shape[1]
-    totals, fixed, rows = store(moments.sum(0)), coefficients[:, :k], coefficients[:, k:]
+    totals, fixed, rows = barrier(moments.sum(0)), coefficients[:, :k], coefficients[:, k:]
     prior = reciprocal(sds) ** 2
     pinned, weight = (prior == 0).astype(float), 1 / variance[:, None]
     by_row = weight * flat_outer(pinned) * totals[:, :k].ravel()
@@ -80,16 +80,16 @@ def shift_factors(
     mixture, design = state.mixture, model.fixed_design
     k, d = design.shape[1], state.factors.shape[1]
     moments = outer_sums(members, model.regressors(state.factors))[:, :k].T
-    coefficients = store(stack_rows(effects.coefficients for effects in state.effects))
+    coefficients = barrier(stack_rows(effects.coefficients for effects in state.effects))
     variance = stack_rows(effects.effect_variance for effects in state.effects)
     summed = stack_rows(product(e.random_effects, design) for e in state.effects)
-    leaked = summed - coefficients @ store(moments.sum(0)).T
+    leaked = summed - coefficients @ barrier(moments.sum(0)).T
     known = moments, coefficients, stack_rows(sds), variance, leaked
     precision, gradient = shift_conditional(model.hyper, mixture, *known)
     active = jnp.tile(model.active, k)
     white = whitener(precision + jnp.diag(1 - active))
     standard = active * (apply(white, gradient) + noise.normal((k * d,)))
-    shift = store(apply(white.T, standard).reshape(k, d))
+    shift = barrier(apply(white.T, standard).reshape(k, d))
     effects = tuple(undo_shift(e, sd, shift) for e, sd in zip(state.effects, sds, strict=True))
     return state._replace(
         effects=effects,
@@ -146,4 +146,4 @@ def scale_factors(noise: Noise, model: Model, state: State, members: Float[Array
     moved = distance(hyper.cluster_mean / scale) - distance(hyper.cluster_mean)
     log_ratio -= hyper.cluster_mean_precision * moved / 2
     accept, _ = metropolis(noise.uniform(()), log_ratio)
-    return rescale(state, store(jnp.where(accept & hyper.learn_rate, scale, 1)))
+    return rescale(state, barrier(jnp.where(accept & hyper.learn_rate, scale, 1)))

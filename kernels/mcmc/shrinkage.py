@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..model.priors import Hyperparameters
 from ..numerics.distributions import generalized_inverse_gaussian, inverse_gaussian, redraw_gamma
-from ..numerics.linalg import store
+from ..numerics.linalg import barrier
 from ..numerics.noise import Noise
 
 SMALLEST_LOADING = 1e-100  # keeps squares and reciprocals inside float64
@@ -31,13 +31,13 @@ def draw_shrinkage(
     draw of the loadings, so neither is part of the state.
     """
     # With the long axis last, the loops are vectorised.
-    size = store(jnp.maximum(jnp.abs(loadings.T), SMALLEST_LOADING))
+    size = barrier(jnp.maximum(jnp.abs(loadings.T), SMALLEST_LOADING))
     rate = jnp.where(active, rate, 1)
     scale = generalized_inverse_gaussian(noise, hyper.shrinkage - 1, 2 * rate[:, None], 2 * size)
-    scale = store(scale)
+    scale = barrier(scale)
     local_precision = inverse_gaussian(noise, scale / size, 1.0)
     shape, prior_rate = hyper.shrinkage_rate
     conditional = shape + hyper.shrinkage * len(loadings), prior_rate + scale.sum(1)
     learned = redraw_gamma(noise, rate, *conditional)
-    sd = store(active[:, None] * scale * jnp.sqrt(1 / local_precision))
+    sd = barrier(active[:, None] * scale * jnp.sqrt(1 / local_precision))
     return sd.T, jnp.where(hyper.learn_rate, learned, rate)

@@ -37,12 +37,12 @@ from ..model.factors import factor_information, project
 from ..model.state import Mixture, loadings
 from ..numerics.distributions import categorical, metropolis, running_weights
 from ..numerics.linalg import (
+    barrier,
     cell_gram,
     cell_whitener,
     inner,
     matvec,
     product,
-    store,
     vecmat,
 )
 from ..numerics.noise import Noise
@@ -63,15 +63,15 @@ def update_subjects(
 
     As in ``update_coefficients``, Gaussian groups' random effects must be redrawn next.
     """
-    (n, d), n_slots, factors = factors.shape, len(mixture.means), store(factors.T)
+    (n, d), n_slots, factors = factors.shape, len(mixture.means), barrier(factors.T)
     views = list(zip(cells, positions, strict=True))
     gradients = [mean_gradient(c, at) for c, at in views]
     information = jnp.asarray(sum(factor_information(c, at, d) for c, at in views))
     seen = (project(at, gradient, d) for at, gradient in zip(positions, gradients, strict=True))
-    linear = store(matvec(information, factors) + sum(seen))
-    shared = store((jnp.exp(mixture.log_weights)[:, None, None] * mixture.precisions).sum(0))
+    linear = barrier(matvec(information, factors) + sum(seen))
+    shared = barrier((jnp.exp(mixture.log_weights)[:, None, None] * mixture.precisions).sum(0))
     white = cell_whitener(information + shared[..., None])
-    covariance = store(cell_gram(white))
+    covariance = barrier(cell_gram(white))
     pulls = mixture.means @ shared
     fixed_logits = product(pulls[:, None] * pulls[..., None] / 2, covariance, 2)
     fixed_logits += (mixture.log_weights - (pulls * mixture.means).sum(-1) / 2)[:, None]
@@ -79,7 +79,7 @@ def update_subjects(
     by_slot = jnp.concatenate([pulls, mixture.means, excess, mixture.log_determinants[:, None]], 1)
 
     def label_weights(linear: Array) -> tuple[Array, Array]:
-        centre = store(matvec(covariance, linear))
+        centre = barrier(matvec(covariance, linear))
         running, log_sum = running_weights(fixed_logits + pulls @ centre)
         return running, log_sum + inner(centre, linear) / 2
 
@@ -89,7 +89,9 @@ def update_subjects(
     def own_over_shared(own: Array, factors: Array) -> Array:
         offset = factors - own[d : 2 * d]
         return (
-            store(own[-1] - inner(offset, store(matvec(own[2 * d : -1].reshape(d, d, n), offset))))
+            barrier(
+                own[-1] - inner(offset, barrier(matvec(own[2 * d : -1].reshape(d, d, n), offset)))
+            )
             / 2
         )
 
@@ -100,8 +102,8 @@ def update_subjects(
     new_labels = categorical(noise, running)
     new_own = look_up(new_labels)
     jitter = noise.normal((d, n)) * model.active[:, None] * model.present
-    standard = store(matvec(white, linear + new_own[:d]) + jitter)
-    new_factors = store(vecmat(standard, white))
+    standard = barrier(matvec(white, linear + new_own[:d]) + jitter)
+    new_factors = barrier(vecmat(standard, white))
     log_ratio = own_over_shared(new_own, new_factors) - own_over_shared(look_up(labels), factors)
 
     proposals, drift = {}, jnp.zeros_like(linear)
@@ -119,8 +121,8 @@ def update_subjects(
         log_ratio += inner(drift, factors) - label_weights(linear + drift)[1] + log_total
 
     accept, probability = metropolis(noise.uniform((n,)), log_ratio)
-    accept = store(accept & ~hold)
-    new_factors = store(jnp.where(accept, new_factors, factors))
+    accept = barrier(accept & ~hold)
+    new_factors = barrier(jnp.where(accept, new_factors, factors))
     moved = [
         choose_cells(accept[None], proposals[index], at)
         if index in proposals

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..numerics.linalg import Tree, cell_identity, inner, invert_cells, matvec, product, store
+from ..numerics.linalg import Tree, barrier, cell_identity, inner, invert_cells, matvec, product
 from .arrays import Group
 from .likelihood import Local, evaluate
 from .state import Curvature, Effects
@@ -59,7 +59,7 @@ def collapse(curvature: Curvature, effect_variance: Float[Array, "q R"]) -> Cell
     covariance, root, log_determinant = invert_cells(
         curvature.effects + cell_identity(len(prior)) * prior
     )
-    return Cells(curvature, prior, store(covariance), root, log_determinant)
+    return Cells(curvature, prior, barrier(covariance), root, log_determinant)
 
 
 def log_density(cells: Cells, at: Position) -> Float[Array, "R N"]:
@@ -69,7 +69,7 @@ def log_density(cells: Cells, at: Position) -> Float[Array, "R N"]:
 
 def effect_gradient(cells: Cells, at: Position) -> Float[Array, "q R N"]:
     """The gradient of ``log_density`` in the random effects."""
-    return store(at.local.score - cells.prior_precision * at.deviation)
+    return barrier(at.local.score - cells.prior_precision * at.deviation)
 
 
 def newton_step(cells: Cells, at: Position) -> Float[Array, "q R N"]:
@@ -79,7 +79,7 @@ def newton_step(cells: Cells, at: Position) -> Float[Array, "q R N"]:
 
 def mean_gradient(cells: Cells, at: Position) -> Float[Array, "q R N"]:
     """The gradient of ``log_density`` in the prior mean, the random effects moving with it."""
-    return store(cells.prior_precision * (at.deviation + newton_step(cells, at)))
+    return barrier(cells.prior_precision * (at.deviation + newton_step(cells, at)))
 
 
 def follow(
@@ -88,8 +88,8 @@ def follow(
     """Move to a new prior mean and time-varying effects, carrying the random effects along."""
     varying = (effects.varying_effects - at.effects.varying_effects)[..., None]
     push = cells.prior_precision * (prior_mean - at.prior_mean)
-    shift = matvec(cells.covariance, store(push - matvec(cells.curvature.cross, varying)))
-    effects = effects._replace(random_effects=store(at.effects.random_effects + shift))
+    shift = matvec(cells.covariance, barrier(push - matvec(cells.curvature.cross, varying)))
+    effects = effects._replace(random_effects=barrier(at.effects.random_effects + shift))
     return Position(effects, prior_mean, evaluate(group, effects))
 
 

@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float
 
-from ..numerics.linalg import LARGE_PRODUCT, pairs_of, product, store
+from ..numerics.linalg import LARGE_PRODUCT, barrier, pairs_of, product
 from .cells import Cells, Position
 from .state import loadings
 
@@ -15,7 +15,7 @@ def project(at: Position, by_cell: Float[Array, "q R N"], d: int) -> Float[Array
 def factor_information(cells: Cells, at: Position, d: int) -> Float[Array, "d d N"]:
     """What a group's measurements say about each subject's factors."""
     rows = loadings(at.effects, d)
-    columns = store((rows * cells.prior_precision).transpose(2, 0, 1))
+    columns = barrier((rows * cells.prior_precision).transpose(2, 0, 1))
     if cells.covariance.size * d**2 < 4 * LARGE_PRODUCT:
         lost = product(columns[:, None, :, None] * columns[None, :, None], cells.covariance, 3)
     else:

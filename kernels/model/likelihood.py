@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..numerics.linalg import inner, matvec, store, total, vecmat
-from ..numerics.segments import add_up, hand_out
+from ..numerics.linalg import barrier, inner, matvec, total, vecmat
+from ..numerics.segments import gather, segment_sum
 from ..numerics.target import traced_once
 from .arrays import Chunks, Group, Moments
 from .state import Curvature, Effects
@@ -31,15 +31,17 @@ def to_chunks(data: Chunks, cells: Float[Array, "k R N"]) -> Float[Array, "k 1 A
     if data.cell is None:
         return cells[:, None]
     count = cells.shape[1] * cells.shape[2]
-    return store(hand_out(count, cells.reshape(len(cells), 1, 1, count), data.cell))
+    return barrier(gather(count, cells.reshape(len(cells), 1, 1, count), data.cell))
 
 
 def _to_cells(data: Chunks, sums: Float[Array, "*k A B"], effects: Effects) -> Array:
     # Fused into the scatter, the sums would take its layout, in which nothing is vectorised.
-    shape, sums = effects.random_effects.shape[1:], store(sums)
+    shape, sums = effects.random_effects.shape[1:], barrier(sums)
     if data.cell is None:
         return sums
-    return add_up(shape[0] * shape[1], sums[..., 0, :], data.cell).reshape(*sums.shape[:-2], *shape)
+    return segment_sum(shape[0] * shape[1], sums[..., 0, :], data.cell).reshape(
+        *sums.shape[:-2], *shape
+    )
 
 
 def _observed(data: Chunks, terms: Float[Array, "*k J #A B"]) -> Float[Array, "*k J A B"]:
@@ -55,7 +57,7 @@ def by_cell(
     data: Chunks, terms: Float[Array, "*k J #A B"], effects: Effects
 ) -> Float[Array, "*k R N"]:
     """The sum over each cell's measurements."""
-    return _to_cells(data, _sum_visits(store(_observed(data, terms))), effects)
+    return _to_cells(data, _sum_visits(barrier(_observed(data, terms))), effects)
 
 
 def spread(data: Chunks, by_feature: Float[Array, "k R"], effects: Effects) -> Array:
@@ -63,7 +65,7 @@ def spread(data: Chunks, by_feature: Float[Array, "k R"], effects: Effects) -> A
     if data.cell is None:
         return by_feature[:, None, :, None]
     feature = data.cell // effects.random_effects.shape[-1]
-    return store(hand_out(by_feature.shape[1], by_feature[:, None, None], feature))
+    return barrier(gather(by_feature.shape[1], by_feature[:, None, None], feature))
 
 
 def linear_predictor(group: Group, effects: Effects) -> Float[Array, "M J A B"]:
@@ -80,7 +82,7 @@ def linear_predictor(group: Group, effects: Effects) -> Float[Array, "M J A B"]:
     if len(data.varying):
         mean += term(data.varying, spread(data, effects.varying_effects, effects))
     if len(data.basis) + len(data.varying) > MOST_RECOMPUTED:
-        mean = store(mean)
+        mean = barrier(mean)
     if not group.family.volatile:
         return mean
     return jnp.concatenate([mean, jnp.broadcast_to(random[-1:], mean.shape)])
@@ -133,7 +135,7 @@ def local_from(
     """``evaluate``, given each chunked measurement's term and its gradient in the predictor."""
     data = group.data
     assert isinstance(data, Chunks)
-    log_kernel, slope = store((_observed(data, log_kernel), _observed(data, slope)))
+    log_kernel, slope = barrier((_observed(data, log_kernel), _observed(data, slope)))
     m = group.family.n_predictors
 
     def summed(terms: Array) -> Array:
@@ -184,7 +186,7 @@ def curvature_from(group: Group, effects: Effects, weights: Float[Array, "M M J 
     """``curvature``, given that of each chunked measurement in its predictor."""
     data = group.data
     assert isinstance(data, Chunks)
-    weights, m = store(_observed(data, weights)), group.family.n_predictors
+    weights, m = barrier(_observed(data, weights)), group.family.n_predictors
 
     def block(left: Array, right: Array) -> Array:
         terms = weights[:m, None, :m, None] * left[None, :, None, None] * right

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from . import lapack
-from .linalg import LEAST_CELLS, cell_whitener, matvec, store, vecmat
+from .linalg import LEAST_CELLS, barrier, cell_whitener, matvec, vecmat
 
 #: Blocks take longer to compile. They pay from this many entries in all, up to this size.
 MANY_ENTRIES, LARGEST_IN_BLOCKS = 40_000, 64
@@ -39,16 +39,16 @@ class _Blocks(NamedTuple):
     def forward(self, vectors: Vectors) -> Vectors:
         solved = []
         for white, below in self.columns:
-            solved.append(store(matvec(white, store(vectors[: len(white)]))))
-            vectors = store(vectors[len(white) :] - matvec(below, solved[-1]))
-        return store(jnp.concatenate(solved))
+            solved.append(barrier(matvec(white, barrier(vectors[: len(white)]))))
+            vectors = barrier(vectors[len(white) :] - matvec(below, solved[-1]))
+        return barrier(jnp.concatenate(solved))
 
     def backward(self, vectors: Vectors) -> Vectors:
         solved = vectors[:0]
         for white, below in reversed(self.columns):
             own = vectors[-len(below) - len(white) :][: len(white)]
-            own = store(vecmat(store(own - vecmat(solved, below)), white))
-            solved = store(jnp.concatenate([own, solved]))
+            own = barrier(vecmat(barrier(own - vecmat(solved, below)), white))
+            solved = barrier(jnp.concatenate([own, solved]))
         return solved
 
 
@@ -64,8 +64,8 @@ def factorise(precision: Float[Array, "n n R"]) -> _Whole | _Blocks:
         for earlier in (below[-len(block) :] for _, below in columns):
             for k in range(width):
                 block -= earlier[:, k, None] * earlier[:width, k]
-        block = store(block)
+        block = barrier(block)
         white = cell_whitener(block[:width])
         terms = [block[width:, k, None] * white[:, k] for k in range(len(white))]
-        columns.append((white, store(sum(terms[1:], terms[0]))))
+        columns.append((white, barrier(sum(terms[1:], terms[0]))))
     return _Blocks(columns)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .elementary import exp, log
-from .linalg import store
+from .linalg import barrier
 from .noise import Noise, uniform
 
 #: A try at a gamma draw fails at most one time in 20, so all of these fail under once in 10¹⁶.
@@ -51,13 +51,15 @@ def log_gamma(noise: Noise, shape: Float[Array, "*n"]) -> Float[Array, "*n"]:
     ``jax.random.gamma`` runs a loop for each element on CPU. This has none, which also spares a
     GPU from waiting for the host.
     """
-    shape = store(shape)
+    shape = barrier(shape)
     small = shape < 1
     draws, failed = _try_gamma(noise, shape + small, (GAMMA_TRIES,))
-    *others, first = store(jnp.where(failed, 0, draws))
+    *others, first = barrier(jnp.where(failed, 0, draws))
     for other in others:
         first = jnp.where(first == 0, other, first)
-    return store(jnp.log(first) + jnp.where(small, jnp.log(noise.uniform(shape.shape)) / shape, 0))
+    return barrier(
+        jnp.log(first) + jnp.where(small, jnp.log(noise.uniform(shape.shape)) / shape, 0)
+    )
 
 
 def redraw_gamma(
@@ -72,7 +74,7 @@ def redraw_gamma(
     small = shape < 1
     draw, failed = _try_gamma(noise, shape + small, ())
     boost = jnp.where(small, noise.uniform(shape.shape) ** (1 / shape), 1)
-    return store(jnp.where(failed, current, draw * boost / rate))
+    return barrier(jnp.where(failed, current, draw * boost / rate))
 
 
 def inverse_gaussian(
@@ -138,16 +140,16 @@ def running_weights(
     logits: Float[Array, "H N"],
 ) -> tuple[Float[Array, "H N"], Float[Array, " N"]]:
     """Running totals of the weights in each column, to scale, and the log of their true sum."""
-    logits = store(logits)
-    top = store(logits.max(0))
-    running = jnp.tri(len(logits)) @ store(exp(logits - top))
+    logits = barrier(logits)
+    top = barrier(logits.max(0))
+    running = jnp.tri(len(logits)) @ barrier(exp(logits - top))
     return running, top + log(running[-1])
 
 
 def categorical(noise: Noise, running: Float[Array, "H N"]) -> Int[Array, " N"]:
     """One category a column by inversion: one uniform a column, not one Gumbel an entry."""
     point = noise.uniform(running.shape[1:]) * running[-1]
-    return store((running < point).sum(0, dtype=jnp.int32))
+    return barrier((running < point).sum(0, dtype=jnp.int32))
 
 
 def metropolis(
@@ -157,5 +159,5 @@ def metropolis(
 
     Overflow is a rejection.
     """
-    probability = store(jnp.where(log_ratio < jnp.inf, jnp.exp(jnp.minimum(log_ratio, 0)), 0))
+    probability = barrier(jnp.where(log_ratio < jnp.inf, jnp.exp(jnp.minimum(log_ratio, 0)), 0))
     return threshold < probability, probability

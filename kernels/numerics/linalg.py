@@ -25,7 +25,7 @@ MOST_TERMS = 32
 LARGE_PRODUCT = 500_000
 
 
-def store(arrays: Tree) -> Tree:
+def barrier(arrays: Tree) -> Tree:
     """Compute these once. XLA would otherwise repeat their loop inside each of their readers."""
     return jax.lax.optimization_barrier(arrays)
 
@@ -82,16 +82,16 @@ def cell_whitener(precision: Float[Array, "n n *cells"]) -> Float[Array, "n n *c
         return jnp.moveaxis(whitener(jnp.moveaxis(precision, (0, 1), (-2, -1))), (-2, -1), (0, 1))
     # A finished column of the precision makes room for that of W, and finished rows are dropped.
     column = np.arange(size).reshape(size, *[1] * len(cells))
-    rest, rows = store(precision), []
+    rest, rows = barrier(precision), []
     for done in range(size):
-        row = store(
+        row = barrier(
             jnp.where(column == done, 1, rest[0])
             / jnp.sqrt(jnp.broadcast_to(rest[0, done], rest.shape[1:]))
         )
         rows.append(jnp.where(column <= done, row, 0))
         below = rest[1:, done] * row[done]
-        rest = store(jnp.where(column == done, 0, rest[1:]) - below[:, None] * row)
-    return store(jnp.stack(rows))
+        rest = barrier(jnp.where(column == done, 0, rest[1:]) - below[:, None] * row)
+    return barrier(jnp.stack(rows))
 
 
 def cell_gram(white: Float[Array, "n n *cells"]) -> Float[Array, "n n *cells"]:
@@ -126,8 +126,8 @@ def product(left: Float[Array, "..."], right: Float[Array, "..."], axes: int = 1
     shared = math.prod(right.shape[:axes])
     if math.prod(outer) * shared < LARGE_PRODUCT:
         return jnp.tensordot(left, right, axes)
-    flat = store(store(left).reshape(-1, shared)) @ store(store(right).reshape(shared, -1))
-    return store(flat.reshape(outer))
+    flat = barrier(barrier(left).reshape(-1, shared)) @ barrier(barrier(right).reshape(shared, -1))
+    return barrier(flat.reshape(outer))
 
 
 def pairs_of(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -142,15 +142,15 @@ def outer_sums(
     weights: Float[Array, "*batch n"], rows: Float[Array, "n k"]
 ) -> Float[Array, "k k *batch"]:
     """Σ weight · row row' for each set of weights. A large product computes one triangle."""
-    (n, size), columns, batch = rows.shape, store(rows.T), weights.shape[:-1]
+    (n, size), columns, batch = rows.shape, barrier(rows.T), weights.shape[:-1]
     weights = weights.reshape(-1, n)
     if len(weights) < size:
         sums = product(columns[:, None] * weights, rows).swapaxes(1, 2)
     elif weights.size * size**2 < 2 * LARGE_PRODUCT:
-        sums = store(columns[:, None] * columns) @ weights.T
+        sums = barrier(columns[:, None] * columns) @ weights.T
     else:
         first, second, place = pairs_of(size)
-        sums = store(product(weights, store(columns[first] * columns[second]).T).T)[place]
+        sums = barrier(product(weights, barrier(columns[first] * columns[second]).T).T)[place]
     return sums.reshape(size, size, *batch)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .elementary import log, polynomial
-from .linalg import store
+from .linalg import barrier
 
 PAGE = 4096
 Shape = tuple[int, ...]
@@ -27,7 +27,7 @@ def _unit(bits: Array) -> Float[Array, "..."]:
 
 def uniform(key: PRNGKeyArray, shape: Shape) -> Float[Array, "..."]:
     """Uniform between 0 and 1, and never either."""
-    return store(_unit(jax.random.bits(key, shape, jnp.uint64)))
+    return barrier(_unit(jax.random.bits(key, shape, jnp.uint64)))
 
 
 def normal(key: PRNGKeyArray, shape: Shape) -> Float[Array, "..."]:
@@ -38,11 +38,11 @@ def normal(key: PRNGKeyArray, shape: Shape) -> Float[Array, "..."]:
     """
     size = math.prod(shape)
     radial, angular = (jax.random.bits(k, (-(-size // 2),), jnp.uint64) for k in _two(key))
-    radius = store(jnp.sqrt(-2 * log(_unit(radial))))
+    radius = barrier(jnp.sqrt(-2 * log(_unit(radial))))
     quarter_turn = jax.lax.broadcasted_iota(jnp.uint64, (2, len(radius)), 0) << 62
     angle = jnp.pi * (2 * jnp.abs(_unit(angular + quarter_turn) - 0.5) - 0.5)
     sine = angle * polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in range(11)], angle**2)
-    return store(radius * sine).ravel()[:size].reshape(shape)
+    return barrier(radius * sine).ravel()[:size].reshape(shape)
 
 
 def _two(key: PRNGKeyArray) -> tuple[PRNGKeyArray, PRNGKeyArray]:
@@ -62,7 +62,7 @@ class Noise:
     def key(self) -> PRNGKeyArray:
         """A key that nothing else uses."""
         self._n_keys += 1
-        return store(jax.random.fold_in(self._key, self._n_keys))
+        return barrier(jax.random.fold_in(self._key, self._n_keys))
 
     def normal(self, shape: Shape) -> Float[Array, "..."]:
         return self._take(normal, shape)

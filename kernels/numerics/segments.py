@@ -28,7 +28,7 @@ def _scan_sums(values: Float[Array, "*k C"], index: Index, count: int) -> Float[
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def add_up(count: int, values: Float[Array, "*k C"], index: Index) -> Float[Array, "*k count"]:
+def segment_sum(count: int, values: Float[Array, "*k C"], index: Index) -> Float[Array, "*k count"]:
     """The sum of the values at each index below ``count``."""
     if not for_cpu():
         return _scan_sums(values, index, count)
@@ -37,16 +37,16 @@ def add_up(count: int, values: Float[Array, "*k C"], index: Index) -> Float[Arra
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def hand_out(count: int, values: Float[Array, "*k count"], index: Index) -> Float[Array, "*k C"]:
+def gather(count: int, values: Float[Array, "*k count"], index: Index) -> Float[Array, "*k C"]:
     """The value at each index."""
     return values.at[..., index].get(mode="promise_in_bounds")
 
 
-add_up.defvjp(
-    lambda count, values, index: (add_up(count, values, index), index),
-    lambda count, index, slope: (hand_out(count, slope, index), None),
+segment_sum.defvjp(
+    lambda count, values, index: (segment_sum(count, values, index), index),
+    lambda count, index, slope: (gather(count, slope, index), None),
 )
-hand_out.defvjp(
-    lambda count, values, index: (hand_out(count, values, index), index),
-    lambda count, index, slope: (add_up(count, slope, index), None),
+gather.defvjp(
+    lambda count, values, index: (gather(count, values, index), index),
+    lambda count, index, slope: (segment_sum(count, slope, index), None),
 )

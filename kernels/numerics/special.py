@@ -10,7 +10,7 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from .elementary import exp, log, polynomial
-from .linalg import store
+from .linalg import barrier
 
 Values = Float[Array, "..."]
 
@@ -41,7 +41,7 @@ def softplus(x: Values) -> Values:
 @softplus.defjvp
 def _softplus_jvp(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Values, Values]:
     x = primals[0]
-    small = store(exp(jnp.where(x < 0, x, -x)))
+    small = barrier(exp(jnp.where(x < 0, x, -x)))
     denominator = 1 + small
     slope = jnp.where(x < 0, small, 1) / denominator
     return jnp.maximum(x, 0) + log(denominator), slope * tangents[0]
@@ -63,8 +63,8 @@ def _tail(x: Values) -> tuple[Values, Values]:
     t = _MILLS_SCALE / (_MILLS_SCALE + jnp.where(x < 0, -x, x))
     mills = t * polynomial(_MILLS, 2 * t - 1)
     log_density = -(x**2 + math.log(2 * math.pi)) / 2
-    density = store(exp(jnp.maximum(log_density, -700)))
-    part = store(jnp.where(x < 0, mills, 1 - density * mills))
+    density = barrier(exp(jnp.maximum(log_density, -700)))
+    part = barrier(jnp.where(x < 0, mills, 1 - density * mills))
     return log(part) + jnp.where(x < 0, log_density, 0), jnp.where(x < 0, 1, density) / part
 
 

@@ -28,7 +28,7 @@ from ..model.likelihood import (
 )
 from ..model.priors import Scalar
 from ..model.state import Curvature, Effects
-from ..numerics.linalg import cell_diagonal, cross_product, inner, invert_cells, store, total
+from ..numerics.linalg import barrier, cell_diagonal, cross_product, inner, invert_cells, total
 from .state import CellBelief
 
 #: Gauss-Hermite nodes for one predictor of a continuous family, and of the others.
@@ -81,14 +81,14 @@ def _nodes(group: Group, effects: Effects, covariance: Float[Array, "q q R N"]) 
     variance = jnp.asarray(sum(terms))
     if group.family.volatile:
         variance = identity * jnp.stack([variance[0, 0], own[-1, -1] + 0 * variance[0, 0]])
-    variance, (standard, weights) = store(variance + LEAST_VARIANCE * identity), _rule(group)
+    variance, (standard, weights) = barrier(variance + LEAST_VARIANCE * identity), _rule(group)
     if m == 1:
         offsets = jnp.sqrt(cell_diagonal(variance))[:, None] * standard[..., None, None, None]
     else:
         flat = variance.reshape(m, m, len(data.value), -1)
         axes = cross_product(invert_cells(flat)[1].swapaxes(0, 1), flat).reshape(variance.shape)
         offsets = inner(
-            store(axes)[:, :, None], jnp.asarray(standard)[:, None, :, None, None, None]
+            barrier(axes)[:, :, None], jnp.asarray(standard)[:, None, :, None, None, None]
         )
     return _Nodes(standard, weights, variance, linear_predictor(group, effects)[:, None] + offsets)
 
@@ -110,9 +110,9 @@ def quadratic(
     log_kernel, pull_back = jax.vjp(
         lambda at: family.log_kernel(value, at, data.size, own), predictor
     )
-    log_kernel, slopes = store((log_kernel, pull_back(jnp.ones_like(log_kernel))[0]))
+    log_kernel, slopes = barrier((log_kernel, pull_back(jnp.ones_like(log_kernel))[0]))
     if family.n_predictors > 1:
-        weights = nodes.mean(store(family.weights(value, predictor, data.size, own)))
+        weights = nodes.mean(barrier(family.weights(value, predictor, data.size, own)))
     else:
         pulls = jnp.stack(
             [nodes.mean(-slope, z) for slope, z in zip(slopes, nodes.standard, strict=True)]
@@ -120,12 +120,12 @@ def quadratic(
         least: Array | float = 0.0
         if family.continuous:
             least = (
-                nodes.mean(store(cell_diagonal(family.weights(value, predictor, data.size, own))))
+                nodes.mean(barrier(cell_diagonal(family.weights(value, predictor, data.size, own))))
                 / 2
             )
         diagonal = jnp.maximum(pulls / jnp.sqrt(cell_diagonal(nodes.covariance)), least)
         weights = jnp.eye(len(diagonal))[..., None, None, None] * diagonal
-    weights = store(weights)
+    weights = barrier(weights)
     height = nodes.mean(log_kernel) + total(inner(weights, nodes.covariance)) / 2
     return local_from(group, effects, height, nodes.mean(slopes)), curvature_from(
         group, effects, weights
@@ -141,7 +141,7 @@ def _chunk_scores(
     value = jnp.broadcast_to(data.value, nodes.predictor.shape[1:])
 
     def terms(own: Array) -> tuple[Array, Array]:
-        kernel = nodes.mean(store(family.log_kernel(value, nodes.predictor, data.size, own)))
+        kernel = nodes.mean(barrier(family.log_kernel(value, nodes.predictor, data.size, own)))
         return family.log_normaliser(data.value, data.size, own), kernel
 
     (normaliser, _), slope = jax.linearize(terms, own)
@@ -161,7 +161,7 @@ def family_scores(
     if sums := data.exact if isinstance(data, Chunks) else data:
         gaussian = replace(group, data=sums, family=Gaussian())
         doubt = total(inner(curvature(gaussian, effects).effects, cell.covariance))
-        kernel = store(evaluate(gaussian, effects).log_kernel - doubt / 2)
+        kernel = barrier(evaluate(gaussian, effects).log_kernel - doubt / 2)
         scores = (-2 * kernel - sums.n_measured)[None]
         parts.append((log_normaliser(gaussian, effects).sum(), scores))
     return jax.tree.map(lambda *terms: sum(terms), *parts)

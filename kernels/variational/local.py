@@ -27,6 +27,7 @@ from ..model.priors import Scalar
 from ..model.state import loadings
 from ..numerics.elementary import exp, log
 from ..numerics.linalg import (
+    barrier,
     cell_diagonal,
     cell_gram,
     cell_identity,
@@ -35,7 +36,6 @@ from ..numerics.linalg import (
     inner,
     matvec,
     product,
-    store,
     total,
     vecmat,
 )
@@ -88,44 +88,44 @@ def _with_loadings(belief: Belief, d: int) -> Float[Array, "u u q q R"]:
 def _factors(
     model: Model, beliefs: tuple[Belief, ...], sites: list[Site], parts: Components
 ) -> _Factors:
-    d, fixed = parts.means.shape[1], store(model.fixed_design.T)
+    d, fixed = parts.means.shape[1], barrier(model.fixed_design.T)
     k, pairs = len(fixed), list(zip(beliefs, sites, strict=True))
     each = (product(_with_loadings(b, d), s.information, 3) for b, s in pairs)
-    quadratic = store(jnp.asarray(sum(each)))
+    quadratic = barrier(jnp.asarray(sum(each)))
     seen = sum(product(loadings(b.effects, d).transpose(2, 0, 1), s.gradient, 2) for b, s in pairs)
-    doubt = store(matvec(quadratic[:, :k], fixed))
-    linear, information = store(seen - doubt[k:]), quadratic[k:, k:]
+    doubt = barrier(matvec(quadratic[:, :k], fixed))
+    linear, information = barrier(seen - doubt[k:]), quadratic[k:, k:]
     height = sum(jnp.ones(len(s.height)) @ s.height for s in sites) - inner(doubt[:k], fixed) / 2
 
     def given(precision: Float[Array, "d d"], pull: Float[Array, " d"]) -> tuple[tuple, None]:
         """One component's log evidence, less a constant, and the mean of η and of ηη' under it."""
         white = cell_whitener(information + precision[..., None])
-        standard = store(matvec(white, linear + pull[:, None]))
-        mean = store(vecmat(standard, white))
+        standard = barrier(matvec(white, linear + pull[:, None]))
+        mean = barrier(vecmat(standard, white))
         fit = inner(standard, standard) / 2 + total(log(cell_diagonal(white)))
         return (fit, mean, cell_gram(white) + mean[:, None] * mean), None
 
     def weighed(chance: Float[Array, " N"], squares: Float[Array, "d d N"]) -> tuple[Array, Array]:
         """One component's part of ηη': summed over subjects, and for each of them."""
-        part = store(chance * squares)
+        part = barrier(chance * squares)
         return part.sum(-1), part
 
     used, pulls = parts.counts > 0, (parts.precisions * parts.means[:, None]).sum(-1)
     (fits, means, squares), _ = over_slots(given, used, parts.precisions, pulls)
     constant = jnp.where(used, parts.heights - (pulls * parts.means).sum(1) / 2, -1e300)
-    logits = store(constant[:, None] + fits)
-    top = store(logits.max(0))
-    weights = store(jnp.where(logits > top - 600, exp(jnp.maximum(logits - top, -600)), 0))
-    mass = store(weights.sum(0))
-    probability = store(weights * (model.present / mass))
+    logits = barrier(constant[:, None] + fits)
+    top = barrier(logits.max(0))
+    weights = barrier(jnp.where(logits > top - 600, exp(jnp.maximum(logits - top, -600)), 0))
+    mass = barrier(weights.sum(0))
+    probability = barrier(weights * (model.present / mass))
 
-    first = store(probability * means.swapaxes(0, 1))
+    first = barrier(probability * means.swapaxes(0, 1))
     second, own = over_slots(weighed, used, probability, squares)
     by_slot = product(jnp.concatenate([probability * fixed[:, None], first]), fixed.T)
     rest = jnp.concatenate([by_slot[k:].transpose(2, 0, 1), second.transpose(1, 2, 0)])
     moments = jnp.concatenate([by_slot.swapaxes(0, 1), rest.transpose(2, 0, 1)], axis=2)
-    mean = store(jnp.concatenate([fixed, store(first.sum(1))]))
-    squares = store((mean[:, None] * mean).at[k:, k:].set(own))
+    mean = barrier(jnp.concatenate([fixed, barrier(first.sum(1))]))
+    squares = barrier((mean[:, None] * mean).at[k:, k:].set(own))
     subjects = Subjects(linear, information, probability, jnp.zeros_like(mass))
     return _Factors(
         subjects, (height + top + jnp.log(mass)) * model.present, mean, squares, moments
@@ -136,18 +136,18 @@ def _view(
     group: Group, belief: Belief, at: Site, factors: _Factors, earlier: CellBelief | None
 ) -> _View:
     d = len(factors.subjects.linear)
-    change = store(product(loadings(belief.effects, d), factors.mean[-d:]))
+    change = barrier(product(loadings(belief.effects, d), factors.mean[-d:]))
     second = _with_loadings(belief, d).transpose(2, 3, 4, 0, 1)
-    variance = store(product(second, factors.squares, 2) - change[:, None] * change)
+    variance = barrier(product(second, factors.squares, 2) - change[:, None] * change)
     carry = at.cells.prior_precision[:, None] * at.cells.covariance  # (VΩ⁻¹)'
     mean = at.conditional_mean + vecmat(change, carry)
-    covariance = at.cells.covariance + cross_product(carry, store(cross_product(variance, carry)))
+    covariance = at.cells.covariance + cross_product(carry, barrier(cross_product(variance, carry)))
     if earlier is not None:
-        step, family = damp(group, store(mean - earlier.mean)), group.family
+        step, family = damp(group, barrier(mean - earlier.mean)), group.family
         if family.censored or family.volatile or not family.continuous:  # Whole steps oscillate.
             step, covariance = MEAN_SHARE * step, (covariance + earlier.covariance) / 2
         mean = earlier.mean + step
-    return _View(at, change, variance, store(CellBelief(mean, covariance)))
+    return _View(at, change, variance, barrier(CellBelief(mean, covariance)))
 
 
 @traced_once
@@ -192,10 +192,10 @@ def _group_sums(
 
     variance, diagonal = effects.effect_variance[..., None], cell_diagonal(at.information)
     slope = at.gradient - matvec(at.information, view.change)
-    spread = inner(at.information, store(cross_product(view.variance, at.information)))
-    excess = store(variance * (slope**2 + spread - diagonal) * present)
+    spread = inner(at.information, barrier(cross_product(view.variance, at.information)))
+    excess = barrier(variance * (slope**2 + spread - diagonal) * present)
     normaliser, own = family_scores(group, effects, view.cell)
-    scores = store(jnp.concatenate([excess / 2, own]))
+    scores = barrier(jnp.concatenate([excess / 2, own]))
     sums = GroupSums(
         as_vectors(gradient, varying),
         bordered(main, at.cells, factors.mean.T),

@@ -14,7 +14,7 @@ from ..model.arrays import Group
 from ..model.cells import Cells, Position, collapse, effect_gradient, log_density, mean_of
 from ..model.likelihood import curvature, evaluate
 from ..model.state import Effects
-from ..numerics.linalg import cell_diagonal, cell_identity, inner, matvec, store, total
+from ..numerics.linalg import barrier, cell_diagonal, cell_identity, inner, matvec, total
 from .expectations import quadratic
 from .state import CellBelief
 
@@ -60,13 +60,13 @@ def site(
         local = local._replace(log_kernel=local.log_kernel + spread / 2)
     cells, at = collapse(bend, effects.effect_variance), Position(effects, prior_mean, local)
     prior, slope = cells.prior_precision, effect_gradient(cells, at)
-    step = store(matvec(cells.covariance, slope))
+    step = barrier(matvec(cells.covariance, slope))
     volume = cells.log_determinant + total(jnp.log(prior))
     return Site(
         cells,
         effects.random_effects + step,
         local.varying_score - inner(bend.cross, step[:, None]),
         log_density(cells, at) + (inner(slope, step) + volume) / 2,
-        store(prior * (at.deviation + step)),
-        store(prior[:, None] * (cell_identity(len(prior)) - cells.covariance * prior)),
+        barrier(prior * (at.deviation + step)),
+        barrier(prior[:, None] * (cell_identity(len(prior)) - cells.covariance * prior)),
     )

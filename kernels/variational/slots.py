@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..numerics.linalg import store
+from ..numerics.linalg import barrier
 from ..numerics.target import for_cpu
 
 
@@ -28,7 +28,7 @@ def over_slots(
     def visit(turn: Array, so_far: tuple[Any, Any]) -> tuple[Any, Any]:
         slot = order[turn]
         own, term = action(*(each[slot] for each in by_slot))
-        stacked = jax.tree.map(lambda all_, new: all_.at[slot].set(new), so_far[0], store(own))
+        stacked = jax.tree.map(lambda all_, new: all_.at[slot].set(new), so_far[0], barrier(own))
         return stacked, jax.tree.map(jnp.add, so_far[1], term)
 
     own, term = jax.eval_shape(action, *(each[0] for each in by_slot))

@@ -21,7 +21,7 @@ from ..model.arrays import Group, Model, fixed_prior_sd, reciprocal
 from ..model.priors import Hyperparameters, Scalar
 from ..model.state import Mixture, stack_rows
 from ..numerics.lapack import whitener
-from ..numerics.linalg import apply, cell_diagonal, cell_gram, cell_whitener, matvec, store
+from ..numerics.linalg import apply, barrier, cell_diagonal, cell_gram, cell_whitener, matvec
 from ..numerics.target import for_cpu
 from .local import expect
 from .mixture import Components, components_of, mixture_bound, next_concentration
@@ -36,7 +36,7 @@ LONGEST_SCALE_STEP, LONGEST_PREDICTOR_STEP, LONGEST_STRETCH = 0.5, 0.5, 0.2
 SCALE_GAIN = 0.7
 
 
-class Outcome(NamedTuple):
+class GlobalUpdate(NamedTuple):
     """The next approximation; the bound of the last; and what draws from that one need."""
 
     approximation: Approximation
@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
     shift_root: Float[Array, "kd kd"]  # W, where W'W is the covariance of ``shift_conditional``
 
 
-def gather(
+def local_step(
     shards: Model,
     cells: CellBeliefs,
     hyper: Hyperparameters,
@@ -93,9 +93,9 @@ def _move_coefficients(
     """The new mean and covariance, and the entropy. ``average`` is that of uu' over subjects."""
     effects, information = belief.effects, _blend(belief.information, sums.information, gain)
     white = cell_whitener(in_prior_sds(information, sd))
-    covariance = store(cell_gram(white) * sd[:, None] * sd)
+    covariance = barrier(cell_gram(white) * sd[:, None] * sd)
     mean = as_vectors(effects.coefficients, effects.varying_effects)
-    step = gain * store(matvec(covariance, store(sums.gradient - mean * reciprocal(sd) ** 2)))
+    step = gain * barrier(matvec(covariance, barrier(sums.gradient - mean * reciprocal(sd) ** 2)))
     if not group.family.continuous:
         rows = as_rows(effects, step)
         squares = ((rows @ average) * rows).sum((0, 2)) + (step[rows[:, 0].size :] ** 2).sum(0)
@@ -179,7 +179,7 @@ def _follow_ridges(
     return moved, root
 
 
-def update(model: Model, old: Approximation, sums: Sums, n: Scalar, gain: Scalar) -> Outcome:
+def update(model: Model, old: Approximation, sums: Sums, n: Scalar, gain: Scalar) -> GlobalUpdate:
     """Go the share ``gain`` of the way to the best approximation for n subjects like these.
 
     The model's groups need no data.
@@ -208,7 +208,9 @@ def update(model: Model, old: Approximation, sums: Sums, n: Scalar, gain: Scalar
         is_main = np.arange(len(normal)) < len(normal) - len(varying)
         unpaid = own.information * belief.covariance * ~np.outer(is_main, is_main)[..., None]
         sd = as_vectors(jnp.dstack([fixed, loading_sd.reshape(by_row[k].shape)]), varying)
-        belief, spread = _move_coefficients(group, belief, own, store(sd), moments.sum(0) / n, gain)
+        belief, spread = _move_coefficients(
+            group, belief, own, barrier(sd), moments.sum(0) / n, gain
+        )
         belief, prior, precision = _move_scales(group, belief, own, hyper, n, gain)
         bound += prior - (jnp.where(normal > 0, density, 0).sum() + unpaid.sum()) / 2
         entropy += spread
@@ -218,4 +220,4 @@ def update(model: Model, old: Approximation, sums: Sums, n: Scalar, gain: Scalar
     concentration = next_concentration(hyper, moments[:, 0, 0], old.concentration)
     new = Approximation(tuple(beliefs), moments, concentration, shrinkage.rate, entropy)
     new, root = _follow_ridges(model, new, sums, gain)
-    return Outcome(new, bound, components_of(hyper, old), tuple(precisions), root)
+    return GlobalUpdate(new, bound, components_of(hyper, old), tuple(precisions), root)

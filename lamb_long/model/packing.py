@@ -12,7 +12,7 @@ from ..kernels.model.arrays import Chunks, Group, Model, Moments
 from ..kernels.model.priors import Hyperparameters
 from ..kernels.model.state import Curvature
 from .layout import GroupLayout, family_of, lay_out
-from .padding import Room, resize, round_up
+from .padding import Capacity, resize, round_up
 from .priors import Priors
 
 WIDEST_CHUNK = 8
@@ -67,14 +67,16 @@ def log_jacobian(panel: Panel, index: int) -> Float[np.ndarray, " n"]:
     return exact * (feature.transform.log_slope(panel.recorded(index)) - np.log(feature.scale))
 
 
-def _once(array: np.ndarray, room: Room) -> np.ndarray:
+def _once(array: np.ndarray, capacity: Capacity) -> np.ndarray:
     """One feature's copy, if all have the same. A gap would then change the shapes."""
     first = array[..., :1, :]
-    return first.copy() if not (room.small or room.shard) and (array == first).all() else array
+    return (
+        first.copy() if not (capacity.small or capacity.shard) and (array == first).all() else array
+    )
 
 
-def _moments(panel: Panel, group: GroupLayout, room: Room) -> Moments:
-    q, v, n = len(group.effects), panel.varying.shape[1], room.subjects
+def _moments(panel: Panel, group: GroupLayout, capacity: Capacity) -> Moments:
+    q, v, n = len(group.effects), panel.varying.shape[1], capacity.subjects
     sums = np.empty((q + v + 1, q + v + 1, len(group.features), n))
     for position, index in enumerate(group.features):
         rows = panel.rows(index)
@@ -85,7 +87,7 @@ def _moments(panel: Panel, group: GroupLayout, room: Room) -> Moments:
             product = np.bincount(panel.subject[rows], columns[j] * columns[k], n)
             sums[j, k, position] = sums[k, j, position] = product
     z, x = slice(q), slice(q, -1)
-    gram: Any = [_once(block, room) for block in (sums[z, z], sums[z, x], sums[x, x])]
+    gram: Any = [_once(block, capacity) for block in (sums[z, z], sums[z, x], sums[x, x])]
     rest: Any = (sums[z, -1], sums[x, -1], sums[-1, -1], sums[0, 0])
     return Moments(Curvature(*gram), *rest)
 
@@ -102,42 +104,45 @@ def _chunk_width(counts: Int[np.ndarray, " cells"], small: bool) -> tuple[int, b
     return (longest, True) if cheaper or (small and longest <= WIDEST_CHUNK) else (width, False)
 
 
-def _chunked(panel: Panel, group: GroupLayout, room: Room) -> tuple[bool, list[Any]]:
+def _chunked(panel: Panel, group: GroupLayout, capacity: Capacity) -> tuple[bool, list[Any]]:
     """Whether sums stand for the exact values, as unless the job is small; each feature's rest."""
-    apart = not room.small and replace(group.family, censored=False).conjugate
+    apart = not capacity.small and replace(group.family, censored=False).conjugate
     sides = (panel.side[panel.rows(index)] for index in group.features)
     return apart, [side != 0 if apart else slice(None) for side in sides]
 
 
 def _chunking(
-    panel: Panel, group: GroupLayout, room: Room, shard: Int[np.ndarray, " N"]
+    panel: Panel, group: GroupLayout, capacity: Capacity, shard: Int[np.ndarray, " N"]
 ) -> Chunking:
     """What suits every shard, given that of each subject."""
-    pairs = zip(group.features, _chunked(panel, group, room)[1], strict=True)
-    size = max(len(shard), room.subjects)
+    pairs = zip(group.features, _chunked(panel, group, capacity)[1], strict=True)
+    size = max(len(shard), capacity.subjects)
     counts = np.stack(
         [np.bincount(panel.subject[panel.rows(k)][some], None, size) for k, some in pairs]
     )
-    width, aligned = _chunk_width(counts.ravel(), room.small)
+    width, aligned = _chunk_width(counts.ravel(), capacity.small)
     if aligned:
         return Chunking(width, None)
     most = np.bincount(shard, (-(-counts // width)).sum(0)[: len(shard)]).max()
-    return Chunking(width, round_up(int(most), room.small))
+    return Chunking(width, round_up(int(most), capacity.small))
 
 
 def plan_chunks(
-    panel: Panel, room: Room, shard: Int[np.ndarray, " N"] | None = None
+    panel: Panel, capacity: Capacity, shard: Int[np.ndarray, " N"] | None = None
 ) -> list[Chunking | None]:
     """Each group's chunks, or None for sums. With these, all shards of a panel have one shape."""
     shard = np.zeros(len(panel.ids), int) if shard is None else shard
     layout = lay_out(panel.schema)
-    return [None if g.family.conjugate else _chunking(panel, g, room, shard) for g in layout]
+    return [None if g.family.conjugate else _chunking(panel, g, capacity, shard) for g in layout]
 
 
-def _chunks(panel: Panel, group: GroupLayout, room: Room, chunking: Chunking) -> Chunks:
+def _chunks(panel: Panel, group: GroupLayout, capacity: Capacity, chunking: Chunking) -> Chunks:
     """The measurements in chunks, less any that sums stand for."""
-    n, width, aligned = room.subjects, chunking.width, chunking.number is None
-    slices, (apart, chosen) = [panel.rows(k) for k in group.features], _chunked(panel, group, room)
+    n, width, aligned = capacity.subjects, chunking.width, chunking.number is None
+    slices, (apart, chosen) = (
+        [panel.rows(k) for k in group.features],
+        _chunked(panel, group, capacity),
+    )
     subjects = [panel.subject[rows][some] for rows, some in zip(slices, chosen, strict=True)]
     counts = np.concatenate([np.bincount(subject, minlength=n) for subject in subjects])
     per_cell = np.ones_like(counts) if aligned else -(-counts // width)
@@ -160,17 +165,19 @@ def _chunks(panel: Panel, group: GroupLayout, room: Room, chunking: Chunking) ->
     arrays: list[Any] = [value, size, observed, basis, varying]
     if aligned:
         value, *rest = (a.reshape(*a.shape[:-1], len(slices), n) for a in arrays)
-        arrays = [value, *(_once(a, room) for a in rest), None]
+        arrays = [value, *(_once(a, capacity) for a in rest), None]
     else:
         cell = np.repeat(np.arange(len(counts), dtype=np.int32), per_cell)
         arrays = [
             *(a[..., None, :] for a in arrays),
             np.pad(cell, (0, shape[1] - len(cell)), constant_values=cell.max(initial=0)),
         ]
-    return Chunks(*arrays)._replace(exact=_moments(panel, group, room) if apart else None)
+    return Chunks(*arrays)._replace(exact=_moments(panel, group, capacity) if apart else None)
 
 
-def _group(panel: Panel, layout: GroupLayout, room: Room, chunking: Chunking | None) -> Group:
+def _group(
+    panel: Panel, layout: GroupLayout, capacity: Capacity, chunking: Chunking | None
+) -> Group:
     schema, n_predictors = panel.schema, layout.family.n_predictors
     terms = [schema.features[index].terms for index in layout.features]
     baseline = np.array([[term.name in used for term in schema.baseline] for used in terms], float)
@@ -178,10 +185,10 @@ def _group(panel: Panel, layout: GroupLayout, room: Room, chunking: Chunking | N
     is_level = np.arange(len(layout.effects)) % (len(layout.effects) // n_predictors) == 0
     masks: Any = (is_level[:, None, None] * baseline, np.tile(varying.T, (n_predictors, 1)))
     if chunking:
-        return Group(_chunks(panel, layout, room, chunking), masks[0], masks[1], layout.family)
-    data, wide = _moments(panel, layout, room), len(layout.features) >= DIRECT_FEATURES
+        return Group(_chunks(panel, layout, capacity, chunking), masks[0], masks[1], layout.family)
+    data, wide = _moments(panel, layout, capacity), len(layout.features) >= DIRECT_FEATURES
     complete = bool(data.n_measured.sum(1).min() >= DIRECT_SHARE * len(panel.ids))
-    direct = schema.time is None and not schema.varying and wide and complete and not room.shard
+    direct = schema.time is None and not schema.varying and wide and complete and not capacity.shard
     return Group(data, masks[0], masks[1], layout.family, direct)
 
 
@@ -189,20 +196,20 @@ def pack(
     panel: Panel,
     priors: Priors,
     n_factors: int = 0,
-    room: Room | None = None,
+    capacity: Capacity | None = None,
     chunks: Sequence[Chunking | None] | None = None,
 ) -> Model:
-    """The model, as NumPy arrays in the kernels' containers. With no ``room`` it has no padding."""
-    room = room or Room(len(panel.ids), small=False)
-    pairs = zip(lay_out(panel.schema), chunks or plan_chunks(panel, room), strict=True)
-    groups = tuple(_group(panel, layout, room, chunking) for layout, chunking in pairs)
-    baseline = resize(panel.baseline, room.subjects, panel.baseline.shape[1])
-    present = resize(np.ones(len(panel.ids)), room.subjects)
+    """The model, as NumPy arrays in the kernels' containers. Only a ``capacity`` pads it."""
+    capacity = capacity or Capacity(len(panel.ids), small=False)
+    pairs = zip(lay_out(panel.schema), chunks or plan_chunks(panel, capacity), strict=True)
+    groups = tuple(_group(panel, layout, capacity, chunking) for layout, chunking in pairs)
+    baseline = resize(panel.baseline, capacity.subjects, panel.baseline.shape[1])
+    present = resize(np.ones(len(panel.ids)), capacity.subjects)
     later: Any = None
-    return with_factors(Model(groups, baseline, later, present, later), priors, n_factors, room)
+    return with_factors(Model(groups, baseline, later, present, later), priors, n_factors, capacity)
 
 
-def with_factors(model: Model, priors: Priors, n_factors: int, room: Room) -> Model:
+def with_factors(model: Model, priors: Priors, n_factors: int, capacity: Capacity) -> Model:
     """The same data, for this many factors."""
-    active = resize(np.ones(n_factors), room.factors(n_factors))
+    active = resize(np.ones(n_factors), capacity.factors(n_factors))
     return model._replace(hyper=pack_priors(priors, n_factors), active=active)

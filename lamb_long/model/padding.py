@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data import Panel
-from ..kernels.mcmc.chain import Chain, Components, HostMove, Record
+from ..kernels.mcmc.chain import ChainState, Components, HostMove, Record
 from ..kernels.model.state import Curvature, Mixture, State, Tuning
 from .layout import lay_out
 
@@ -43,7 +43,7 @@ def count_work(panel: Panel) -> float:
     return each
 
 
-class Room(NamedTuple):
+class Capacity(NamedTuple):
     """The number of subjects that the arrays have room for, and whether the job is small.
 
     The shapes of a ``shard`` must not depend on which subjects are in it.
@@ -54,7 +54,7 @@ class Room(NamedTuple):
     shard: bool = False
 
     @classmethod
-    def of(cls, panel: Panel) -> "Room":
+    def of(cls, panel: Panel) -> "Capacity":
         small = bool(round_up(len(panel.ids), coarse=True) * count_work(panel) <= SMALL_JOB)
         return cls(round_up(len(panel.ids), small), small)
 
@@ -100,7 +100,7 @@ def resize_tuning(tuning: Tuning, n: int) -> Tuning:
     return tuning._replace(curvature=curvature, effect_step=resize(tuning.effect_step, n))
 
 
-def resize_chain(chain: Chain, n: int, d: int) -> Chain:
+def resize_chain(chain: ChainState, n: int, d: int) -> ChainState:
     """The same for a chain. Nothing that decides its future lies in the padding."""
     tunings = tuple(tuning and resize_tuning(tuning, n) for tuning in chain.tunings)
     return chain._replace(state=resize_state(chain.state, n, d), tunings=tunings)

@@ -14,7 +14,7 @@ from ..kernels.model.predict import Evidence, cluster_evidence, cluster_posterio
 from ..kernels.numerics.linalg import Tree
 from ..model.layout import family_of, lay_out
 from ..model.packing import pack, pack_priors
-from ..model.padding import Room, round_up
+from ..model.padding import Capacity, round_up
 from ..model.priors import Priors
 from ..runtime import compiled
 from ..runtime.devices import find_again
@@ -152,8 +152,8 @@ class Predictor(NamedTuple):
             find_again(self.device),
         )
         for chosen in np.array_split(np.arange(n), -(-n // at_once)):
-            room = Room(round_up(len(chosen), coarse=True), small=False, shard=True)
-            model = pack(some := panel.take(chosen), self.priors, self.means.shape[-1], room)
+            capacity = Capacity(round_up(len(chosen), coarse=True), small=False, shard=True)
+            model = pack(some := panel.take(chosen), self.priors, self.means.shape[-1], capacity)
             yield some, compiled.call(kernel, model, *known, device=device)
 
     def posteriors(self, panel: Panel) -> Iterator[SubjectPosterior]:

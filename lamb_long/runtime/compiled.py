@@ -20,7 +20,7 @@ from . import background
 from . import cache as disk
 from .devices import find_devices
 
-MOST_IN_MEMORY, MOST_FORESEEN = 24, 4
+MOST_IN_MEMORY, MOST_PRECOMPILED = 24, 4
 POLL_SECONDS = 0.1
 
 #: A sweep is hundreds of small loops. XLA's CPU defaults suit a few large ones: they share each
@@ -50,7 +50,7 @@ OPTIONS = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}
 #: How often each function was ("compiled" or "loaded" from disk) in this process.
 counts: Counter[tuple[str, str]] = Counter()
 _executables: OrderedDict[str, Future] = OrderedDict()
-_foreseen: OrderedDict[str, Future] = OrderedDict()
+_precompiled: OrderedDict[str, Future] = OrderedDict()
 _lock = threading.Lock()
 
 
@@ -58,7 +58,7 @@ def sharding(devices: Sequence[Any], batched: bool) -> Sharding:
     """Where arguments live: on one device, or spread along their first axis."""
     if not batched:
         return jax.device_put(0, devices[0]).sharding
-    return NamedSharding(Mesh(np.array(devices), ("lane",)), PartitionSpec("lane"))
+    return NamedSharding(Mesh(np.array(devices), ("chain",)), PartitionSpec("chain"))
 
 
 def shapes(tree: Any) -> str:
@@ -158,12 +158,12 @@ class _Request(NamedTuple):
 
 
 def _compile(request: _Request) -> Any:
-    ahead, options = _foreseen.get(request.key), dict(compiler_options(request.device))
+    ahead, options = _precompiled.get(request.key), dict(compiler_options(request.device))
     try:
         lowered = ahead.result() if ahead else request.lower()
     finally:
         with _lock:
-            _foreseen.pop(request.key, None)
+            _precompiled.pop(request.key, None)
     few = sum(leaf.size for leaf in jax.tree.leaves(request.abstract)) < FEW_NUMBERS
     if few and "xla_disable_hlo_passes" in options:
         options["xla_disable_hlo_passes"] += ",while-loop-invariant-code-motion"
@@ -222,7 +222,7 @@ def _order(request: _Request, devices: Sequence[Any]) -> Future:
     return future
 
 
-def foresee(
+def precompile(
     function: Callable[..., Any],
     arguments: tuple[Any, ...],
     devices: Sequence[Any],
@@ -232,17 +232,17 @@ def foresee(
     """Begin on a kernel that will be asked for. If that is not ``sure``, only trace it.
 
     Tracing holds Python's lock and compiling does not. So kernels are traced in the order in which
-    they were foreseen, and each can compile while the next is traced.
+    they were precompiled, and each can compile while the next is traced.
     """
     with jax.enable_x64(True):
         request = _Request.of(function, arguments, devices, False, static)
     stored = (path := disk.entry(request.key)) and path.exists()
     with _lock:
-        if not (stored or request.key in _executables or request.key in _foreseen):
-            earlier = list(_foreseen.values())
-            _foreseen[request.key] = background.begin(lambda: wait(earlier) and request.lower())
-            if len(_foreseen) > MOST_FORESEEN:
-                _foreseen.popitem(last=False)
+        if not (stored or request.key in _executables or request.key in _precompiled):
+            earlier = list(_precompiled.values())
+            _precompiled[request.key] = background.begin(lambda: wait(earlier) and request.lower())
+            if len(_precompiled) > MOST_PRECOMPILED:
+                _precompiled.popitem(last=False)
     if sure:
         _order(request, devices)
 

@@ -31,16 +31,16 @@ SAVED_NAMES = {
     "Tuning": _fields(
         "curvature", "coefficient_step", "effect_step", "variance_step", "parameter_step"
     ),
-    "Chain": _fields("state", "tunings", "key_data", "sweeps_done"),
+    "ChainState": _fields("state", "tunings", "key_data", "sweeps_done"),
     "HostMove": _fields("labels", "scale"),
-    "ChainEnd": _fields("chain", "move"),
+    "ChainEnd": _fields("move", carry="chain"),
     "GroupRecord": _fields(
         "population", "varying_effects", "effect_sd", "parameters", "random_effects"
     ),
-    "Kept": _fields(
+    "ChainDraws": _fields(
         "labels", "concentration", "log_likelihood", "acceptance", "groups", "cluster", "stray"
     ),
-    "Progress": _fields("chain", "move", "records", "snapshots", "unjoined"),
+    "Progress": _fields("move", "records", "snapshots", "unjoined", carry="chain"),
     # The variational method
     "Belief": _fields("effects", "covariance", "information", "scale_information"),
     "Approximation": _fields("beliefs", "moments", "concentration", "shrinkage_rate", "entropy"),

@@ -78,7 +78,7 @@ def test_reaching_the_cap_on_clusters_warns_at_the_users_line():
 
 def test_a_state_that_is_not_finite_names_its_chain_sweep_step_and_feature():
     run = studies.begin(studies.GAUSSIAN)
-    state = run.lanes[1].progress.chain.state
+    state = run.chains[1].progress.carry.state
     names = [feature.name for feature in run.panel.schema.features]
     variance = state.effects[0].effect_variance
     variance[0, names.index("marker")] = np.nan

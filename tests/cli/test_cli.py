@@ -352,7 +352,7 @@ def test_ctrl_c_says_how_to_resume(run, file, monkeypatch, tmp_path, checkpoint)
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("lamb_long.inference.mcmc.runs.run_lanes", interrupt)
+    monkeypatch.setattr("lamb_long.inference.mcmc.runs.run_chains", interrupt)
     saving = ["--checkpoint", tmp_path / "run.npz"] * checkpoint
     status, _, err = run("fit", file, *COLUMNS, *SHORT, *saving, "--out", tmp_path / "out")
     assert status == 130

@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import pytest
 
 import lamb_long as ll
-from lamb_long.inference.mcmc import lanes
+from lamb_long.inference.mcmc import chains
 from tests.support import studies
 
 SHARED = studies.GAUSSIAN | {"data": studies.simulate()[0], "progress": False}
@@ -31,14 +31,14 @@ def test_each_job_gives_what_fit_would(gaussian_fit):
 
 
 def test_a_failure_while_sampling_spares_the_other_fits(gaussian_fit, monkeypatch):
-    finish_block = lanes.Lane.finish_block
+    finish_block = chains.Chain.finish_block
 
-    def fail(lane, *arguments):
-        if lane.settings.seed == 1 and lane.sweeps_done == 50:
+    def fail(chain, *arguments):
+        if chain.settings.seed == 1 and chain.sweeps_done == 50:
             raise MemoryError
-        finish_block(lane, *arguments)
+        finish_block(chain, *arguments)
 
-    monkeypatch.setattr(lanes.Lane, "finish_block", fail)
+    monkeypatch.setattr(chains.Chain, "finish_block", fail)
     failed, spared = fit_jobs([{"seed": 1}, {}])
     assert isinstance(failed, MemoryError)
     studies.assert_same_draws(spared, gaussian_fit)

@@ -6,7 +6,7 @@ import pytest
 import lamb_long as ll
 from lamb_long import options as settings
 from lamb_long.inference import tasks
-from lamb_long.inference.mcmc import lanes, runs
+from lamb_long.inference.mcmc import chains, runs
 from lamb_long.posterior import diagnostics
 from tests.support import studies
 
@@ -64,19 +64,19 @@ def test_any_length_that_is_named_fixes_them_all(given, never_enough):
     assert {
         name: getattr(fit._settings, name) for name in settings.LENGTHS
     } == settings.LENGTHS | given
-    assert fit._draws.method.ends[0].chain.sweeps_done < fit._settings.sweeps + 25
+    assert fit._draws.method.ends[0].carry.sweeps_done < fit._settings.sweeps + 25
 
 
 def test_a_checkpoint_resumes_in_a_later_try(never_enough, monkeypatch, tmp_path):
-    unbroken, finish_block = studies.fit(OPEN), lanes.Lane.finish_block
+    unbroken, finish_block = studies.fit(OPEN), chains.Chain.finish_block
 
-    def fail(lane, *arguments):
-        if lane.sweeps_done == 800:
+    def fail(chain, *arguments):
+        if chain.sweeps_done == 800:
             raise MemoryError
-        finish_block(lane, *arguments)
+        finish_block(chain, *arguments)
 
     with monkeypatch.context() as patch, pytest.raises(MemoryError):
-        patch.setattr(lanes.Lane, "finish_block", fail)
+        patch.setattr(chains.Chain, "finish_block", fail)
         studies.fit(OPEN, checkpoint=tmp_path / "chains.npz")
     monkeypatch.delattr(runs, "initial_states")
     studies.assert_same_draws(studies.fit(OPEN, checkpoint=tmp_path / "chains.npz"), unbroken)

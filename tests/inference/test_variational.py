@@ -14,7 +14,7 @@ import lamb_long as ll
 from lamb_long.cli import main
 from lamb_long.inference.mcmc import runs
 from lamb_long.inference.variational import ascent, batches, results, starts
-from lamb_long.kernels.variational.step import gather, update
+from lamb_long.kernels.variational.step import local_step, update
 from lamb_long.posterior import partition
 from lamb_long.posterior.methods.variational import VariationalRecord
 from tests.runtime.test_devices import assert_suits_a_gpu, for_cuda
@@ -195,7 +195,7 @@ def test_labels_and_membership_from_probabilities():
 
 @pytest.mark.parametrize("left", [600, 50, 4], ids=["searching", "stepping", "passing"])
 def test_an_interrupted_fit_resumes_to_the_same_draws(batched, left, tmp_path, monkeypatch):
-    path, calls, original = tmp_path / "run.npz", [], ascent.Stepper.gather
+    path, calls, original = tmp_path / "run.npz", [], ascent.Stepper.local_step
 
     def counted(*arguments, most=np.inf):
         calls.append(None)
@@ -204,11 +204,11 @@ def test_an_interrupted_fit_resumes_to_the_same_draws(batched, left, tmp_path, m
         return original(*arguments)
 
     with studies.small_minibatches():
-        monkeypatch.setattr(ascent.Stepper, "gather", counted)
+        monkeypatch.setattr(ascent.Stepper, "local_step", counted)
         studies.fit_in_minibatches()
         total = len(calls)
         most, calls[:] = max(total - left, 5), []
-        monkeypatch.setattr(ascent.Stepper, "gather", lambda *a: counted(*a, most=most))
+        monkeypatch.setattr(ascent.Stepper, "local_step", lambda *a: counted(*a, most=most))
         with pytest.raises(KeyboardInterrupt) as interruption:
             studies.fit_in_minibatches(checkpoint=path)
         assert f"resumes from {path}" in interruption.value.__notes__[0]
@@ -227,7 +227,7 @@ def test_a_step_lowers_for_cuda(batched):
     model = batches.without_data(batch, settings.priors, approximation)
 
     def step(shards, cells, model, approximation, rounds):
-        sums = partial(gather, mesh=None)(shards, cells, model.hyper, approximation, rounds)[0]
+        sums = partial(local_step, mesh=None)(shards, cells, model.hyper, approximation, rounds)[0]
         return update(model, approximation, sums, 360.0, 0.5)
 
     assert_suits_a_gpu(

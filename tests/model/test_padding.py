@@ -10,11 +10,11 @@ import pytest
 
 import lamb_long as ll
 from lamb_long.data import prepare
-from lamb_long.inference.mcmc.lanes import blank_state
+from lamb_long.inference.mcmc.chains import blank_state
 from lamb_long.kernels.model.likelihood import curvature, evaluate, log_normaliser
 from lamb_long.kernels.model.mixed_model import fit_mixed_models
 from lamb_long.model.packing import pack
-from lamb_long.model.padding import Room, resize, resize_state, round_up
+from lamb_long.model.padding import Capacity, resize, resize_state, round_up
 from lamb_long.runtime import compiled
 from lamb_long.storage.names import named
 from tests.kernels.running import run
@@ -43,10 +43,10 @@ def test_fewer_subjects_rows_or_factors_compile_nothing():
 
 def test_a_fit_holds_no_padding(mixed_fit):
     draws = mixed_fit._draws
-    assert Room.of(mixed_fit._findings.posterior.panel) == Room(96, small=True)
+    assert Capacity.of(mixed_fit._findings.posterior.panel) == Capacity(96, small=True)
     assert (draws.snapshots.sizes["subject"], draws.snapshots.sizes["factor"]) == (90, 2)
     assert draws.subject_draws.sizes["subject"] == 90
-    assert draws.method.ends[0].chain.state.mixture.precisions.shape[1:] == (2, 2)
+    assert draws.method.ends[0].carry.state.mixture.precisions.shape[1:] == (2, 2)
     assert not [name for name, array in named(draws.method.ends[0]).items() if 96 in array.shape]
 
 
@@ -56,8 +56,8 @@ def test_every_packing_of_the_data_has_the_same_likelihood():
     visits = pd.concat([visits, visits.iloc[[0] * 20].assign(day=np.arange(700.0, 720))])
     options = dict(limits={"weight": (6900, None)}, covariates=["age", "dose"], automatic=False)
     panel, rng = prepare(visits, id="id", time="day", **options), np.random.default_rng(0)
-    rooms = Room(21, small=False), Room(24, small=True)
-    plain, padded = (pack(panel, ll.Priors(), 2, room) for room in rooms)
+    capacities = Capacity(21, small=False), Capacity(24, small=True)
+    plain, padded = (pack(panel, ll.Priors(), 2, capacity) for capacity in capacities)
     censored = [group.family.censored for group in plain.groups].index(True)
     assert plain.groups[censored].data.exact and not padded.groups[censored].data.exact
     state = jax.tree.map(lambda zeros: rng.normal(size=zeros.shape), blank_state(plain, 2))
@@ -75,8 +75,10 @@ def test_every_packing_of_the_data_has_the_same_likelihood():
 
 def test_the_start_is_the_same_with_padding():
     panel = prepare(studies.simulate(sizes=[6, 7])[0], id="id", time="day", features=["weight"])
-    rooms = None, Room(24, small=True)
-    (plain,), (padded,) = (run(fit_mixed_models, pack(panel, ll.Priors(), 0, r)) for r in rooms)
+    capacities = None, Capacity(24, small=True)
+    (plain,), (padded,) = (
+        run(fit_mixed_models, pack(panel, ll.Priors(), 0, r)) for r in capacities
+    )
     np.testing.assert_allclose(padded.deviation, resize(plain.deviation, 24), atol=1e-6)
     np.testing.assert_allclose(padded.effects.effect_variance, plain.effects.effect_variance, 1e-6)
 

@@ -17,7 +17,7 @@ from lamb_long.inference.mcmc import runs
 from lamb_long.inference.mcmc.runner import arrange, batch_arguments
 from lamb_long.kernels.mcmc.chain import BLOCK_LENGTH, advance_chains
 from lamb_long.kernels.model.mixed_model import fit_mixed_models
-from lamb_long.kernels.numerics.segments import add_up, hand_out
+from lamb_long.kernels.numerics.segments import gather, segment_sum
 from lamb_long.model.packing import pack
 from lamb_long.runtime import compiled
 from tests.support import studies
@@ -40,7 +40,7 @@ def assert_suits_a_gpu(module):
 
 
 def test_a_batch_of_chains_lowers_for_cuda_with_no_callback():
-    arguments = batch_arguments([studies.begin(studies.MIXED).lanes])
+    arguments = batch_arguments([studies.begin(studies.MIXED).chains])
     assert_suits_a_gpu(for_cuda(jax.vmap(partial(advance_chains, keep_effects=False)), *arguments))
 
 
@@ -60,8 +60,8 @@ def test_sums_over_runs_and_their_gradients(platform):
     values, totals = (rng.normal(size=(2, size)).astype(np.float32) for size in (9, 6))
 
     def both(values, totals):
-        sums, back = jax.vjp(lambda x: add_up(6, x, index), values)
-        handed, forth = jax.vjp(lambda x: hand_out(6, x, index), totals)
+        sums, back = jax.vjp(lambda x: segment_sum(6, x, index), values)
+        handed, forth = jax.vjp(lambda x: gather(6, x, index), totals)
         return sums, *forth(values), handed, *back(totals)
 
     found = compiled.trace(both, (values, totals), platform).lower().compile()(values, totals)
@@ -76,17 +76,17 @@ def test_xla_knows_the_options_for_a_gpu():
 
 
 @pytest.mark.parametrize(
-    ("chains", "n_devices", "lengths"),
+    ("counts", "n_devices", "lengths"),
     [([4], 1, [4]), ([4], 2, [2, 2]), ([4], 8, [1] * 4), ([4, 4], 2, [4, 4]), ([4, 2], 1, [2] * 3)],
 )
-def test_chains_on_one_device_share_their_data(chains, n_devices, lengths):
-    models = [object() for _ in chains]
-    lanes = [
-        SimpleNamespace(model=m) for m, n in zip(models, chains, strict=True) for _ in range(n)
+def test_chains_on_one_device_share_their_data(counts, n_devices, lengths):
+    models = [object() for _ in counts]
+    chains = [
+        SimpleNamespace(model=m) for m, n in zip(models, counts, strict=True) for _ in range(n)
     ]
-    rows = arrange(lanes, n_devices)
+    rows = arrange(chains, n_devices)
     assert [len(row) for row in rows] == lengths
-    assert all(lane.model is row[0].model for row in rows for lane in row)
+    assert all(chain.model is row[0].model for row in rows for chain in row)
 
 
 class Watched:
@@ -128,7 +128,7 @@ def test_only_small_arrays_move_between_blocks(monkeypatch):
 
     monkeypatch.setattr(compiled, "executable", watched_executable)
     runs.sample([run])
-    assert run.lanes[0].error is None
+    assert run.chains[0].error is None
     assert sent == {"2.labels", "2.scale"}
     assert max(recorded) == 20 * 3 * 3, "the components' precisions; then come the labels"
     for_split_merge = {"factors", "labels", "concentration", "shrinkage_rate"}

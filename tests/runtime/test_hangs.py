@@ -38,11 +38,11 @@ def test_no_program_of_a_fit_or_a_prediction_has_a_batch(monkeypatch):
     studies.fit(studies.MIXED | studies.VARIATIONAL)
     ranks = {name: lapack_ranks(program.as_text()) for name, program in programs.items()}
     assert set().union(*ranks.values()) == {2}
-    assert all(ranks[name] for name in ("advance", "cluster_evidence", "gather", "update"))
+    assert all(ranks[name] for name in ("advance", "cluster_evidence", "local_step", "update"))
 
 
 def test_nor_have_sharded_chains():
-    arguments = batch_arguments([studies.begin(studies.GAUSSIAN).lanes])
+    arguments = batch_arguments([studies.begin(studies.GAUSSIAN).chains])
     program = lowered(advance_chains, *arguments, batched=True, keep_effects=False)
     assert lapack_ranks(program.as_text("hlo")) == {2}
 

@@ -14,7 +14,7 @@ import xarray as xr
 
 import lamb_long as ll
 from lamb_long.api import interpret, with_defaults
-from lamb_long.inference.mcmc import lanes, runs
+from lamb_long.inference.mcmc import chains, runs
 from lamb_long.runtime.devices import find_devices
 from tests.support import studies
 
@@ -239,7 +239,7 @@ def test_whole_parameter_sets_stay_few_however_long_the_chains():
     fit = studies.fit(studies.GAUSSIAN, num_samples=100, thin=25).extend(60, progress=False)
     kept = np.bincount(fit._draws.snapshots["of_chain"])
     assert kept[0] == kept[1]
-    assert lanes.MOST_SNAPSHOTS / 2 < kept[0] <= lanes.MOST_SNAPSHOTS + 2
+    assert chains.MOST_SNAPSHOTS / 2 < kept[0] <= chains.MOST_SNAPSHOTS + 2
 
 
 def test_a_checkpoint_from_before_a_setting_goes_on_as_it_began(tmp_path, nothing_compiles):

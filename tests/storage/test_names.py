@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from lamb_long.inference.mcmc.lanes import Progress
+from lamb_long.inference.mcmc.chains import Progress
 from lamb_long.inference.variational.starts import Start
 from lamb_long.storage.names import SAVED_NAMES, named, restored
 

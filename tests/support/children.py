@@ -13,7 +13,7 @@ from pathlib import Path
 import jax
 
 import lamb_long as ll
-from lamb_long.inference.mcmc import lanes, runner, runs
+from lamb_long.inference.mcmc import chains, runner, runs
 from lamb_long.posterior import prediction
 from lamb_long.posterior.clustering import Clustering
 from lamb_long.runtime import compiled
@@ -42,18 +42,18 @@ def fit_until(path, sweep, seconds_between_checkpoints):
     checkpoint.SECONDS_APART = float(seconds_between_checkpoints)
     run_alone = runner._run_alone
 
-    def run_and_hold(lane, model, devices, stop):
-        finish_block = lane.finish_block
+    def run_and_hold(chain, model, devices, stop):
+        finish_block = chain.finish_block
 
         def finish_and_hold(*arguments):
             finish_block(*arguments)
-            if lane.sweeps_done == int(sweep):
-                if lane.index == 0:
+            if chain.sweeps_done == int(sweep):
+                if chain.index == 0:
                     print("held", flush=True)
                 stop.wait()
 
-        lane.finish_block = finish_and_hold
-        run_alone(lane, model, devices, stop)
+        chain.finish_block = finish_and_hold
+        run_alone(chain, model, devices, stop)
 
     runner._run_alone = run_and_hold
     studies.fit(studies.MIXED, checkpoint=path)
@@ -93,7 +93,7 @@ def fail_while_compiling(seconds):
         print("traced", flush=True)
         return x
 
-    compiled.foresee(slow, (jax.numpy.ones(1),), jax.devices())
+    compiled.precompile(slow, (jax.numpy.ones(1),), jax.devices())
     entered.wait()
     sys.exit(3)
 
@@ -158,8 +158,8 @@ def fit_sharded(folder):
         proposing.add(len(rngs))
         return split_merge(rngs, *rest)
 
-    split_merge, proposing = lanes.split_merge, set()
-    compiled.executable, lanes.split_merge = note, note_batch
+    split_merge, proposing = chains.split_merge, set()
+    compiled.executable, chains.split_merge = note, note_batch
     jobs = [job | {"checkpoint": Path(folder) / f"{k}.npz"} for k, job in enumerate(SHARDED_JOBS)]
     fits = ll.fit_many(jobs, data=studies.simulate()[0], progress=False, **studies.GAUSSIAN)
     for index, fit in enumerate(fits):
@@ -181,7 +181,7 @@ def fit_variational_in_shards(path):
     executable, seen = compiled.executable, {}
 
     def note(function, arguments, *rest, **options):
-        if function.__name__ == "gather":
+        if function.__name__ == "local_step":
             seen.update({s.device.id: len(s.data) for s in arguments[0].present.addressable_shards})
         return executable(function, arguments, *rest, **options)
 

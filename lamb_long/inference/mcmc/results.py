@@ -19,25 +19,25 @@ from ...posterior.draws import (
 )
 from ...posterior.methods.sampler import SamplerRecord
 from ...posterior.modes import Modes
-from .lanes import Lane, concatenate, stack
+from .chains import Chain, concatenate, stack
 
 
-def collect(lanes: Sequence[Lane], panel: Panel) -> Draws:
+def collect(chains: Sequence[Chain], panel: Panel) -> Draws:
     """Gather finished chains."""
-    layout, n_slots = lay_out(panel.schema), lanes[0].settings.max_clusters
-    record = stack([concatenate(lane.progress.records) for lane in lanes])
+    layout, n_slots = lay_out(panel.schema), chains[0].settings.max_clusters
+    record = stack([concatenate(chain.progress.records) for chain in chains])
     sizes = np.apply_along_axis(np.bincount, -1, record.labels, minlength=n_slots)
     modes = None if record.cluster is None else Modes(record.cluster, record.stray)
     subjects = label_subjects(record.labels, modes)
-    state = stack([each for lane in lanes for each in lane.progress.snapshots])
+    state = stack([each for chain in chains for each in chain.progress.snapshots])
     mixture = state.mixture.means, state.mixture.precisions
     snapshots = Snapshots(state.effects, state.factors, state.labels, *mixture, state.concentration)
-    of_chain = [lane.index for lane in lanes for _ in lane.progress.snapshots]
+    of_chain = [chain.index for chain in chains for _ in chain.progress.snapshots]
     rates = zip((*MOVES, "split_merge"), np.moveaxis(record.acceptance, -1, 0), strict=True)
     stats = {
         f"acceptance_{move}": (SAMPLE, rate) for move, rate in rates if not np.isnan(rate).all()
     }
-    if lanes[0].settings.keep_random_effects:
+    if chains[0].settings.keep_random_effects:
         kept = flatten([g.random_effects for g in record.groups], [g.effects for g in layout], 2)
         subjects["random_effects"] = ((*SAMPLE, "subject", "effect"), kept.swapaxes(2, 3))
     return Draws(
@@ -47,5 +47,5 @@ def collect(lanes: Sequence[Lane], panel: Panel) -> Draws:
         numbered(xr.Dataset(stats)),
         subjects,
         label_snapshots(snapshots, of_chain, layout),
-        SamplerRecord(tuple(lane.progress.end() for lane in lanes)),
+        SamplerRecord(tuple(chain.progress.end() for chain in chains)),
     )

@@ -11,59 +11,59 @@ import jax
 import numpy as np
 
 from ...errors import SamplingError
-from ...kernels.mcmc.chain import Chain, HostMove, Record, advance, advance_chains
+from ...kernels.mcmc.chain import ChainState, HostMove, Record, advance, advance_chains
 from ...kernels.model.arrays import Model
 from ...model.padding import resize_chain, resize_move
 from ...runtime import compiled
 from ...runtime.devices import is_batched
 from ..tasks import in_threads
-from .lanes import Lane, propose, stack
+from .chains import Chain, propose, stack
 
 
 class NotFiniteError(SamplingError):
-    """A lane's next block goes wrong. ``failure.explain`` finds out where."""
+    """A chain's next block goes wrong. ``failure.explain`` finds out where."""
 
 
-def _padded(lane: Lane, move: Any) -> HostMove:
-    return resize_move(move, len(lane.model.present), len(lane.model.active))
+def _padded(chain: Chain, move: Any) -> HostMove:
+    return resize_move(move, len(chain.model.present), len(chain.model.active))
 
 
-def block_arguments(lane: Lane) -> tuple[Any, ...]:
-    """What ``advance`` takes for the lane's next block."""
-    model, progress = lane.model, lane.progress
-    chain = resize_chain(progress.chain, len(model.present), len(model.active))
-    return model, chain, _padded(lane, progress.move), np.array(lane.adapting)
+def block_arguments(chain: Chain) -> tuple[Any, ...]:
+    """What ``advance`` takes for the chain's next block."""
+    model, progress = chain.model, chain.progress
+    carry = resize_chain(progress.carry, len(model.present), len(model.active))
+    return model, carry, _padded(chain, progress.move), np.array(chain.adapting)
 
 
-def foresee(lane: Lane, devices: Sequence[Any], sure: bool) -> None:
-    """Begin on the sweep for lanes of this one's shapes."""
+def precompile(chain: Chain, devices: Sequence[Any], sure: bool) -> None:
+    """Begin on the sweep for chains of this one's shapes."""
     if not is_batched(devices):
-        keep = lane.settings.keep_random_effects
-        compiled.foresee(advance, block_arguments(lane), devices, sure, keep_effects=keep)
+        keep = chain.settings.keep_random_effects
+        compiled.precompile(advance, block_arguments(chain), devices, sure, keep_effects=keep)
 
 
-def _stays_finite(lane: Lane, chain: Chain, record: Record) -> bool:
-    arrays = record.log_likelihood, chain.state.factors
+def _stays_finite(chain: Chain, carry: ChainState, record: Record) -> bool:
+    arrays = record.log_likelihood, carry.state.factors
     if not all(np.isfinite(np.asarray(array)).all() for array in arrays):
-        lane.error = NotFiniteError()
-    return lane.error is None
+        chain.error = NotFiniteError()
+    return chain.error is None
 
 
-def _run_alone(lane: Lane, model: Model, devices: Sequence[Any], stop: threading.Event) -> None:
-    chain, move, num_warmup = jax.device_put(block_arguments(lane)[1:], devices[0])
-    keep = lane.settings.keep_random_effects
+def _run_alone(chain: Chain, model: Model, devices: Sequence[Any], stop: threading.Event) -> None:
+    carry, move, num_warmup = jax.device_put(block_arguments(chain)[1:], devices[0])
+    keep = chain.settings.keep_random_effects
     step = compiled.executable(
-        advance, (model, chain, move, num_warmup), devices, stop=stop, keep_effects=keep
+        advance, (model, carry, move, num_warmup), devices, stop=stop, keep_effects=keep
     )
-    while lane.blocks_left and not (lane.error or stop.is_set()):
-        chain, record = step(model, chain, _padded(lane, lane.progress.move), num_warmup)
+    while chain.blocks_left and not (chain.error or stop.is_set()):
+        carry, record = step(model, carry, _padded(chain, chain.progress.move), num_warmup)
         record = jax.tree.map(np.asarray, record)
-        if _stays_finite(lane, chain, record):
-            lane.finish_block(chain, record, *propose([lane], [chain]))
+        if _stays_finite(chain, carry, record):
+            chain.finish_block(carry, record, *propose([chain], [carry]))
 
 
 class _Part:
-    """One lane's part of a batched array. It leaves the device only if it is read."""
+    """One chain's part of a batched array. It leaves the device only if it is read."""
 
     def __init__(self, batch: jax.Array, index: tuple[int, int]) -> None:
         self.batch, self.index = batch, index
@@ -76,81 +76,83 @@ class _Part:
         return int(np.asarray(self))
 
 
-def arrange(lanes: Sequence[Lane], n_devices: int) -> list[list[Lane]]:
-    """Rows of equally many lanes with one model, as long as still leaves no device more work."""
-    fits: dict[int, list[Lane]] = {}
-    for lane in lanes:
-        fits.setdefault(id(lane.model), []).append(lane)
+def arrange(chains: Sequence[Chain], n_devices: int) -> list[list[Chain]]:
+    """Rows of equally many chains with one model, as long as still leaves no device more work."""
+    fits: dict[int, list[Chain]] = {}
+    for chain in chains:
+        fits.setdefault(id(chain.model), []).append(chain)
     common = math.gcd(*map(len, fits.values()))
     lengths = [k for k in range(common, 0, -1) if common % k == 0]
-    length = min(lengths, key=lambda k: k * math.ceil(len(lanes) / k / n_devices))
+    length = min(lengths, key=lambda k: k * math.ceil(len(chains) / k / n_devices))
     return [own[k : k + length] for own in fits.values() for k in range(0, len(own), length)]
 
 
-def batch_arguments(rows: Sequence[Sequence[Lane]]) -> tuple[Any, ...]:
-    """What ``advance_chains`` takes for each row: one model, and the rest lane by lane."""
-    own = ((row[0].model, *stack([block_arguments(lane)[1:] for lane in row])) for row in rows)
+def batch_arguments(rows: Sequence[Sequence[Chain]]) -> tuple[Any, ...]:
+    """What ``advance_chains`` takes for each row: one model, and the rest chain by chain."""
+    own = ((row[0].model, *stack([block_arguments(chain)[1:] for chain in row])) for row in rows)
     return stack(list(own))
 
 
-def _run_together(lanes: Sequence[Lane], devices: Sequence[Any], stop: threading.Event) -> None:
-    rows = arrange(lanes, len(devices))
+def _run_together(chains: Sequence[Chain], devices: Sequence[Any], stop: threading.Event) -> None:
+    rows = arrange(chains, len(devices))
     devices = devices[: len(rows)]
     where = compiled.sharding(devices, batched=True)
     padded = [*rows, *[rows[0]] * (-len(rows) % len(devices))]
     arguments = jax.device_put(batch_arguments(padded), where)
-    keep = lanes[0].settings.keep_random_effects
+    keep = chains[0].settings.keep_random_effects
     step = compiled.executable(
         advance_chains, arguments, devices, batched=True, stop=stop, keep_effects=keep
     )
-    model, chains, _, num_warmup = arguments
-    moves = {lane: _padded(lane, lane.progress.move) for lane in lanes}
+    model, carries, _, num_warmup = arguments
+    moves = {chain: _padded(chain, chain.progress.move) for chain in chains}
 
-    def launch(chains: Chain) -> Any:
-        sent = stack([stack([moves[lane] for lane in row]) for row in padded])
+    def launch(carries: ChainState) -> Any:
+        sent = stack([stack([moves[chain] for chain in row]) for row in padded])
         # Arrays of size zero come back replicated. The others are in place, and do not move.
-        return step(model, *jax.device_put((chains, sent), where), num_warmup)
+        return step(model, *jax.device_put((carries, sent), where), num_warmup)
 
     places = {rows[row][k]: (row, k) for row, k in np.ndindex(len(rows), len(rows[0]))}
-    coming = launch(chains)
+    coming = launch(carries)
     while coming:
-        chains, records = coming[0], jax.device_get(coming[1])
+        carries, records = coming[0], jax.device_get(coming[1])
         blocks = {
-            lane: (
-                jax.tree.map(lambda batch, at=at: _Part(batch, at), chains),
+            chain: (
+                jax.tree.map(lambda batch, at=at: _Part(batch, at), carries),
                 jax.tree.map(lambda batch, at=at: batch[at], records),
             )
-            for lane, at in places.items()
+            for chain, at in places.items()
         }
-        going = [lane for lane in lanes if lane.blocks_left and _stays_finite(lane, *blocks[lane])]
+        going = [
+            chain for chain in chains if chain.blocks_left and _stays_finite(chain, *blocks[chain])
+        ]
         outcomes = dict(
-            zip(going, propose(going, [blocks[lane][0] for lane in going]), strict=True)
+            zip(going, propose(going, [blocks[chain][0] for chain in going]), strict=True)
         )
-        moves |= {lane: _padded(lane, outcome) for lane, outcome in outcomes.items()}
+        moves |= {chain: _padded(chain, outcome) for chain, outcome in outcomes.items()}
         # The device runs the next block while the host keeps the draws of this one.
-        more = not stop.is_set() and any(lane.blocks_left > 1 for lane in going)
-        coming = launch(chains) if more else None
-        for lane, outcome in outcomes.items():
-            lane.finish_block(*blocks[lane], outcome)
+        more = not stop.is_set() and any(chain.blocks_left > 1 for chain in going)
+        coming = launch(carries) if more else None
+        for chain, outcome in outcomes.items():
+            chain.finish_block(*blocks[chain], outcome)
 
 
-def run_lanes(lanes: Sequence[Lane], devices: Sequence[Any], poll: Callable[[], None]) -> None:
-    """Run every lane to its end or its error, calling ``poll`` now and then from this thread.
+def run_chains(chains: Sequence[Chain], devices: Sequence[Any], poll: Callable[[], None]) -> None:
+    """Run every chain to its end or its error, calling ``poll`` now and then from this thread.
 
-    An exception here, such as Ctrl-C, first stops the lanes at the end of their blocks.
+    An exception here, such as Ctrl-C, first stops the chains at the end of their blocks.
     """
     batched = is_batched(devices)
-    batches: dict[Any, list[Lane]] = {}
-    for lane in lanes:
-        if lane.blocks_left and not lane.error:
-            shape = compiled.shapes(block_arguments(lane)), lane.settings.keep_random_effects
-            batches.setdefault(shape if batched else lane, []).append(lane)
+    batches: dict[Any, list[Chain]] = {}
+    for chain in chains:
+        if chain.blocks_left and not chain.error:
+            shape = compiled.shapes(block_arguments(chain)), chain.settings.keep_random_effects
+            batches.setdefault(shape if batched else chain, []).append(chain)
     stop = threading.Event()
     with jax.enable_x64(True):  # A fit's threads share one copy of its data.
-        models = {} if batched else {id(lane.model): lane.model for lane in batches}
+        models = {} if batched else {id(chain.model): chain.model for chain in batches}
         models = jax.device_put(models, devices[0])
 
-    def run(batch: list[Lane]) -> None:
+    def run(batch: list[Chain]) -> None:
         try:
             if batched:
                 _run_together(batch, devices, stop)
@@ -159,7 +161,7 @@ def run_lanes(lanes: Sequence[Lane], devices: Sequence[Any], poll: Callable[[], 
         except CancelledError:
             pass
         except Exception as error:
-            for lane in batch:
-                lane.error = error
+            for chain in batch:
+                chain.error = error
 
     in_threads([partial(run, batch) for batch in batches.values()], batched, stop, poll)

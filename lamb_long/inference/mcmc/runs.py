@@ -9,7 +9,7 @@ from ...kernels.mcmc.chain import BLOCK_LENGTH
 from ...kernels.model.arrays import Model
 from ...model.layout import lay_out
 from ...model.packing import pack, with_factors
-from ...model.padding import Room, count_work
+from ...model.padding import Capacity, count_work
 from ...options import MOST_THIN, Settings
 from ...posterior.diagnostics import Diagnostics, diagnose, unsettled
 from ...posterior.draws import Draws, join
@@ -20,12 +20,12 @@ from ...runtime.files import StrPath
 from ...runtime.machine import count_cores
 from ...storage.checkpoint import Checkpoint, resumable
 from ..footprint import check_size, of_chains
-from ..start import foresee_start, initial_states
+from ..start import initial_states, precompile_start
 from ..tasks import progress_bar
 from . import failure
-from .lanes import Lane, Progress, blank_state, first_progress, from_arrays, to_arrays
+from .chains import Chain, Progress, blank_state, first_progress, from_arrays, to_arrays
 from .results import collect
-from .runner import NotFiniteError, foresee, run_lanes
+from .runner import NotFiniteError, precompile, run_chains
 
 #: What a sweep of a large job takes on a CPU core, for each subject's unit of ``count_work``.
 SECONDS_EACH = 7e-8
@@ -49,24 +49,24 @@ class SamplerRun:
         self.checkpoint = Checkpoint(checkpoint_path, panel, settings)
         self._checked: tuple[Draws, Diagnostics] | None = None
 
-        room, adapting = Room.of(panel), settings.num_warmup
-        model = pack(panel, settings.priors, room=room)
-        chains: list[Progress]
+        capacity, adapting = Capacity.of(panel), settings.num_warmup
+        model = pack(panel, settings.priors, capacity=capacity)
+        positions: list[Progress]
         if earlier:
-            chains = [Progress(*end) for end in earlier]
-            self.settings = replace(settings, num_warmup=int(chains[0].chain.sweeps_done))
+            positions = [Progress(*end) for end in earlier]
+            self.settings = replace(settings, num_warmup=int(positions[0].carry.sweeps_done))
         elif saved := self.checkpoint.read():
-            chains = [from_arrays(arrays, model) for arrays in saved[0]]
+            positions = [from_arrays(arrays, model) for arrays in saved[0]]
             if saved[1] != settings.thin:
                 self.settings = settings.at_thin(saved[1])
         else:
-            self._foresee(model, room)
+            self._precompile(model, capacity)
             states = initial_states(model, lay_out(panel.schema), settings, devices[0])
-            chains = [first_progress(model, s, settings.seed, k) for k, s in enumerate(states)]
-        model = with_factors(model, settings.priors, len(chains[0].move.scale), room)
-        self.lanes = [Lane(model, self.settings, k, adapting, c) for k, c in enumerate(chains)]
+            positions = [first_progress(model, s, settings.seed, k) for k, s in enumerate(states)]
+        model = with_factors(model, settings.priors, len(positions[0].move.scale), capacity)
+        self.chains = [Chain(model, self.settings, k, adapting, c) for k, c in enumerate(positions)]
 
-    def _foresee(self, model: Model, room: Room) -> None:
+    def _precompile(self, model: Model, capacity: Capacity) -> None:
         """Work on the start and the sweep side by side.
 
         The sweep takes longer, so it goes first if the number of factors is given. Otherwise
@@ -75,26 +75,28 @@ class SamplerRun:
         settings, rule = self.settings, self.settings.n_factors
 
         def sweep(n_factors: int, sure: bool) -> None:
-            sized = with_factors(model, settings.priors, n_factors, room)
+            sized = with_factors(model, settings.priors, n_factors, capacity)
             progress = first_progress(sized, blank_state(sized, settings.max_clusters), 0, 0)
-            foresee(Lane(sized, settings, 0, 0, progress), self.devices, sure)
+            precompile(Chain(sized, settings, 0, 0, progress), self.devices, sure)
 
         if isinstance(rule, int):
             sweep(rule, sure=True)
-        foresee_start(model, self.devices[0])
-        if room.small and rule == "auto":
+        precompile_start(model, self.devices[0])
+        if capacity.small and rule == "auto":
             sweep(1, sure=False)
 
     def write_checkpoint(self, *, force: bool) -> None:
         """Save the chains if there is a path, and it is time."""
-        chains = [lane.progress for lane in self.lanes]
-        self.checkpoint.write(lambda: list(map(to_arrays, chains)), self.settings.thin, force=force)
+        positions = [chain.progress for chain in self.chains]
+        self.checkpoint.write(
+            lambda: list(map(to_arrays, positions)), self.settings.thin, force=force
+        )
 
     def go_on(self) -> str | None:
         """Lengthen finished chains that have not settled, if they may go on, and say why."""
         if not self.settings.run_on or self.settings.thin >= MOST_THIN or self._checked:
             return None
-        if any(lane.error for lane in self.lanes):
+        if any(chain.error for chain in self.chains):
             return None
         draws = self.draws()
         diagnostics = diagnose(draws, self.settings)
@@ -102,8 +104,8 @@ class SamplerRun:
             self._checked = draws, diagnostics
             return None
         self.settings = self.settings.at_thin(2 * self.settings.thin)
-        for lane in self.lanes:
-            lane.lengthen(self.settings)
+        for chain in self.chains:
+            chain.lengthen(self.settings)
         return reasons[0]
 
     def posterior(self) -> Posterior:
@@ -115,12 +117,12 @@ class SamplerRun:
 
     def draws(self) -> Draws:
         """The finished chains' draws, or the error that stopped one of them."""
-        for lane in self.lanes:
-            if isinstance(lane.error, NotFiniteError):
-                raise failure.explain(lane, self.panel.schema, self.devices[0])
-            if lane.error:
-                raise lane.error
-        return collect(self.lanes, self.panel)
+        for chain in self.chains:
+            if isinstance(chain.error, NotFiniteError):
+                raise failure.explain(chain, self.panel.schema, self.devices[0])
+            if chain.error:
+                raise chain.error
+        return collect(self.chains, self.panel)
 
 
 def long_wait(panel: Panel, settings: Settings, devices: Sequence[Any]) -> list[str]:
@@ -139,15 +141,15 @@ def long_wait(panel: Panel, settings: Settings, devices: Sequence[Any]) -> list[
 
 def sample(runs: Sequence[SamplerRun], progress: bool = False) -> None:
     """Run the chains to their ends. However this returns, the checkpoints are up to date."""
-    lanes = [lane for run in runs for lane in run.lanes]
-    first, doing = sum(lane.sweeps_done for lane in lanes), "Sampling"
+    chains = [chain for run in runs for chain in run.chains]
+    first, doing = sum(chain.sweeps_done for chain in chains), "Sampling"
     with resumable([run.checkpoint.path for run in runs]), progress_bar(progress) as bar:
         task = bar.add_task("Compiling", total=None)
 
         def poll() -> None:
             termination.check()
-            done = sum(lane.sweeps_done for lane in lanes) - first
-            left = BLOCK_LENGTH * sum(lane.blocks_left for lane in lanes)
+            done = sum(chain.sweeps_done for chain in chains) - first
+            left = BLOCK_LENGTH * sum(chain.blocks_left for chain in chains)
             bar.update(task, description=doing if done else None, completed=done, total=done + left)
             for run in runs:
                 run.write_checkpoint(force=False)
@@ -155,7 +157,7 @@ def sample(runs: Sequence[SamplerRun], progress: bool = False) -> None:
         try:
             while doing:
                 poll()
-                run_lanes(lanes, runs[0].devices, poll)
+                run_chains(chains, runs[0].devices, poll)
                 reasons = [reason for run in runs if (reason := run.go_on())]
                 doing = f"Going on, as {reasons[0]}" if reasons else ""
             if bar.tasks[0].description != "Compiling":

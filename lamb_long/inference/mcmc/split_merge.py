@@ -31,7 +31,7 @@ Labels = Int[np.ndarray, "B N"]
 Sums = Float[np.ndarray, "B H d+1 d+1"]
 
 
-class Chains(NamedTuple):
+class ChainBatch(NamedTuple):
     """What the move reads of each chain. Every array of ``hyper`` has the first axis too."""
 
     factors: Float[np.ndarray, "B N d"]
@@ -41,7 +41,7 @@ class Chains(NamedTuple):
     hyper: Hyperparameters
 
 
-class Outcome(NamedTuple):
+class SplitMergeResult(NamedTuple):
     """The new labels, what to multiply the factors by, and the share of proposals accepted."""
 
     labels: Labels
@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
     accepted: Float[np.ndarray, " B"]
 
 
-class _Luck(NamedTuple):
+class _Variates(NamedTuple):
     """The random numbers of each proposal."""
 
     anchors: Int[np.ndarray, "B 2"]
@@ -59,7 +59,7 @@ class _Luck(NamedTuple):
     log_threshold: Float[np.ndarray, " B"]
 
     @classmethod
-    def draw(cls, rng: np.random.Generator, count: int, n: int, d: int) -> "_Luck":
+    def draw(cls, rng: np.random.Generator, count: int, n: int, d: int) -> "_Variates":
         first, second, axis, along_all, rescales, threshold = rng.random((6, count))
         anchors = np.c_[first * n, np.floor(first * n) + 1 + second * (n - 1)].astype(int) % n
         # Start along one factor or all: a split in one of many is otherwise lost among the rest.
@@ -79,7 +79,7 @@ def _within(sums: Sums) -> Float[np.ndarray, "B d"]:
 
 
 def _log_target(
-    sums: Float[np.ndarray, "S B H d+1 d+1"], scale: Float[np.ndarray, "S B d"], chains: Chains
+    sums: Float[np.ndarray, "S B H d+1 d+1"], scale: Float[np.ndarray, "S B d"], chains: ChainBatch
 ) -> Float[np.ndarray, "S B"]:
     """The log density of the partition and the scaled factors, up to a constant, in S states."""
     state, row, slot = np.nonzero(sums[..., -1, -1] > 0)
@@ -111,7 +111,7 @@ def _log_target(
 
 
 def _launch(
-    factors: Float[np.ndarray, "B N d"], involved: Bool[np.ndarray, "B N"], luck: _Luck
+    factors: Float[np.ndarray, "B N d"], involved: Bool[np.ndarray, "B N"], variates: _Variates
 ) -> Float[np.ndarray, "B N"]:
     """The log odds that the last scan puts each involved subject with anchor 1 and not anchor 0.
 
@@ -124,11 +124,11 @@ def _launch(
     sd = np.sqrt(gram.diagonal(axis1=1, axis2=2)[:, None] / n)
     points /= sd
     spread = (gram / (sd * sd.mT) + RIDGE * np.eye(sd.shape[-1])) * (1 + RIDGE / n)
-    inverse, ends = np.linalg.inv(spread), points[row, luck.anchors]
-    gap = (ends[:, 1:] - ends[:, :1]) * luck.axes[:, None]
+    inverse, ends = np.linalg.inv(spread), points[row, variates.anchors]
+    gap = (ends[:, 1:] - ends[:, :1]) * variates.axes[:, None]
     side = gap @ (points - ends.mean(1, keepdims=True)).mT > 0
     for scan in range(INTERMEDIATE_SCANS + 1):
-        side[row, 0, luck.anchors] = False, True
+        side[row, 0, variates.anchors] = False, True
         n_second, second = side @ weight, side @ points
         n_first = n - n_second
         gap = second * (n / (n_first * n_second))
@@ -137,23 +137,23 @@ def _launch(
         direction *= n / (1 - gap @ direction.mT * n_first * n_second / n)
         middle = second * (0.5 / n_second - 0.5 / n_first)
         odds = direction @ points.mT + (np.log(n_second / n_first) - middle @ direction.mT)
-        side = odds > luck.scans[:, scan, None]
+        side = odds > variates.scans[:, scan, None]
     return odds[:, 0]
 
 
 def _judge(
-    chains: Chains, sums: Sums, scale: Float[np.ndarray, "B d"], luck: _Luck
+    chains: ChainBatch, sums: Sums, scale: Float[np.ndarray, "B d"], variates: _Variates
 ) -> tuple[Bool[np.ndarray, " B"], Labels, Sums, Float[np.ndarray, "B d"]]:
     """Whether each proposal is accepted, and where it leads."""
     labels, hyper, row = chains.labels, chains.hyper, np.arange(len(sums))
-    kept, other = labels[row[:, None], luck.anchors].T
+    kept, other = labels[row[:, None], variates.anchors].T
     splits, counts = kept == other, sums[..., -1, -1]
     others = labels == other[:, None]
     involved = others | (labels == kept[:, None])
-    odds = _launch(chains.factors, involved, luck)
-    moving = np.where(splits[:, None], involved & (odds > luck.scans[:, -1]), others)
-    moving[row[:, None], luck.anchors] = False, True
-    involved[row[:, None], luck.anchors] = False
+    odds = _launch(chains.factors, involved, variates)
+    moving = np.where(splits[:, None], involved & (odds > variates.scans[:, -1]), others)
+    moving[row[:, None], variates.anchors] = False, True
+    involved[row[:, None], variates.anchors] = False
     log_scan = -(np.logaddexp(0, np.where(moving, -odds, odds)) * involved).sum(1)
     log_ratio = np.where(splits, -log_scan, log_scan)
 
@@ -162,27 +162,27 @@ def _judge(
     new[row, other] -= moved
     new[row, goal] += moved
     crowded = (counts > 0).sum(1) + splits < labels.shape[1]
-    rescales = (np.asarray(hyper.learn_rate) & luck.rescales & crowded)[:, None]
+    rescales = (np.asarray(hyper.learn_rate) & variates.rescales & crowded)[:, None]
     stretch = np.sqrt(np.divide(_within(sums), _within(new), np.ones(scale.shape), where=rescales))
     shape, rate = np.asarray(hyper.shrinkage_rate).T
     log_ratio += (labels.shape[1] + shape) * np.log(stretch).sum(1)
     log_ratio -= rate * (chains.shrinkage_rate * scale * (stretch - 1)).sum(1)
     before, after = _log_target(np.stack([sums, new]), np.stack([scale, scale * stretch]), chains)
     log_ratio += after - before
-    accept = (log_ratio > luck.log_threshold) & ~(splits & counts.all(1))
+    accept = (log_ratio > variates.log_threshold) & ~(splits & counts.all(1))
     return accept, np.where(moving, goal[:, None], labels), new, scale * stretch
 
 
 def split_merge(
-    rngs: Sequence[np.random.Generator], chains: Chains, n_slots: int, n_proposals: int
-) -> Outcome:
+    rngs: Sequence[np.random.Generator], chains: ChainBatch, n_slots: int, n_proposals: int
+) -> SplitMergeResult:
     """Make several proposals in turn. Factors are rescaled only if the rates are learned.
 
     A chain's outcome depends on its own generator, and not on the others in the batch.
     """
     count, n, d = chains.factors.shape
-    drawn = [_Luck.draw(rng, n_proposals, n, d) for rng in rngs]
-    luck: Any = [np.stack(each) for each in zip(*drawn, strict=True)]
+    drawn = [_Variates.draw(rng, n_proposals, n, d) for rng in rngs]
+    variates: Any = [np.stack(each) for each in zip(*drawn, strict=True)]
     points, labels = np.dstack([chains.factors, np.ones((count, n))]), chains.labels.copy()
     sums = np.zeros((count, n_slots, d + 1, d + 1))
     for slot in np.unique(labels):
@@ -192,7 +192,7 @@ def split_merge(
     while waiting.any():
         owner, turn = np.nonzero(waiting)
         now = jax.tree.map(lambda array, at=owner: array[at], chains._replace(labels=labels))
-        own = _Luck(*(each[owner, turn] for each in luck))
+        own = _Variates(*(each[owner, turn] for each in variates))
         accept, *outcome = _judge(now, sums[owner], scale[owner], own)
         movers, first = np.unique(owner[accept], return_index=True)
         taken = np.flatnonzero(accept)[first]
@@ -200,4 +200,4 @@ def split_merge(
         accepted[movers] += 1
         waiting[:] = False
         waiting[movers] = np.arange(n_proposals) > turn[taken, None]
-    return Outcome(labels, scale, accepted / n_proposals)
+    return SplitMergeResult(labels, scale, accepted / n_proposals)

@@ -109,9 +109,9 @@ def _any_prior(model: Model) -> Model:
     return model._replace(hyper=replace(model.hyper, shrinkage=0.5))
 
 
-def foresee_start(model: Model, device: Any) -> None:
+def precompile_start(model: Model, device: Any) -> None:
     """Begin to compile what ``initial_states`` runs."""
-    compiled.foresee(fit_mixed_models, (_any_prior(model),), [device])
+    compiled.precompile(fit_mixed_models, (_any_prior(model),), [device])
 
 
 def initial_states(

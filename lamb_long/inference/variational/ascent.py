@@ -13,7 +13,7 @@ from ...errors import SamplingError
 from ...kernels.model.arrays import Model
 from ...kernels.variational.mixture import merging_gains
 from ...kernels.variational.state import Approximation, CellBeliefs, GroupSums, Subjects, Sums
-from ...kernels.variational.step import Outcome, gather, update
+from ...kernels.variational.step import GlobalUpdate, local_step, update
 from ...runtime import compiled
 from .batches import Batch
 
@@ -29,7 +29,7 @@ class Point(NamedTuple):
 
     approximation: Approximation
     bound: float
-    outcome: Outcome
+    outcome: GlobalUpdate
     cells: CellBeliefs
     subjects: Subjects
 
@@ -78,7 +78,7 @@ class Stepper:
         where = NamedSharding(self.mesh, PartitionSpec(*axes)) if self.mesh else self.devices[0]
         return jax.device_put(tree, where)
 
-    def foresee(self, batch: Batch, approximation: Approximation) -> None:
+    def precompile(self, batch: Batch, approximation: Approximation) -> None:
         """Compile a step's two kernels side by side, and not each when its turn comes."""
         if self.mesh:
             return
@@ -95,14 +95,14 @@ class Stepper:
         )
         sums = Sums._make([groups, approximation.moments, scalar])
         known = batch.shards, batch.blank_cells(), hyper, approximation, np.array(1)
-        compiled.foresee(gather, known, self.devices, mesh=None)
-        compiled.foresee(update, (self.model, approximation, sums, scalar, scalar), self.devices)
+        compiled.precompile(local_step, known, self.devices, mesh=None)
+        compiled.precompile(update, (self.model, approximation, sums, scalar, scalar), self.devices)
 
     def place(self, batch: Batch) -> Batch:
         """A minibatch with its shards divided among the devices."""
         return batch._replace(shards=self._spread(batch.shards, "shard"))
 
-    def gather(
+    def local_step(
         self, batch: Batch, approximation: Approximation, cells: CellBeliefs | None = None
     ) -> tuple[Sums, CellBeliefs, Subjects]:
         """The sums of a minibatch that has been placed. With no cells, those begin afresh."""
@@ -114,9 +114,9 @@ class Stepper:
                 self._spread(cells or batch.blank_cells(), "shard"),
                 self._spread(shared),
             )
-        return self._run(gather, batch.shards, cells, *shared, mesh=self.mesh)
+        return self._run(local_step, batch.shards, cells, *shared, mesh=self.mesh)
 
-    def update(self, approximation: Approximation, sums: Sums, n: int, gain: float) -> Outcome:
+    def update(self, approximation: Approximation, sums: Sums, n: int, gain: float) -> GlobalUpdate:
         """A step for n subjects like those of the sums."""
         known = (
             jax.device_put((approximation, sums), self.devices[0])
@@ -143,7 +143,7 @@ class Stepper:
         """Steps on one minibatch as if it were everyone, and the bounds. A fall shortens them."""
         n, gain, bounds = len(batch.positions), 1.0, [-np.inf]
         while True:
-            sums, cells, subjects = self.gather(batch, approximation, cells)
+            sums, cells, subjects = self.local_step(batch, approximation, cells)
             outcome = self.update(approximation, sums, n, gain)
             bounds.append(float(outcome.bound))
             if len(bounds) > most or _level(bounds, tolerance(n)):

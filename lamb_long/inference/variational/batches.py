@@ -13,11 +13,11 @@ from ...data import Panel
 from ...kernels.model.arrays import Model
 from ...kernels.variational.state import Approximation, CellBelief, CellBeliefs, Subjects
 from ...model.packing import pack, pack_priors, plan_chunks
-from ...model.padding import Room, count_work, round_up
+from ...model.padding import Capacity, count_work, round_up
 from ...model.priors import Priors
 from ...runtime.machine import count_cores
 from ..footprint import MOST_SHARDS, SHARD
-from ..mcmc.lanes import stack
+from ..mcmc.chains import stack
 
 #: A minibatch has only so many shards if each subject is more work than this.
 LEAST_SHARDS, HEAVY_WORK = 8, 100
@@ -65,13 +65,15 @@ def deal(panel: Panel, priors: Priors) -> list[Batch]:
     n, (n_batches, n_shards) = len(panel.ids), count_shards(panel)
     total = n_batches * n_shards
     shard = np.random.default_rng(0).permutation(n) % total
-    room = Room(round_up(-(-n // total), coarse=total == 1), small=False, shard=True)
-    chunks, order = plan_chunks(panel, room, shard), np.argsort(shard, kind="stable")
+    capacity = Capacity(round_up(-(-n // total), coarse=total == 1), small=False, shard=True)
+    chunks, order = plan_chunks(panel, capacity, shard), np.argsort(shard, kind="stable")
     groups = np.split(order, np.bincount(shard).cumsum()[:-1])
 
     def batch(own: Sequence[np.ndarray]) -> Batch:
-        members = [np.pad(some, (0, room.subjects - len(some)), constant_values=-1) for some in own]
-        shards = [pack(panel.take(some), priors, 0, room, chunks) for some in own]
+        members = [
+            np.pad(some, (0, capacity.subjects - len(some)), constant_values=-1) for some in own
+        ]
+        shards = [pack(panel.take(some), priors, 0, capacity, chunks) for some in own]
         return Batch(stack(shards), np.stack(members))
 
     with ThreadPoolExecutor(count_cores()) as pool:

@@ -26,7 +26,7 @@ SUBJECT_ENTRIES = 4_000_000
 MOST_SNAPSHOTS = 200
 
 
-class Everyone(NamedTuple):
+class SubjectDraws(NamedTuple):
     """What is kept of each subject. Only the slots that have members are counted."""
 
     probability: Float[np.ndarray, "N K"]
@@ -35,7 +35,7 @@ class Everyone(NamedTuple):
     factors: Float[np.ndarray, "snapshots N d"]
 
     @classmethod
-    def empty(cls, n: int, approximation: Any, num_samples: int) -> "Everyone":
+    def empty(cls, n: int, approximation: Any, num_samples: int) -> "SubjectDraws":
         count = min(max(SUBJECT_ENTRIES // n, LEAST_SUBJECT_DRAWS), num_samples)
         k, d = np.count_nonzero(approximation.moments[:, 0, 0]), len(approximation.shrinkage_rate)
         factors = np.empty((min(count, MOST_SNAPSHOTS), n, d), np.float32)
@@ -144,7 +144,7 @@ def collect(
     model: Model,
     approximation: Any,
     outcome: Any,
-    everyone: Everyone,
+    cohort: SubjectDraws,
     by_start: xr.Dataset,
 ) -> Draws:
     """The draws, with a record of the subjects and of the starts."""
@@ -156,7 +156,7 @@ def collect(
     shape, rate = hyper.concentration
     concentration = rng.gamma(shape + len(sizes) - 1, 1 / (rate + slope), count)
     shifts = rng.normal(size=(count, len(outcome.shift_root))) @ outcome.shift_root
-    shifts, n_snapshots = shifts.reshape(count, -1, d)[:, 1:], len(everyone.factors)
+    shifts, n_snapshots = shifts.reshape(count, -1, d)[:, 1:], len(cohort.factors)
 
     groups, kept = [], []
     triples = zip(model.groups, approximation.beliefs, outcome.scale_precisions, strict=True)
@@ -164,19 +164,19 @@ def collect(
         effects = _draw_effects(rng, belief, precision, count)
         groups.append(_record(effects, np.asarray(group.baseline_mask), shifts, sums / sums[0, 0]))
         kept.append(Effects._make([None, *(each[:n_snapshots] for each in effects[1:])]))
-    labels = from_probabilities(everyone.probability, modes and modes.cluster)
+    labels = from_probabilities(cohort.probability, modes and modes.cluster)
     by_subject = {
         "cluster": ("subject", labels.astype(np.uint8)),
-        "probability": (("subject", "slot"), everyone.probability),
-        "misfit": ("subject", everyone.misfit),
+        "probability": (("subject", "slot"), cohort.probability),
+        "misfit": ("subject", cohort.misfit),
     }
-    first = (each[:n_snapshots] for each in (everyone.labels, means, precisions, concentration))
-    snapshots = Snapshots(tuple(kept), everyone.factors, *first)
+    first = (each[:n_snapshots] for each in (cohort.labels, means, precisions, concentration))
+    snapshots = Snapshots(tuple(kept), cohort.factors, *first)
     modes = modes and Modes(modes.cluster[None], modes.stray[None])
     return Draws(
         label_posterior(panel, groups, concentration[None], np.tile(sizes, (1, count, 1)), modes),
         xr.Dataset(),
-        label_subjects(everyone.labels[None], modes),
+        label_subjects(cohort.labels[None], modes),
         label_snapshots(snapshots, [0] * n_snapshots, lay_out(panel.schema)),
         VariationalRecord(by_start.assign(by_subject)),
     )

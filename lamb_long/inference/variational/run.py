@@ -29,7 +29,7 @@ from ..footprint import check_size, of_starts
 from ..tasks import in_threads, progress_bar
 from .ascent import Stepper, add_up, tolerance
 from .batches import Batch, deal, without_data
-from .results import Everyone, collect, draw_mixtures
+from .results import SubjectDraws, collect, draw_mixtures
 from .starts import Start, advance, count_steps, first_starts
 
 Result = TypeVar("Result")
@@ -70,7 +70,7 @@ class _Fitting:
         self.batches = deal(panel, settings.priors)
         self.model = without_data(self.batches[0], settings.priors, self.starts[0].approximation)
         self.stepper = Stepper(self.model, len(self.batches[0].members), devices, threading.Event())
-        self.stepper.foresee(self.batches[0], self.starts[0].approximation)
+        self.stepper.precompile(self.batches[0], self.starts[0].approximation)
 
     def save(self, *, force: bool) -> None:
         starts = list(self.starts)
@@ -104,7 +104,7 @@ class _Fitting:
         start, stepper, sums, chances = self.starts[index], self.stepper, [], []
         approximation: Any = start.approximation
         for batch in self.batches[-COMPARED_BATCHES:]:
-            own, _, subjects = stepper.gather(stepper.place(batch), approximation)
+            own, _, subjects = stepper.local_step(stepper.place(batch), approximation)
             sums.append(own)
             chances.append(batch.unpadded(subjects.probability))
         outcome = jax.device_get(stepper.update(approximation, add_up(sums), self.n, 0.0))
@@ -122,7 +122,7 @@ class _Fitting:
         """The step that all subjects ask for."""
 
         def visit(index: int, batch: Batch) -> Sums:
-            sums, _, subjects = self.stepper.gather(self.stepper.place(batch), approximation)
+            sums, _, subjects = self.stepper.local_step(self.stepper.place(batch), approximation)
             if keep:
                 keep(index, batch.positions, batch.unpadded(subjects))
             return jax.device_get(sums)
@@ -146,15 +146,15 @@ class _Fitting:
 
     def _draws(self, approximation: Approximation, by_start: xr.Dataset) -> Draws:
         seed = self.settings.seed
-        everyone = Everyone.empty(self.n, approximation, self.settings.num_samples)
-        sums = self.stepper.gather(self.stepper.place(self.batches[0]), approximation)[0]
+        cohort = SubjectDraws.empty(self.n, approximation, self.settings.num_samples)
+        sums = self.stepper.local_step(self.stepper.place(self.batches[0]), approximation)[0]
         parts = jax.device_get(self.stepper.update(approximation, sums, self.n, 0.0).components)
 
         def keep(index: int, who: Int[np.ndarray, " n"], subjects: Any) -> None:
-            everyone.fill(np.random.default_rng([seed, index, 3]), who, subjects, parts)
+            cohort.fill(np.random.default_rng([seed, index, 3]), who, subjects, parts)
 
         outcome = self._pass("Assigning the subjects", approximation, keep)
-        known = self.panel, self.settings, self.model, approximation, outcome, everyone
+        known = self.panel, self.settings, self.model, approximation, outcome, cohort
         return collect(np.random.default_rng([seed, 0, 4]), *known, by_start)
 
     def run(self) -> Draws:

@@ -14,7 +14,7 @@ from ...kernels.model.state import State
 from ...kernels.variational.state import Approximation, Belief
 from ...model.layout import lay_out
 from ...model.packing import pack
-from ...model.padding import Room, count_work
+from ...model.padding import Capacity, count_work
 from ...options import Settings
 from ..start import initial_states
 from .ascent import Stepper, resized, tolerance
@@ -71,7 +71,7 @@ def first_starts(panel: Panel, settings: Settings, device: Any) -> list[Start]:
     """The sampler's own first states. As there, the seed has no say in the number of factors."""
     n, most = len(panel.ids), max(int(START_WORK / count_work(panel)), LEAST_IN_START)
     some = panel if n <= most else panel.take(np.random.default_rng(0).permutation(n)[:most])
-    model = pack(some, settings.priors, room=Room.of(some))
+    model = pack(some, settings.priors, capacity=Capacity.of(some))
     states = initial_states(model, lay_out(panel.schema), settings, device)
     return [Start(from_state(state, some.baseline), np.zeros(0), 0, False) for state in states]
 
@@ -111,6 +111,6 @@ def advance(
     order = np.random.default_rng([seed, index, 1]).permutation(len(batches))
     for step in range(start.steps, count_steps(len(batches))):
         batch = stepper.place(batches[order[step % len(order)]])
-        sums = stepper.gather(batch, start.approximation)[0]
+        sums = stepper.local_step(batch, start.approximation)[0]
         outcome = stepper.update(start.approximation, sums, n, (step + 2) ** -DECAY)
         yield (start := start.after(outcome.approximation, float(outcome.bound) / n))

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from ...data import Panel
 from ...data.messages.phrases import counted, percent
-from ...kernels.mcmc.chain import Chain, HostMove
+from ...kernels.mcmc.chain import ChainState, HostMove
 from ...options import Settings
 from .. import partition
 from ..diagnostics import Diagnostics, diagnose
@@ -22,7 +22,7 @@ _TRACED = ("n_clusters", "largest_cluster_share", "concentration", "total_log_li
 class ChainEnd(NamedTuple):
     """All that a chain needs to go on, with no padding."""
 
-    chain: Chain
+    carry: ChainState
     move: HostMove
 
 
@@ -66,7 +66,7 @@ class SamplerRecord(MethodRecord):
     def misfit(self, panel: Panel) -> Float[np.ndarray, " N"]:
         """In the chains' last states."""
         squares, count = [], 0
-        for state in (end.chain.state for end in self.ends):
+        for state in (end.carry.state for end in self.ends):
             design = np.c_[np.ones(len(panel.ids)), panel.baseline, state.factors]
             for effects in state.effects:
                 deviation = effects.random_effects - effects.coefficients @ design.T

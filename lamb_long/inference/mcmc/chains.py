@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from ...kernels.mcmc.chain import (
     BLOCK_LENGTH,
     SETTLING_SWEEPS,
-    Chain,
+    ChainState,
     Components,
     GroupRecord,
     HostMove,
@@ -27,7 +27,7 @@ from ...posterior.draws import MOST_SNAPSHOTS
 from ...posterior.methods.sampler import ChainEnd
 from ...posterior.modes import Mixtures, find_modes
 from ...storage.names import named, restored
-from .split_merge import Chains, Outcome, split_merge
+from .split_merge import ChainBatch, SplitMergeResult, split_merge
 
 PROPOSALS_PER_BLOCK = 3
 #: Components are joined for many draws at once: when their pairs of slots are this many.
@@ -36,7 +36,7 @@ PAIRS_AT_ONCE = 100_000
 assert SETTLING_SWEEPS < BLOCK_LENGTH, "split-merge must not see a held partition"
 
 
-class Kept(NamedTuple):
+class ChainDraws(NamedTuple):
     """Kept draws of one chain.
 
     The last two are ``modes.Modes``, and None if each component is a cluster.
@@ -54,12 +54,12 @@ class Kept(NamedTuple):
 class Progress(NamedTuple):
     """A chain between two blocks. It is replaced whole, so a checkpoint never sees half of one.
 
-    ``chain`` may have the model's padding. The rest never has.
+    ``carry`` may have the model's padding. The rest never has.
     """
 
-    chain: Chain
+    carry: ChainState
     move: HostMove
-    records: tuple[Kept, ...] = ()
+    records: tuple[ChainDraws, ...] = ()
     snapshots: tuple[State, ...] = ()
     #: The components of the last so many records, which are still to be joined into clusters.
     unjoined: tuple[Components, ...] = ()
@@ -71,7 +71,7 @@ class Progress(NamedTuple):
 
     def end(self) -> ChainEnd:
         """Where the chain stands, on the host and with no padding."""
-        return jax.tree.map(np.asarray, ChainEnd(resize_chain(self.chain, *self.size), self.move))
+        return jax.tree.map(np.asarray, ChainEnd(resize_chain(self.carry, *self.size), self.move))
 
     def joined(self) -> "Progress":
         """The same, with every record's clusters known."""
@@ -85,7 +85,7 @@ class Progress(NamedTuple):
 
 
 @dataclass(eq=False)
-class Lane:
+class Chain:
     """A chain that keeps ``settings.num_samples`` draws after ``settings.num_warmup`` sweeps.
 
     It adapts in its first ``adapting`` sweeps, which are fewer once the chain has been lengthened.
@@ -100,7 +100,7 @@ class Lane:
 
     @property
     def sweeps_done(self) -> int:
-        return int(self.progress.chain.sweeps_done)
+        return int(self.progress.carry.sweeps_done)
 
     @property
     def blocks_left(self) -> int:
@@ -115,43 +115,47 @@ class Lane:
         self.settings = settings
         self.progress = self.progress._replace(records=(record,), snapshots=snapshots)
 
-    def finish_block(self, chain: Chain, record: Record, outcome: Outcome) -> None:
+    def finish_block(self, carry: ChainState, record: Record, outcome: SplitMergeResult) -> None:
         """Keep the block's draws, and the outcome of the split-merge proposals after it."""
-        done, size, settings = int(chain.sweeps_done), self.progress.size, self.settings
+        done, size, settings = int(carry.sweeps_done), self.progress.size, self.settings
         records, snapshots, unjoined = self.progress[2:]
         wanted = _kept_sweeps(settings)
         if kept := [k for k in range(BLOCK_LENGTH) if done - BLOCK_LENGTH + k + 1 in wanted]:
             new: Any = jax.tree.map(lambda array: array[kept], resize_record(record, *size))
             rates = np.c_[new.acceptance, np.full(len(kept), outcome.accepted)]
-            records += (Kept(new.labels, new.concentration, new.log_likelihood, rates, new.groups),)
+            records += (
+                ChainDraws(new.labels, new.concentration, new.log_likelihood, rates, new.groups),
+            )
             unjoined += (new.components,) * settings.fuse
         if done in _snapshot_sweeps(settings):
-            state = resize_state(_without_random_effects(chain.state), *size)
+            state = resize_state(_without_random_effects(carry.state), *size)
             snapshots += (jax.tree.map(np.array, state),)
         move: Any = (outcome.labels, outcome.scale)
-        progress = Progress(chain, HostMove(*move), records, snapshots, unjoined)
+        progress = Progress(carry, HostMove(*move), records, snapshots, unjoined)
         pairs = sum(len(each.means) for each in unjoined) * settings.max_clusters**2
         due = done >= settings.sweeps or pairs >= PAIRS_AT_ONCE
         self.progress = progress.joined() if due else progress
 
 
-def propose(lanes: Sequence[Lane], chains: Sequence[Chain]) -> list[Outcome]:
-    """Each lane's split-merge proposals after a block. Lanes of one size make theirs together."""
+def propose(chains: Sequence[Chain], carries: Sequence[ChainState]) -> list[SplitMergeResult]:
+    """Each chain's split-merge proposals after a block. Those of one size make theirs together."""
     alike: dict[tuple[int, int], list[int]] = {}
-    for k, lane in enumerate(lanes):
-        alike.setdefault(lane.progress.size, []).append(k)
-    outcomes: dict[int, Outcome] = {}
+    for k, chain in enumerate(chains):
+        alike.setdefault(chain.progress.size, []).append(k)
+    outcomes: dict[int, SplitMergeResult] = {}
     for (n, d), members in alike.items():
         rngs, seen = [], []
         for k in members:
-            lane, state, done = lanes[k], chains[k].state, int(chains[k].sweeps_done)
-            rngs.append(np.random.default_rng([lane.settings.seed, lane.index, done]))
+            chain, state, done = chains[k], carries[k].state, int(carries[k].sweeps_done)
+            rngs.append(np.random.default_rng([chain.settings.seed, chain.index, done]))
             own = resize(state.factors, n, d), resize(state.labels, n), state.concentration
             arrays: Any = map(np.asarray, (*own, resize(state.shrinkage_rate, d)))
-            seen.append(Chains._make([*arrays, anneal(lane.model.hyper, done, lane.adapting)]))
-        made = split_merge(rngs, stack(seen), lane.settings.max_clusters, PROPOSALS_PER_BLOCK)
-        outcomes |= {k: Outcome(*each) for k, *each in zip(members, *made, strict=True)}
-    return [outcomes[k] for k in range(len(lanes))]
+            seen.append(
+                ChainBatch._make([*arrays, anneal(chain.model.hyper, done, chain.adapting)])
+            )
+        made = split_merge(rngs, stack(seen), chain.settings.max_clusters, PROPOSALS_PER_BLOCK)
+        outcomes |= {k: SplitMergeResult(*each) for k, *each in zip(members, *made, strict=True)}
+    return [outcomes[k] for k in range(len(chains))]
 
 
 def _kept_sweeps(settings: Settings) -> range:
@@ -201,7 +205,7 @@ def first_progress(model: Model, state: State, seed: int, index: int) -> Progres
     tunings = tuple(None if group.family.conjugate else tuning(e) for group, e in pairs)
     counters: Any = (np.random.SeedSequence([seed, index]).generate_state(2), np.array(0))
     unit: Any = np.ones(state.factors.shape[1])
-    return Progress(Chain(state, tunings, *counters), HostMove(state.labels, unit))
+    return Progress(ChainState(state, tunings, *counters), HostMove(state.labels, unit))
 
 
 def stack(trees: Sequence[Any]) -> Any:
@@ -216,7 +220,7 @@ def concatenate(records: Sequence[Tree]) -> Tree:
 
 def to_arrays(progress: Progress) -> dict[str, np.ndarray]:
     """A chain's progress as named arrays, with no padding."""
-    progress = progress.joined()._replace(chain=progress.end().chain)
+    progress = progress.joined()._replace(carry=progress.end().carry)
     if progress.records:
         progress = progress._replace(records=(concatenate(progress.records),))
     if progress.snapshots:
