@@ -7,6 +7,7 @@ from ..data import Panel
 from ..errors import InputError
 from ..kernels.mcmc.chain import BLOCK_LENGTH
 from ..model.layout import lay_out
+from ..model.padding import count_measurements
 from ..options import Settings
 from ..posterior.draws import MOST_SNAPSHOTS
 from ..runtime import machine
@@ -59,7 +60,7 @@ def _sizes(panel: Panel, settings: Settings, devices: Sequence[Any]) -> _Sizes:
     for group in layout:
         q, n_features = group.effects.shape
         width = q + v * group.family.n_predictors
-        values = 0 if group.family.conjugate else panel.counts[group.features].sum() * (width + 3)
+        values = count_measurements(panel, group) * (width + 3)
         data += values or n * n_features * (width + 1) ** 2
         held += n * n_features * width**2 * chains + 2 * values
         working += n * n_features * (3 * width**2 + 8 * q) + 3 * values

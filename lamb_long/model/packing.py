@@ -11,6 +11,7 @@ from ..data import Panel
 from ..kernels.model.arrays import Chunks, Group, Model, Moments
 from ..kernels.model.priors import Hyperparameters
 from ..kernels.model.state import Curvature
+from .host import ABSENT, as_field
 from .layout import GroupLayout, family_of, lay_out
 from .padding import Capacity, resize, round_up
 from .priors import Priors
@@ -87,8 +88,8 @@ def _moments(panel: Panel, group: GroupLayout, capacity: Capacity) -> Moments:
             product = np.bincount(panel.subject[rows], columns[j] * columns[k], n)
             sums[j, k, position] = sums[k, j, position] = product
     z, x = slice(q), slice(q, -1)
-    gram: Any = [_once(block, capacity) for block in (sums[z, z], sums[z, x], sums[x, x])]
-    rest: Any = (sums[z, -1], sums[x, -1], sums[-1, -1], sums[0, 0])
+    gram = [as_field(_once(block, capacity)) for block in (sums[z, z], sums[z, x], sums[x, x])]
+    rest = map(as_field, (sums[z, -1], sums[x, -1], sums[-1, -1], sums[0, 0]))
     return Moments(Curvature(*gram), *rest)
 
 
@@ -183,13 +184,16 @@ def _group(
     baseline = np.array([[term.name in used for term in schema.baseline] for used in terms], float)
     varying = np.array([[term.name in used for term in schema.varying] for used in terms], float)
     is_level = np.arange(len(layout.effects)) % (len(layout.effects) // n_predictors) == 0
-    masks: Any = (is_level[:, None, None] * baseline, np.tile(varying.T, (n_predictors, 1)))
+    masks = (
+        as_field(is_level[:, None, None] * baseline),
+        as_field(np.tile(varying.T, (n_predictors, 1))),
+    )
     if chunking:
-        return Group(_chunks(panel, layout, capacity, chunking), masks[0], masks[1], layout.family)
+        return Group(_chunks(panel, layout, capacity, chunking), *masks, layout.family)
     data, wide = _moments(panel, layout, capacity), len(layout.features) >= DIRECT_FEATURES
     complete = bool(data.n_measured.sum(1).min() >= DIRECT_SHARE * len(panel.ids))
     direct = schema.time is None and not schema.varying and wide and complete and not capacity.shard
-    return Group(data, masks[0], masks[1], layout.family, direct)
+    return Group(data, *masks, layout.family, direct)
 
 
 def pack(
@@ -205,8 +209,8 @@ def pack(
     groups = tuple(_group(panel, layout, capacity, chunking) for layout, chunking in pairs)
     baseline = resize(panel.baseline, capacity.subjects, panel.baseline.shape[1])
     present = resize(np.ones(len(panel.ids)), capacity.subjects)
-    later: Any = None
-    return with_factors(Model(groups, baseline, later, present, later), priors, n_factors, capacity)
+    model = Model(groups, baseline, pack_priors(priors, 0), present, ABSENT)
+    return with_factors(model, priors, n_factors, capacity)
 
 
 def with_factors(model: Model, priors: Priors, n_factors: int, capacity: Capacity) -> Model:

@@ -4,7 +4,6 @@ Rounding errors depend on the shapes, and a chain magnifies them. So the shapes 
 alone, never from what has been compiled, and one seed keeps giving the same draws.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 from ..data import Panel
 from ..kernels.mcmc.chain import ChainState, Components, HostMove, Record
 from ..kernels.model.state import Curvature, Mixture, State, Tuning
-from .layout import lay_out
+from .layout import GroupLayout, lay_out
 
 #: Times a power of two, these are the coarse sizes. Each is at most a fifth above the last.
 RUNGS = (17, 20, 24, 29)
@@ -34,12 +33,17 @@ def round_up(count: int, coarse: bool) -> int:
     return max(-(-count // grain), 1) * grain
 
 
+def count_measurements(panel: Panel, group: GroupLayout) -> int:
+    """Those that a sweep visits one by one. Sums stand for a conjugate group's."""
+    return 0 if group.family.conjugate else int(panel.counts[group.features].sum())
+
+
 def count_work(panel: Panel) -> float:
     """What each subject costs a sweep: random effects, non-Gaussian measurements, the mixture."""
     each = MIXTURE_COST + 0.0
     for group in lay_out(panel.schema):
         each += group.effects.size
-        each += 0 if group.family.conjugate else panel.counts[group.features].sum() / len(panel.ids)
+        each += count_measurements(panel, group) / len(panel.ids)
     return each
 
 
@@ -67,8 +71,8 @@ def resize(array: Any, *sizes: int) -> Any:
     """The array with its last axes cut to these sizes, or filled up with zeros."""
     if array is None or array.shape[-len(sizes) :] == sizes:
         return array
-    index: Any = (..., *map(slice, sizes))
-    cut = np.asarray(array)[index]
+    whole = [slice(None)] * (len(array.shape) - len(sizes))
+    cut = np.asarray(array)[(*whole, *map(slice, sizes))]
     if cut.shape[-len(sizes) :] == sizes:
         return cut
     filled = np.zeros((*cut.shape[: -len(sizes)], *sizes), cut.dtype)
@@ -114,9 +118,8 @@ def resize_move(move: HostMove, n: int, d: int) -> HostMove:
 def resize_record(record: Record, n: int, d: int) -> Record:
     """The same for a block's records."""
     means, *matrices = record.components
-    groups: Sequence[Any] = record.groups
     return record._replace(
         labels=resize(record.labels, n),
         components=Components(resize(means, d), *(resize(each, d, d) for each in matrices)),
-        groups=tuple(g._replace(random_effects=resize(g.random_effects, n)) for g in groups),
+        groups=tuple(g._replace(random_effects=resize(g.random_effects, n)) for g in record.groups),
     )

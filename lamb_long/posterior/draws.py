@@ -12,6 +12,7 @@ from ..data import Panel
 from ..data.panel.schema import Schema
 from ..kernels.mcmc.chain import GroupRecord
 from ..kernels.model.state import Effects
+from ..model.host import ABSENT, as_field
 from ..model.layout import GroupLayout, effect_table, flatten, lay_out, predictor_names
 from ..model.packing import log_jacobian
 from .modes import Modes
@@ -135,7 +136,7 @@ def _family_parameters(
     found: dict[str, dict[str, np.ndarray]] = {}
     for group, draws in zip(layout, groups, strict=True):
         with jax.enable_x64(True):
-            own: Any = np.moveaxis(np.asarray(draws.parameters, float), 2, 0)
+            own = as_field(np.moveaxis(np.asarray(draws.parameters, float), 2, 0))
             natural = np.asarray(group.family.report(own))
         for k, name in enumerate(group.family.parameter_names):
             for position, index in enumerate(group.features):
@@ -183,14 +184,13 @@ def snapshot_effects(snapshots: xr.Dataset, layout: Sequence[GroupLayout]) -> tu
     def regroup(group: GroupLayout) -> Effects:
         varying = snapshots["varying_effects"].to_numpy()[:, group.predictors].swapaxes(-1, -2)
         count, m, v, n_features = varying.shape
-        parts: Any = (
-            None,
+        parts = (
             snapshots["coefficients"].to_numpy()[:, group.effects],
             varying.reshape(count, m * v, n_features),
             snapshots["effect_variance"].to_numpy()[:, group.effects],
             snapshots["parameters"].to_numpy()[:, group.parameters],
         )
-        return Effects(*parts)
+        return Effects(ABSENT, *map(as_field, parts))
 
     return tuple(map(regroup, layout))
 

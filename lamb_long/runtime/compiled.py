@@ -9,7 +9,7 @@ from concurrent.futures import CancelledError, Future, wait
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -74,8 +74,7 @@ def compiler_options(device: Any) -> dict[str, Any]:
     lowered, known = jax.jit(jax.lax.optimization_barrier).lower(probe), {}
     for name, value in OPTIONS.get(device.platform, {}).items():
         with suppress(jax.errors.JaxRuntimeError):
-            probing: Any = {name: value}
-            lowered.compile(probing)
+            lowered.compile({name: cast(str, value)})  # XLA takes numbers too.
             known[name] = value
     return known
 

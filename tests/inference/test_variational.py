@@ -17,6 +17,7 @@ from lamb_long.inference.variational import ascent, batches, results, starts
 from lamb_long.kernels.variational.step import local_step, update
 from lamb_long.posterior import partition
 from lamb_long.posterior.methods.variational import VariationalRecord
+from lamb_long.runtime import compiled
 from tests.runtime.test_devices import assert_suits_a_gpu, for_cuda
 from tests.support import studies
 
@@ -228,6 +229,8 @@ def test_a_step_lowers_for_cuda(batched):
 
     def step(shards, cells, model, approximation, rounds):
         sums = partial(local_step, mesh=None)(shards, cells, model.hyper, approximation, rounds)[0]
+        # Otherwise the update that was compiled ahead is of no use.
+        assert compiled.shapes(sums) == compiled.shapes(ascent.blank_sums(approximation))
         return update(model, approximation, sums, 360.0, 0.5)
 
     assert_suits_a_gpu(

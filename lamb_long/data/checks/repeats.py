@@ -67,6 +67,9 @@ def repeats(audit: Audit) -> Iterator[Finding]:
         return
     told += "" if teller is None else f" Column {teller.name!r} tells them apart."
     told += " They are kept as replicates"
+    if teller is not None and teller.few:
+        yield Finding(f"{told}.", warns=False)
+        return
     visit = number_together(subject, panel.time[near])
     # A copy repeats every value: of its row, or with a row for each, of its visit's repeats.
     by_row = audit.roles.names_from is None
@@ -74,9 +77,7 @@ def repeats(audit: Audit) -> Iterator[Finding]:
     copies = rows[same & ~np.isin(unit, unit[new])]
     in_visits = involved[np.isin(visit, visit[involved])].mean()
     in_features = involved.sum() / panel.counts[repeated].sum()
-    if teller is not None and teller.few:
-        yield Finding(f"{told}.", warns=False)
-    elif len(copies):
+    if len(copies):
         yield Finding(
             f"{told}, although the values in use are duplicated on {audit.table.where(copies)}. "
             "Remove those if they were entered twice."

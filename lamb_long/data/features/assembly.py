@@ -212,7 +212,7 @@ class Assembly:
     def _gathered(self, series: Sequence[Series], changing: Sequence[Coded]) -> list[np.ndarray]:
         """The rows, values, sizes and sides of all features, in the panel's order."""
         ends = np.cumsum([len(item.rows) for item in series])
-        kinds = np.int32 if len(self.time) < 2**31 else np.int64, float, float, np.int8
+        kinds = np.int32, float, float, np.int8
         arrays = [np.empty(ends[-1], kind) for kind in kinds]
         if all((item.size == 1).all() for item in series):  # Then they take no memory.
             arrays[2] = np.broadcast_to(1.0, ends[-1])

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,14 +19,16 @@ from ...kernels.mcmc.chain import (
 )
 from ...kernels.model.arrays import Group, Model
 from ...kernels.model.priors import anneal
-from ...kernels.model.state import Curvature, Effects, Mixture, State, Tuning
+from ...kernels.model.state import Curvature, Effects, State, Tuning
 from ...kernels.numerics.linalg import Tree
+from ...model.host import ABSENT, as_field, stack, zeros
 from ...model.padding import resize, resize_chain, resize_record, resize_state
 from ...options import Settings
 from ...posterior.draws import MOST_SNAPSHOTS
 from ...posterior.methods.sampler import ChainEnd
 from ...posterior.modes import Mixtures, find_modes
 from ...storage.names import named, restored
+from ..start import blank_mixture
 from .split_merge import ChainBatch, SplitMergeResult, split_merge
 
 PROPOSALS_PER_BLOCK = 3
@@ -78,7 +80,7 @@ class Progress(NamedTuple):
         if not (count := len(self.unjoined)):
             return self
         kept = concatenate(self.records[-count:])
-        components: Any = concatenate(self.unjoined)
+        components = map(np.asarray, concatenate(self.unjoined))
         modes = find_modes(Mixtures.seen(kept.labels, *components))
         kept = kept._replace(cluster=modes.cluster.astype(np.uint8), stray=modes.stray)
         return self._replace(records=(*self.records[:-count], kept), unjoined=())
@@ -121,7 +123,7 @@ class Chain:
         records, snapshots, unjoined = self.progress[2:]
         wanted = _kept_sweeps(settings)
         if kept := [k for k in range(BLOCK_LENGTH) if done - BLOCK_LENGTH + k + 1 in wanted]:
-            new: Any = jax.tree.map(lambda array: array[kept], resize_record(record, *size))
+            new = jax.tree.map(lambda array: array[kept], resize_record(record, *size))
             rates = np.c_[new.acceptance, np.full(len(kept), outcome.accepted)]
             records += (
                 ChainDraws(new.labels, new.concentration, new.log_likelihood, rates, new.groups),
@@ -130,8 +132,8 @@ class Chain:
         if done in _snapshot_sweeps(settings):
             state = resize_state(_without_random_effects(carry.state), *size)
             snapshots += (jax.tree.map(np.array, state),)
-        move: Any = (outcome.labels, outcome.scale)
-        progress = Progress(carry, HostMove(*move), records, snapshots, unjoined)
+        move = HostMove(as_field(outcome.labels), as_field(outcome.scale))
+        progress = Progress(carry, move, records, snapshots, unjoined)
         pairs = sum(len(each.means) for each in unjoined) * settings.max_clusters**2
         due = done >= settings.sweeps or pairs >= PAIRS_AT_ONCE
         self.progress = progress.joined() if due else progress
@@ -148,11 +150,10 @@ def propose(chains: Sequence[Chain], carries: Sequence[ChainState]) -> list[Spli
         for k in members:
             chain, state, done = chains[k], carries[k].state, int(carries[k].sweeps_done)
             rngs.append(np.random.default_rng([chain.settings.seed, chain.index, done]))
-            own = resize(state.factors, n, d), resize(state.labels, n), state.concentration
-            arrays: Any = map(np.asarray, (*own, resize(state.shrinkage_rate, d)))
-            seen.append(
-                ChainBatch._make([*arrays, anneal(chain.model.hyper, done, chain.adapting)])
-            )
+            factors, labels = resize(state.factors, n, d), resize(state.labels, n)
+            arrays = factors, labels, state.concentration, resize(state.shrinkage_rate, d)
+            hyper = anneal(chain.model.hyper, done, chain.adapting)
+            seen.append(ChainBatch._make([*map(np.asarray, arrays), hyper]))
         made = split_merge(rngs, stack(seen), chain.settings.max_clusters, PROPOSALS_PER_BLOCK)
         outcomes |= {k: SplitMergeResult(*each) for k, *each in zip(members, *made, strict=True)}
     return [outcomes[k] for k in range(len(chains))]
@@ -171,23 +172,20 @@ def _snapshot_sweeps(settings: Settings) -> range:
 
 
 def _without_random_effects(state: State) -> State:
-    absent: Any = None
-    return state._replace(effects=tuple(e._replace(random_effects=absent) for e in state.effects))
+    return state._replace(effects=tuple(e._replace(random_effects=ABSENT) for e in state.effects))
 
 
 def blank_state(model: Model, n_slots: int) -> State:
     """A state of the right shapes."""
-    n, d, zeros = len(model.present), len(model.active), np.zeros
+    n, d = len(model.present), len(model.active)
 
     def effects(group: Group) -> Effects:
         q, count, p = group.baseline_mask.shape
         shapes = (q, count, n), (q, count, 1 + p + d), group.varying_mask.shape, (q, count)
-        arrays: Any = map(zeros, (*shapes, (group.family.n_parameters, count)))
-        return Effects(*arrays)
+        return Effects(*(zeros(*shape) for shape in (*shapes, (group.family.n_parameters, count))))
 
-    mixture: Any = map(zeros, (n_slots, (n_slots, d), (n_slots, d, d), n_slots))
-    rest: Any = zeros((n, d)), zeros(n, np.int32), Mixture(*mixture), zeros(()), zeros(d)
-    return State(tuple(map(effects, model.groups)), *rest)
+    subjects, mixture = (zeros(n, d), zeros(n, dtype=np.int32)), blank_mixture(n_slots, d)
+    return State(tuple(map(effects, model.groups)), *subjects, mixture, zeros(), zeros(d))
 
 
 def first_progress(model: Model, state: State, seed: int, index: int) -> Progress:
@@ -196,21 +194,15 @@ def first_progress(model: Model, state: State, seed: int, index: int) -> Progres
     def tuning(effects: Effects) -> Tuning:
         q, *cells = effects.random_effects.shape
         g = len(effects.varying_effects)
-        blocks: Any = [np.zeros((*shape, *cells)) for shape in ((q, q), (q, g), (g, g))]
+        blocks = (zeros(*shape, *cells) for shape in ((q, q), (q, g), (g, g)))
         ones, walk = np.ones(cells[0]), np.full(effects.parameters.shape, 0.05)
-        steps: Any = (ones, np.ones(cells), ones, walk)
-        return Tuning(Curvature(*blocks), *steps)
+        return Tuning(Curvature(*blocks), *map(as_field, (ones, np.ones(cells), ones, walk)))
 
     pairs = zip(model.groups, state.effects, strict=True)
     tunings = tuple(None if group.family.conjugate else tuning(e) for group, e in pairs)
-    counters: Any = (np.random.SeedSequence([seed, index]).generate_state(2), np.array(0))
-    unit: Any = np.ones(state.factors.shape[1])
-    return Progress(ChainState(state, tunings, *counters), HostMove(state.labels, unit))
-
-
-def stack(trees: Sequence[Any]) -> Any:
-    """Like trees as one, along a new first axis."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+    key = as_field(np.random.SeedSequence([seed, index]).generate_state(2))
+    move = HostMove(state.labels, as_field(np.ones(state.factors.shape[1])))
+    return Progress(ChainState(state, tunings, key, zeros(dtype=int)), move)
 
 
 def concatenate(records: Sequence[Tree]) -> Tree:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from ...data import Panel
 from ...kernels.mcmc.chain import MOVES
+from ...model.host import stack
 from ...model.layout import flatten, lay_out
 from ...posterior.draws import (
     SAMPLE,
@@ -19,7 +20,7 @@ from ...posterior.draws import (
 )
 from ...posterior.methods.sampler import SamplerRecord
 from ...posterior.modes import Modes
-from .chains import Chain, concatenate, stack
+from .chains import Chain, concatenate
 
 
 def collect(chains: Sequence[Chain], panel: Panel) -> Draws:
@@ -27,7 +28,11 @@ def collect(chains: Sequence[Chain], panel: Panel) -> Draws:
     layout, n_slots = lay_out(panel.schema), chains[0].settings.max_clusters
     record = stack([concatenate(chain.progress.records) for chain in chains])
     sizes = np.apply_along_axis(np.bincount, -1, record.labels, minlength=n_slots)
-    modes = None if record.cluster is None else Modes(record.cluster, record.stray)
+    modes = (
+        None
+        if record.cluster is None or record.stray is None
+        else Modes(record.cluster, record.stray)
+    )
     subjects = label_subjects(record.labels, modes)
     state = stack([each for chain in chains for each in chain.progress.snapshots])
     mixture = state.mixture.means, state.mixture.precisions
@@ -38,7 +43,8 @@ def collect(chains: Sequence[Chain], panel: Panel) -> Draws:
         f"acceptance_{move}": (SAMPLE, rate) for move, rate in rates if not np.isnan(rate).all()
     }
     if chains[0].settings.keep_random_effects:
-        kept = flatten([g.random_effects for g in record.groups], [g.effects for g in layout], 2)
+        effects = [np.asarray(group.random_effects) for group in record.groups]
+        kept = flatten(effects, [g.effects for g in layout], 2)
         subjects["random_effects"] = ((*SAMPLE, "subject", "effect"), kept.swapaxes(2, 3))
     return Draws(
         label_posterior(

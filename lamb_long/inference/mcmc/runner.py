@@ -13,11 +13,12 @@ import numpy as np
 from ...errors import SamplingError
 from ...kernels.mcmc.chain import ChainState, HostMove, Record, advance, advance_chains
 from ...kernels.model.arrays import Model
+from ...model.host import stack
 from ...model.padding import resize_chain, resize_move
 from ...runtime import compiled
 from ...runtime.devices import is_batched
 from ..tasks import in_threads
-from .chains import Chain, propose, stack
+from .chains import Chain, propose
 
 
 class NotFiniteError(SamplingError):

@@ -13,7 +13,7 @@ those after an accepted one are judged again. The outcome is that of making them
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -79,11 +79,18 @@ def _within(sums: Sums) -> Float[np.ndarray, "B d"]:
 
 
 def _log_target(
-    sums: Float[np.ndarray, "S B H d+1 d+1"], scale: Float[np.ndarray, "S B d"], chains: ChainBatch
-) -> Float[np.ndarray, "S B"]:
-    """The log density of the partition and the scaled factors, up to a constant, in S states."""
-    state, row, slot = np.nonzero(sums[..., -1, -1] > 0)
-    used, scale, hyper, d = sums[state, row, slot], scale[state, row], chains.hyper, scale.shape[-1]
+    sums: Float[np.ndarray, "S H d+1 d+1"],
+    scale: Float[np.ndarray, "S d"],
+    chains: ChainBatch,
+    owner: Int[np.ndarray, " S"],
+) -> Float[np.ndarray, " S"]:
+    """The log density of the partition and the scaled factors, up to a constant.
+
+    Each state belongs to the row of ``chains`` that ``owner`` gives.
+    """
+    state, slot = np.nonzero(sums[..., -1, -1] > 0)
+    used, scale, row = sums[state, slot], scale[state], owner[state]
+    hyper, d = chains.hyper, scale.shape[-1]
     df, strength, spread, centre = (
         np.asarray(each)[row]
         for each in (
@@ -107,7 +114,7 @@ def _log_target(
         - d * np.log1p(counts / strength) / 2
     )
     terms = evidence + np.log(chains.concentration[row]) + gammaln(counts)
-    return np.bincount(state * sums.shape[1] + row, terms).reshape(sums.shape[:2])
+    return np.bincount(state, terms)
 
 
 def _launch(
@@ -142,9 +149,13 @@ def _launch(
 
 
 def _judge(
-    chains: ChainBatch, sums: Sums, scale: Float[np.ndarray, "B d"], variates: _Variates
+    chains: ChainBatch,
+    sums: Sums,
+    scale: Float[np.ndarray, "B d"],
+    variates: _Variates,
+    owner: Int[np.ndarray, " B"],
 ) -> tuple[Bool[np.ndarray, " B"], Labels, Sums, Float[np.ndarray, "B d"]]:
-    """Whether each proposal is accepted, and where it leads."""
+    """Whether each proposal is accepted, and where it leads. An ``owner``'s share a state."""
     labels, hyper, row = chains.labels, chains.hyper, np.arange(len(sums))
     kept, other = labels[row[:, None], variates.anchors].T
     splits, counts = kept == other, sums[..., -1, -1]
@@ -167,8 +178,10 @@ def _judge(
     shape, rate = np.asarray(hyper.shrinkage_rate).T
     log_ratio += (labels.shape[1] + shape) * np.log(stretch).sum(1)
     log_ratio -= rate * (chains.shrinkage_rate * scale * (stretch - 1)).sum(1)
-    before, after = _log_target(np.stack([sums, new]), np.stack([scale, scale * stretch]), chains)
-    log_ratio += after - before
+    _, first, chain = np.unique(owner, return_index=True, return_inverse=True)
+    states = np.concatenate([sums[first], new]), np.concatenate([scale[first], scale * stretch])
+    target = _log_target(*states, chains, np.concatenate([first, row]))
+    log_ratio += target[len(first) :] - target[chain]
     accept = (log_ratio > variates.log_threshold) & ~(splits & counts.all(1))
     return accept, np.where(moving, goal[:, None], labels), new, scale * stretch
 
@@ -182,7 +195,7 @@ def split_merge(
     """
     count, n, d = chains.factors.shape
     drawn = [_Variates.draw(rng, n_proposals, n, d) for rng in rngs]
-    variates: Any = [np.stack(each) for each in zip(*drawn, strict=True)]
+    variates = [np.stack(each) for each in zip(*drawn, strict=True)]
     points, labels = np.dstack([chains.factors, np.ones((count, n))]), chains.labels.copy()
     sums = np.zeros((count, n_slots, d + 1, d + 1))
     for slot in np.unique(labels):
@@ -193,7 +206,7 @@ def split_merge(
         owner, turn = np.nonzero(waiting)
         now = jax.tree.map(lambda array, at=owner: array[at], chains._replace(labels=labels))
         own = _Variates(*(each[owner, turn] for each in variates))
-        accept, *outcome = _judge(now, sums[owner], scale[owner], own)
+        accept, *outcome = _judge(now, sums[owner], scale[owner], own, owner)
         movers, first = np.unique(owner[accept], return_index=True)
         taken = np.flatnonzero(accept)[first]
         labels[movers], sums[movers], scale[movers] = (each[taken] for each in outcome)

@@ -1,6 +1,12 @@
 """Where the chains begin. Nothing here runs a chain."""
 
 from .directions import MOST_COMPONENTS
-from .states import estimated_effects, initial_states, precompile_start
+from .states import blank_mixture, estimated_effects, initial_states, precompile_start
 
-__all__ = ["MOST_COMPONENTS", "estimated_effects", "initial_states", "precompile_start"]
+__all__ = [
+    "MOST_COMPONENTS",
+    "blank_mixture",
+    "estimated_effects",
+    "initial_states",
+    "precompile_start",
+]

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from ...kernels.model.arrays import Model
 from ...kernels.model.mixed_model import MixedModel, fit_mixed_models
 from ...kernels.model.state import Mixture, State
+from ...model.host import as_field, zeros
 from ...model.layout import GroupLayout, flatten
 from ...model.packing import pack_priors
 from ...options import Settings
@@ -86,16 +87,21 @@ def _state(
         explained = ((rows @ (factors.T @ factors / n)) * rows).sum(-1)
         fixed = np.array(fit.effects.coefficients)
         sizes.append(np.abs(rows).reshape(-1, d))
-        own: Any = np.maximum(variance - explained, LEAST_OWN_VARIANCE * variance)
-        coefficients: Any = np.concatenate([fixed, rows], axis=-1)
+        own = as_field(np.maximum(variance - explained, LEAST_OWN_VARIANCE * variance))
+        coefficients = as_field(np.concatenate([fixed, rows], axis=-1))
         effects.append(fit.effects._replace(coefficients=coefficients, effect_variance=own))
     if isinstance(priors.shrinkage_rate, tuple):
         rate = priors.shrinkage / np.maximum(np.concatenate(sizes).mean(0), 1e-3)
     else:
         rate = np.full(d, priors.shrinkage_rate)
-    mixture: Any = (np.zeros(slots), np.zeros((slots, d)), np.zeros((slots, d, d)), np.zeros(slots))
-    rest: Any = (factors, labels.astype(np.int32), Mixture(*mixture), np.array(1.0), rate)
-    return State(tuple(effects), *rest)
+    subjects = as_field(factors), as_field(labels.astype(np.int32))
+    mixture = blank_mixture(slots, d)
+    return State(tuple(effects), *subjects, mixture, as_field(np.array(1.0)), as_field(rate))
+
+
+def blank_mixture(n_slots: int, d: int) -> Mixture:
+    """A mixture of the right shapes, for a sweep to draw."""
+    return Mixture(zeros(n_slots), zeros(n_slots, d), zeros(n_slots, d, d), zeros(n_slots))
 
 
 def estimated_effects(fits: Sequence[MixedModel], layout: Sequence[GroupLayout]) -> Scores:

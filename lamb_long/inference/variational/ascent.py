@@ -12,8 +12,16 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ...errors import SamplingError
 from ...kernels.model.arrays import Model
 from ...kernels.variational.mixture import merging_gains
-from ...kernels.variational.state import Approximation, CellBeliefs, GroupSums, Subjects, Sums
+from ...kernels.variational.state import (
+    Approximation,
+    Belief,
+    CellBeliefs,
+    GroupSums,
+    Subjects,
+    Sums,
+)
 from ...kernels.variational.step import GlobalUpdate, local_step, update
+from ...model.host import zeros
 from ...runtime import compiled
 from .batches import Batch
 
@@ -83,17 +91,7 @@ class Stepper:
         if self.mesh:
             return
         hyper, scalar = self.model.hyper, np.zeros(())
-        groups = tuple(
-            GroupSums(
-                b.information[0],
-                b.information,
-                b.scale_information[0],
-                b.scale_information,
-                b.effects.effect_variance,
-            )
-            for b in approximation.beliefs
-        )
-        sums = Sums._make([groups, approximation.moments, scalar])
+        sums = blank_sums(approximation)
         known = batch.shards, batch.blank_cells(), hyper, approximation, np.array(1)
         compiled.precompile(local_step, known, self.devices, mesh=None)
         compiled.precompile(update, (self.model, approximation, sums, scalar, scalar), self.devices)
@@ -153,6 +151,16 @@ class Stepper:
             approximation = outcome.approximation
 
 
+def blank_sums(approximation: Approximation) -> Sums:
+    """Arrays of the shapes that ``local_step`` gives, known without tracing it."""
+
+    def group(belief: Belief) -> GroupSums:
+        linear, scales = belief.information, belief.scale_information
+        return GroupSums(linear[0], linear, scales[0], scales, belief.effects.effect_variance)
+
+    return Sums(tuple(map(group, approximation.beliefs)), approximation.moments, zeros())
+
+
 def add_up(sums: Iterable[Sums]) -> Sums:
     """The sums of several minibatches, added in order."""
     total = None
@@ -164,7 +172,7 @@ def add_up(sums: Iterable[Sums]) -> Sums:
 
 def resized(approximation: Approximation, n: int) -> Approximation:
     """The same beliefs, weighed as if they came from n subjects."""
-    old: Any = jax.device_get(approximation)
+    old = jax.device_get(approximation)
     ratio = n / old.moments[:, 0, 0].sum()
     beliefs = tuple(
         b._replace(information=ratio * b.information, scale_information=ratio * b.scale_information)

@@ -3,21 +3,22 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
 from ...data import Panel
-from ...kernels.model.arrays import Model
-from ...kernels.variational.state import Approximation, CellBelief, CellBeliefs, Subjects
+from ...kernels.model.arrays import Model, Moments
+from ...kernels.numerics.linalg import Tree
+from ...kernels.variational.state import Approximation, CellBelief, CellBeliefs
+from ...model.host import ABSENT, stack, zeros
 from ...model.packing import pack, pack_priors, plan_chunks
 from ...model.padding import Capacity, count_work, round_up
 from ...model.priors import Priors
 from ...runtime.machine import count_cores
 from ..footprint import MOST_SHARDS, SHARD
-from ..mcmc.chains import stack
 
 #: A minibatch has only so many shards if each subject is more work than this.
 LEAST_SHARDS, HEAVY_WORK = 8, 100
@@ -38,15 +39,14 @@ class Batch(NamedTuple):
         count, n = self.members.shape
 
         def blank(q: int, features: int) -> CellBelief:
-            zeros: Any = np.zeros((count, q, features, n)), np.zeros((count, q, q, features, n))
-            return CellBelief(*zeros)
+            return CellBelief(zeros(count, q, features, n), zeros(count, q, q, features, n))
 
         groups = self.shards.groups
         return tuple(
             None if g.family.conjugate else blank(*g.baseline_mask.shape[1:3]) for g in groups
         )
 
-    def unpadded(self, subjects: Subjects | jax.Array) -> Any:
+    def unpadded(self, subjects: Tree) -> Tree:
         """What the shards gave, in NumPy, with one first axis that runs as ``positions``."""
         return jax.tree.map(
             lambda each: np.moveaxis(np.asarray(each), -1, 1)[self.members >= 0], subjects
@@ -82,7 +82,7 @@ def deal(panel: Panel, priors: Priors) -> list[Batch]:
 
 def without_data(batch: Batch, priors: Priors, approximation: Approximation) -> Model:
     """All of the model that ``update`` reads."""
-    absent: Any = None
-    groups = tuple(replace(group, data=absent) for group in batch.shards.groups)
+    unread = cast(Moments, None)
+    groups = tuple(replace(group, data=unread) for group in batch.shards.groups)
     hyper = pack_priors(priors, len(approximation.shrinkage_rate))
-    return Model(jax.tree.map(lambda mask: mask[0], groups), absent, hyper, absent, absent)
+    return Model(jax.tree.map(lambda mask: mask[0], groups), ABSENT, hyper, ABSENT, ABSENT)

@@ -4,14 +4,13 @@ A round splits every component in two, and gives the subjects who fit worst comp
 It then merges one pair after another, with a few steps after each, and keeps the highest bound.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 from scipy import special
 
 from ...kernels.variational.state import Approximation
+from ...model.host import as_field
 from ...stats.tied_mixture import fit_tied, seed_labels
 from ..start.directions import whiten
 from .ascent import Point, Stepper
@@ -30,10 +29,10 @@ N_SEEDS = 4
 
 def moments_of(
     regressors: Float[np.ndarray, "N u"], labels: Int[np.ndarray, " N"], n_slots: int
-) -> Float[np.ndarray, "H u u"]:
+) -> Float[Array, "H u u"]:
     """``Approximation.moments`` for subjects whose factors and labels are known."""
     members = (regressors[labels == slot] for slot in range(n_slots))
-    return np.stack([rows.T @ rows for rows in members])
+    return as_field(np.stack([rows.T @ rows for rows in members]))
 
 
 def _halves(rng: np.random.Generator, points: Float[np.ndarray, "n d"]) -> Int[np.ndarray, " n"]:
@@ -63,13 +62,13 @@ def _split(rng: np.random.Generator, batch: Batch, point: Point) -> Approximatio
         if free and len(members) >= LEAST_DIVISIBLE:
             labels[members[_halves(rng, factors[members]) == 1]] = free.pop()
     baseline = np.asarray(batch.shards.baseline)[batch.members >= 0]
-    moments: Any = moments_of(np.c_[np.ones(n), baseline, factors], labels, n_slots)
+    moments = moments_of(np.c_[np.ones(n), baseline, factors], labels, n_slots)
     return point.approximation._replace(moments=moments)
 
 
 def _merged(stepper: Stepper, batch: Batch, point: Point) -> Approximation:
     """One component fewer: the pair whose merger seems best for the bound."""
-    moments: Any = np.array(point.approximation.moments)
+    moments = np.array(point.approximation.moments)
     used = np.flatnonzero(moments[:, 0, 0])
     first, second = np.triu_indices(len(used), 1)
     shares = batch.unpadded(point.subjects.probability).T[used].astype(np.float32)
@@ -79,7 +78,7 @@ def _merged(stepper: Stepper, batch: Batch, point: Point) -> Approximation:
     best = np.argmax(stepper.merging_gains(point.approximation)[first, second] + pooled)
     moments[first[best]] += moments[second[best]]
     moments[second[best]] = 0
-    return point.approximation._replace(moments=moments)
+    return point.approximation._replace(moments=as_field(moments))
 
 
 def search_round(

@@ -1,16 +1,21 @@
 """Draws from the best approximation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 from scipy import special
 
 from ...data import Panel
 from ...kernels.mcmc.chain import GroupRecord
 from ...kernels.model.arrays import Model
+from ...kernels.model.priors import Hyperparameters
 from ...kernels.model.state import Effects
+from ...kernels.variational.mixture import Components
+from ...kernels.variational.state import Approximation, Belief, Subjects
+from ...kernels.variational.step import GlobalUpdate
+from ...model.host import ABSENT
 from ...model.layout import lay_out
 from ...options import Settings
 from ...posterior import modes as valleys
@@ -35,7 +40,7 @@ class SubjectDraws(NamedTuple):
     factors: Float[np.ndarray, "snapshots N d"]
 
     @classmethod
-    def empty(cls, n: int, approximation: Any, num_samples: int) -> "SubjectDraws":
+    def empty(cls, n: int, approximation: Approximation, num_samples: int) -> "SubjectDraws":
         count = min(max(SUBJECT_ENTRIES // n, LEAST_SUBJECT_DRAWS), num_samples)
         k, d = np.count_nonzero(approximation.moments[:, 0, 0]), len(approximation.shrinkage_rate)
         factors = np.empty((min(count, MOST_SNAPSHOTS), n, d), np.float32)
@@ -47,7 +52,11 @@ class SubjectDraws(NamedTuple):
         )
 
     def fill(
-        self, rng: np.random.Generator, who: Int[np.ndarray, " n"], subjects: Any, parts: Any
+        self,
+        rng: np.random.Generator,
+        who: Int[np.ndarray, " n"],
+        subjects: Subjects,
+        parts: Components,
     ) -> None:
         """Enter some ``Subjects``, who come first in its arrays."""
         self.probability[who] = probability = subjects.probability[:, parts.counts > 0]
@@ -58,13 +67,18 @@ class SubjectDraws(NamedTuple):
         )
 
 
-def occupied(parts: Any) -> Any:
+def occupied(parts: Components) -> Components:
     """``Components`` without the empty slots."""
-    return parts._make(each[parts.counts > 0] for each in parts)
+    return Components(*(each[parts.counts > 0] for each in parts))
 
 
 def draw_mixtures(
-    rng: np.random.Generator, hyper: Any, approximation: Any, parts: Any, count: int, fuse: bool
+    rng: np.random.Generator,
+    hyper: Hyperparameters,
+    approximation: Approximation,
+    parts: Components,
+    count: int,
+    fuse: bool,
 ) -> tuple[Float[np.ndarray, "count K d"], Float[np.ndarray, "count K d d"], Modes | None]:
     """The occupied components' means and precisions, by Bartlett's method, and how they join."""
     parts = occupied(parts)
@@ -100,14 +114,13 @@ def _normal(
 
 
 def _draw_effects(
-    rng: np.random.Generator, belief: Any, precision: Float[np.ndarray, "q+P q+P R"], count: int
-) -> Any:
+    rng: np.random.Generator, belief: Belief, precision: Float[Array, "q+P q+P R"], count: int
+) -> Effects:
     mean, (q, n_features, u) = belief.effects, belief.effects.coefficients.shape
-    linear = _normal(rng, belief.covariance.T, count)
+    linear = _normal(rng, np.asarray(belief.covariance).T, count)
     scales = _normal(rng, np.linalg.inv(precision.T), count)
-    absent: Any = None
     return Effects(
-        absent,
+        ABSENT,
         mean.coefficients + linear[:, : q * u].reshape(count, q, u, n_features).swapaxes(2, 3),
         mean.varying_effects + linear[:, q * u :],
         mean.effect_variance * np.exp(scales[:, :q]),
@@ -116,25 +129,23 @@ def _draw_effects(
 
 
 def _record(
-    effects: Any,
+    effects: Effects,
     free: Float[np.ndarray, "q R p"],
     shifts: Float[np.ndarray, "S p d"],
-    average: Float[np.ndarray, "u u"],
+    average: Float[Array, "u u"],
 ) -> GroupRecord:
     """As ``chain._record``. The approximation cuts the tie between the covariates' effects and the
     factors, which adds to the doubt about those effects. The ``shifts`` restore it.
     """
     d = shifts.shape[-1]
     rows, centre = effects.coefficients[..., -d:], average[0, -d:]
-    population = effects.coefficients[..., :-d].copy()
+    population = np.array(effects.coefficients[..., :-d], order="C")
     population[..., 0] += rows @ centre
     population[..., 1:] -= free * (rows @ shifts.mT[:, None])
     shared = (rows @ (average[-d:, -d:] - np.outer(centre, centre)) * rows).sum(-1)
     sd = np.sqrt(shared + effects.effect_variance)
-    arrays: Any = (
-        np.float32(a[None]) for a in (population, effects.varying_effects, sd, effects.parameters)
-    )
-    return GroupRecord._make([*arrays, None])
+    arrays = population, effects.varying_effects, sd, effects.parameters
+    return GroupRecord._make([*(np.asarray(each, np.float32)[None] for each in arrays), None])
 
 
 def collect(
@@ -142,8 +153,8 @@ def collect(
     panel: Panel,
     settings: Settings,
     model: Model,
-    approximation: Any,
-    outcome: Any,
+    approximation: Approximation,
+    outcome: GlobalUpdate,
     cohort: SubjectDraws,
     by_start: xr.Dataset,
 ) -> Draws:
@@ -163,7 +174,7 @@ def collect(
     for group, belief, precision in triples:
         effects = _draw_effects(rng, belief, precision, count)
         groups.append(_record(effects, np.asarray(group.baseline_mask), shifts, sums / sums[0, 0]))
-        kept.append(Effects._make([None, *(each[:n_snapshots] for each in effects[1:])]))
+        kept.append(Effects(ABSENT, *(each[:n_snapshots] for each in effects[1:])))
     labels = from_probabilities(cohort.probability, modes and modes.cluster)
     by_subject = {
         "cluster": ("subject", labels.astype(np.uint8)),

@@ -14,7 +14,8 @@ from sklearn.metrics import adjusted_rand_score
 
 from ...data import Panel
 from ...errors import InputError
-from ...kernels.variational.state import Approximation, Sums
+from ...kernels.variational.state import Approximation, Subjects, Sums
+from ...kernels.variational.step import GlobalUpdate
 from ...model.layout import lay_out
 from ...options import Settings
 from ...posterior.draws import Draws
@@ -102,7 +103,7 @@ class _Fitting:
 
     def _score(self, index: int) -> _Score:
         start, stepper, sums, chances = self.starts[index], self.stepper, [], []
-        approximation: Any = start.approximation
+        approximation = start.approximation
         for batch in self.batches[-COMPARED_BATCHES:]:
             own, _, subjects = stepper.local_step(stepper.place(batch), approximation)
             sums.append(own)
@@ -118,7 +119,7 @@ class _Fitting:
 
     def _pass(
         self, doing: str, approximation: Approximation, keep: Callable[..., None] | None = None
-    ) -> Any:
+    ) -> GlobalUpdate:
         """The step that all subjects ask for."""
 
         def visit(index: int, batch: Batch) -> Sums:
@@ -150,7 +151,7 @@ class _Fitting:
         sums = self.stepper.local_step(self.stepper.place(self.batches[0]), approximation)[0]
         parts = jax.device_get(self.stepper.update(approximation, sums, self.n, 0.0).components)
 
-        def keep(index: int, who: Int[np.ndarray, " n"], subjects: Any) -> None:
+        def keep(index: int, who: Int[np.ndarray, " n"], subjects: Subjects) -> None:
             cohort.fill(np.random.default_rng([seed, index, 3]), who, subjects, parts)
 
         outcome = self._pass("Assigning the subjects", approximation, keep)

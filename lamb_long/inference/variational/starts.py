@@ -10,8 +10,9 @@ from jaxtyping import Float
 
 from ...data import Panel
 from ...errors import SamplingError
-from ...kernels.model.state import State
+from ...kernels.model.state import Effects, State
 from ...kernels.variational.state import Approximation, Belief
+from ...model.host import ABSENT, as_field, zeros
 from ...model.layout import lay_out
 from ...model.packing import pack
 from ...model.padding import Capacity, count_work
@@ -50,7 +51,7 @@ def from_state(state: State, baseline: Float[np.ndarray, "N p"]) -> Approximatio
     """An approximation around a state of the sampler."""
     n = len(baseline)
 
-    def belief(effects: Any) -> Belief:
+    def belief(effects: Effects) -> Belief:
         q, count, u = effects.coefficients.shape
         variance = np.repeat(effects.effect_variance / n, u, axis=0)
         variance = np.r_[variance, np.zeros_like(effects.varying_effects)]
@@ -58,12 +59,12 @@ def from_state(state: State, baseline: Float[np.ndarray, "N p"]) -> Approximatio
             np.eye(len(variance))[..., None] * variance,
             q + len(effects.parameters),
         )
-        arrays: Any = covariance, np.zeros_like(covariance), np.zeros((scales, scales, count))
-        return Belief(effects._replace(random_effects=None), *arrays)
+        arrays = covariance, np.zeros_like(covariance), np.zeros((scales, scales, count))
+        return Belief(effects._replace(random_effects=ABSENT), *map(as_field, arrays))
 
     regressors = np.c_[np.ones(n), baseline, state.factors]
     moments = moments_of(regressors, np.asarray(state.labels), len(state.mixture.means))
-    rest: Any = moments, state.concentration, state.shrinkage_rate, np.zeros(())
+    rest = moments, state.concentration, state.shrinkage_rate, zeros()
     return Approximation(tuple(map(belief, state.effects)), *rest)
 
 

@@ -1,13 +1,14 @@
 """Draws of subjects' labels and factors from the approximation."""
 
-from typing import Any
-
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
+
+from ...kernels.variational.mixture import Components
+from ...kernels.variational.state import Subjects
 
 
 def draw_labels(
-    rng: np.random.Generator, probability: Float[np.ndarray, "N H"], count: int
+    rng: np.random.Generator, probability: Float[Array, "N H"], count: int
 ) -> Int[np.ndarray, "count N"]:
     """Each subject's slot, so many times."""
     running, labels = probability.T.cumsum(0), np.zeros((count, len(probability)), np.uint8)
@@ -18,9 +19,12 @@ def draw_labels(
 
 
 def draw_factors(
-    rng: np.random.Generator, subjects: Any, parts: Any, labels: Int[np.ndarray, "count N"]
+    rng: np.random.Generator,
+    subjects: Subjects,
+    parts: Components,
+    labels: Int[np.ndarray, "count N"],
 ) -> Float[np.ndarray, "count N d"]:
-    """The factors given those labels, from ``Subjects`` (subjects first) and ``Components``."""
+    """The factors given those labels, from arrays that have the subjects first."""
     factors = rng.normal(size=(*labels.shape, parts.means.shape[1]))
     for slot in np.flatnonzero(parts.counts):
         there = labels == slot
