@@ -11,7 +11,7 @@ import pandas as pd
 
 import lamb_long as ll
 from lamb_long.analysis.export import import_arviz
-from lamb_long.options import METHODS
+from lamb_long.inference.methods import METHODS
 
 from . import common
 from .families import Feature, Simulated, simulate

@@ -2,7 +2,7 @@
 
 import jax
 
-from lamb_long.inference.mcmc.split_merge import Chains, split_merge
+from lamb_long.inference.mcmc.split_merge import ChainBatch, split_merge
 from lamb_long.kernels.mcmc.reparametrise import rescale
 from lamb_long.model.packing import pack_priors
 from tests.kernels.design import repeat
@@ -15,9 +15,9 @@ def propose(rng, states, priors, n_proposals):
     hyper = pack_priors(priors, states.factors.shape[-1])
     inputs = (states.factors, states.labels, states.concentration, states.shrinkage_rate)
     count = len(states.labels)
-    return split_merge([rng] * count, Chains(*inputs, repeat(hyper, count)), N_SLOTS, n_proposals)[
-        :2
-    ]
+    return split_merge(
+        [rng] * count, ChainBatch(*inputs, repeat(hyper, count)), N_SLOTS, n_proposals
+    )[:2]
 
 
 def accept(states, labels, scale):

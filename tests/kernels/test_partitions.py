@@ -11,7 +11,7 @@ import pytest
 from scipy import integrate, special, stats
 
 from lamb_long import Priors
-from lamb_long.inference.mcmc.split_merge import Chains, split_merge
+from lamb_long.inference.mcmc.split_merge import ChainBatch, split_merge
 from lamb_long.kernels.mcmc.labels import draw_labels_and_factors
 from lamb_long.kernels.mcmc.mixture import draw_concentration, draw_mixture, membership
 from lamb_long.kernels.model.arrays import Model
@@ -97,7 +97,9 @@ def label_steps(seed, labels, n_steps):
 
 def split_merge_steps(rng, labels, n_proposals, n_slots=N_SLOTS, concentration=CONCENTRATION):
     factors, *rest = repeat((FACTORS, concentration, np.ones(D), HYPER), len(labels))
-    outcome = split_merge([rng] * len(labels), Chains(factors, labels, *rest), n_slots, n_proposals)
+    outcome = split_merge(
+        [rng] * len(labels), ChainBatch(factors, labels, *rest), n_slots, n_proposals
+    )
     assert (outcome.scale == 1).all()
     return outcome.labels
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from lamb_long.inference.mcmc.split_merge import Chains, split_merge
+from lamb_long.inference.mcmc.split_merge import ChainBatch, split_merge
 from lamb_long.model.packing import pack_priors
 from tests.kernels import summaries
 from tests.kernels.design import Spec, make_design, repeat, take
@@ -55,7 +55,7 @@ def test_rescaling_the_factors_but_not_the_rates_is_detected(move):
 def test_a_chains_outcome_does_not_depend_on_the_batch(move):
     states, count = move[0], 60
     inputs = (states.factors, states.labels, states.concentration, states.shrinkage_rate)
-    chains = Chains(*take(inputs, slice(count)), repeat(pack_priors(LOOSE, 2), count))
+    chains = ChainBatch(*take(inputs, slice(count)), repeat(pack_priors(LOOSE, 2), count))
     together = split_merge([np.random.default_rng(k) for k in range(count)], chains, N_SLOTS, 6)
     assert together.accepted.max() > 0.3
     for k in range(count):
