@@ -13,7 +13,7 @@ from .features.assembly import EMPTY, Assembly, Series
 from .features.cautions import cautions
 from .features.choices import choose
 from .features.coding import code_feature
-from .features.compositions import centre_parts
+from .features.compositions import centre_parts, suit_log_ratios
 from .features.covariates import check_rank
 from .features.requests import Request, add_treatments, check_roles, columns_named, requests
 from .layouts import Roles, arrange, open_tables
@@ -44,7 +44,9 @@ def prepare(data: Any, *, automatic: bool = True, **options: Any) -> Panel:
     return build_panel(data, DataOptions(**options), automatic)
 
 
-def build_panel(data: Any, options: DataOptions, automatic: bool = True) -> Panel:
+def build_panel(
+    data: Any, options: DataOptions, automatic: bool = True, log_ratios: bool = True
+) -> Panel:
     """Read, check and code a data set.
 
     Parameters
@@ -54,6 +56,8 @@ def build_panel(data: Any, options: DataOptions, automatic: bool = True) -> Pane
         the ids are the frame's index.
     automatic
         Whether the data may decide scales, tails, limits and volatility that were left open.
+    log_ratios
+        Whether they may also decide that counts are the parts of a composition.
 
     Returns
     -------
@@ -108,6 +112,13 @@ def build_panel(data: Any, options: DataOptions, automatic: bool = True) -> Pane
         )
 
     scales, exposure = dict.fromkeys(kept, Transform()), options.exposure
+    by_row = roles.names_from is None
+    counts = {n: series[n] for n in kept if asked[n].size_column and asked[n].transform == "auto"}
+    counts = {n: each for n, each in counts.items() if asked[n].family is None}
+    chosen = log_ratios and isinstance(exposure, str) and suit_log_ratios(assembly, counts, by_row)
+    for name in counts if chosen else ():
+        kept[name] = "gaussian", ()
+        asked[name] = asked[name]._replace(transform="clr", limits=(None, None), size_column=None)
     shares = [n for n in kept if asked[n].transform == "clr" and FAMILIES[kept[n][0]].continuous]
     unused = isinstance(exposure, str) and all(r.size_column != exposure for r in asked.values())
     if unused and not shares:
@@ -116,7 +127,6 @@ def build_panel(data: Any, options: DataOptions, automatic: bool = True) -> Pane
             "whole numbers from 0 up with no transform. Leave exposure out."
         )
     if shares:
-        by_row = roles.names_from is None
         centred, scale = centre_parts(assembly, {n: series[n] for n in shares}, None, by_row)
         series, scales = series | centred, scales | dict.fromkeys(shares, scale)
     panel = assembly.panel(list(series.values()), coded)
@@ -138,7 +148,12 @@ def build_panel(data: Any, options: DataOptions, automatic: bool = True) -> Pane
         layout=replace(layout, visit_unit=times.unit),
     )
     notes = (*panel.notes, *times.notes, *_notes(schema), *(n for c in coded for n in c.notes))
-    notes += (f"The exposure {exposure!r} cancels out of log ratios.",) * unused
+    if chosen:
+        notes += (
+            f"The counts are large parts of {exposure!r}, so they are taken as a composition (to "
+            "undo: transform='none').",
+        )
+    notes += (f"The exposure {exposure!r} cancels out of log ratios.",) * (unused and not chosen)
     panel = replace(panel, schema=schema, notes=notes, cautions=panel.cautions + times.cautions)
     panel = assembly.audited(choose(panel, asked), roles)
     return replace(panel, cautions=panel.cautions + cautions(panel, asked))

@@ -3,11 +3,47 @@
 from collections.abc import Mapping
 
 import numpy as np
+from jaxtyping import Int
 
 from ...errors import InputError
 from ..messages.phrases import quoted
 from ..panel.scales import Transform
 from .assembly import Assembly, Series
+
+#: With fewer parts, the geometric mean is too noisy a yardstick.
+LEAST_PARTS = 10
+#: Counts are the parts of their exposure if they usually make up this share of it.
+LEAST_SHARE = 0.5
+#: From this count, Poisson noise is under a third of it, and its logarithm is near normal.
+AMPLE_COUNT = 10
+
+
+def _samples(
+    assembly: Assembly, parts: Mapping[str, Series], by_row: bool
+) -> tuple[Int[np.ndarray, " n"], list[Int[np.ndarray, " m"]]]:
+    """The sample of each measurement: all together, and by part."""
+    rows = np.concatenate([part.rows for part in parts.values()])
+    keys = [rows] if by_row else [assembly.sources.subject[rows], assembly.time[rows]]
+    sample = np.unique(np.stack(keys), axis=1, return_inverse=True)[1].ravel()
+    return sample, np.split(sample, np.cumsum([len(part.rows) for part in parts.values()])[:-1])
+
+
+def suit_log_ratios(assembly: Assembly, counts: Mapping[str, Series], by_row: bool) -> bool:
+    """Whether counts are the parts of their exposure, and large enough to take logarithms of.
+
+    A negative binomial follows a part's few largest counts, and its log ratio the typical ones.
+    But where the counts that were seen are small, a log ratio mostly tells the depth. No subject
+    or time enters this choice, so it cannot see the clusters.
+    """
+    if len(counts) < LEAST_PARTS:
+        return False
+    sample, by_part = _samples(assembly, counts, by_row)
+    if any((np.bincount(own, minlength=sample.max() + 1) != 1).any() for own in by_part):
+        return False
+    shares = np.bincount(sample, np.concatenate([c.value / c.size for c in counts.values()]))
+    typical = [np.median(each.value[each.value > 0]) for each in counts.values()]
+    whole = np.median(shares) >= LEAST_SHARE and shares.max() < 1 + 1e-6
+    return bool(whole and np.median(typical) >= AMPLE_COUNT)
 
 
 def centre_parts(
@@ -24,10 +60,8 @@ def centre_parts(
         )
     rows = np.concatenate([part.rows for part in parts.values()])
     value = np.concatenate([part.value for part in parts.values()])
-    keys = [rows] if by_row else [assembly.sources.subject[rows], assembly.time[rows]]
-    sample = np.unique(np.stack(keys), axis=1, return_inverse=True)[1].ravel()
+    sample, by_part = _samples(assembly, parts, by_row)
     count = sample.max(initial=-1) + 1
-    by_part = np.split(sample, np.cumsum([len(part.rows) for part in parts.values()])[:-1])
     for name, own in zip(parts, by_part, strict=True):
         if (wrong := np.bincount(own, minlength=count) != 1).any():
             raise InputError(
