@@ -84,11 +84,13 @@ def fit(
     max_clusters: int = 20,
     n_clusters: int | None = None,
     fuse: bool | None = None,
+    calibrate: bool | None = None,
     seed: int = 0,
     num_chains: int = 4,
     num_warmup: int | None = None,
     num_samples: int | None = None,
     thin: int | None = None,
+    until: str = "clusters",
     keep_random_effects: bool = False,
     progress: bool = True,
     device: Any = None,
@@ -143,7 +145,8 @@ def fit(
         A dict of the time of each visit's label, with None for one to leave out.
     transform
         The scale of continuous features, or a dict by feature: "auto", "none", "log", "sqrt",
-        or "clr" for the parts of a composition.
+        or "clr" for the parts of a composition. "auto" takes log ratios of many large counts that
+        make up their exposure.
     limits
         A dict of (lower, upper) by feature, with None for no limit. Values at or beyond a limit
         are censored, as are cells such as "<0.5". "auto" also finds limits at which values pile
@@ -167,12 +170,18 @@ def fit(
     fuse
         Join the components that no valley in density separates; on unless ``priors="paper"``.
         With False, each component is a cluster.
+    calibrate
+        Let ``Fit.evidence`` decide whether there is more than one cluster; on if ``fuse`` is. With
+        False, the posterior median decides, and cuts are nested.
     seed
         The same seed, data, libraries and device give the same draws.
     num_chains, num_warmup, num_samples, thin
         Each chain discards ``num_warmup`` sweeps, then keeps one in ``thin`` until it has
         ``num_samples``; by default 1,000, 1 and 1,000. If none of the three is given, the chains
-        go on until their diagnostics pass, for up to 11,000 sweeps.
+        go on until they have settled, for up to 11,000 sweeps.
+    until
+        What must have settled, or else be warned of: the "clusters" that are reported, or "all"
+        the quantities in ``Fit.diagnostics``.
     keep_random_effects
         Keep every subject's random effects in every draw. This takes much memory.
     progress
@@ -306,14 +315,15 @@ def with_defaults(options: Mapping[str, Any]) -> Job:
 def interpret(job: Job) -> tuple[Panel, Settings]:
     """Check all of ``fit``'s arguments, and read the data unless they are a panel already."""
     settings, panel = Settings.parse(job.settings), job.data
-    automatic = job.settings["priors"] != "paper"
+    automatic = log_ratios = job.settings["priors"] != "paper"
     if job.checkpoint is not None and (path := check_writable(job.checkpoint)).exists():
         usual = inspect.signature(fit).parameters
         chosen = [name for name, value in job.settings.items() if value != usual[name].default]
         settings, from_format_1 = checkpoints.as_begun(path, settings, chosen)
         automatic = automatic and not from_format_1
+        log_ratios = checkpoints.has_log_ratios(path)
     if not isinstance(panel, Panel):
-        panel = build_panel(job.data, job.options, automatic)
+        panel = build_panel(job.data, job.options, automatic, log_ratios)
     if job.n_clusters is not None:
         check_n_clusters(job.n_clusters, len(panel.ids))
     if panel.schema.time is None:

@@ -94,6 +94,10 @@ def _priors(name: str, value: Any) -> Priors:
     return Priors(**value)
 
 
+def _fuses(options: Mapping[str, Any]) -> bool:
+    return options["priors"] != "paper" if options.get("fuse") is None else options["fuse"]
+
+
 def _no_length_given(options: Mapping[str, Any]) -> bool:
     return all(options.get(name) is None for name in LENGTHS)
 
@@ -111,8 +115,10 @@ class Settings:
     num_samples: int = setting(_whole(1), default=lambda _: LENGTHS["num_samples"])
     thin: int = setting(_whole(1), default=lambda _: LENGTHS["thin"])
     keep_random_effects: bool = setting(lambda _, value: bool(value))
-    fuse: bool = setting(_flag, default=lambda given: given["priors"] != "paper", before=False)
-    #: The chains go on until their diagnostics pass. A finished fit has the lengths that they took.
+    fuse: bool = setting(_flag, default=_fuses, before=False)
+    calibrate: bool = setting(_flag, default=_fuses, before=False)
+    until: str = setting(_one_of("clusters", "all"), before="all")
+    #: The chains go on until they have settled. A finished fit has the lengths that they took.
     run_on: bool = setting(_flag, default=_no_length_given, before=False)
     #: For "variational", ``num_chains`` counts starts, and ``num_samples`` the draws from the best.
     method: str = setting(_one_of("mcmc", "variational"), before="mcmc")

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .analysis import estimates, export, refits, trajectories
 from .analysis.findings import Findings
+from .analysis.guidance import read_known
 from .analysis.summary import Summary, summarise_fit
 from .data import Panel
 from .errors import warn
@@ -22,6 +23,7 @@ from .posterior.assignment import assign
 from .posterior.clustering import Clustering
 from .posterior.diagnostics import Diagnostics
 from .posterior.draws import Draws
+from .posterior.evidence import Evidence
 from .posterior.fitted import Posterior, library_versions
 from .posterior.prediction import Predictor
 from .runtime import memory
@@ -72,13 +74,25 @@ class Fit(Conclusions):
 
     @property
     def labels(self) -> pd.Series:
-        """Each subject's cluster, numbered from 1, largest first."""
-        return pd.Series(self._clustering.labels + 1, index=self._panel.ids, name="cluster")
+        """Each subject's cluster, numbered from 1, largest first. A guided fit has names."""
+        return pd.Series(
+            self._findings.cluster_index.to_numpy()[self._clustering.labels],
+            self._panel.ids,
+            name="cluster",
+        )
 
     @property
     def n_clusters(self) -> int:
         """The number of clusters in ``labels``."""
         return self._clustering.n_clusters
+
+    @property
+    def evidence(self) -> Evidence:
+        """The ``p_value`` against one population, and the ``verdict`` that ``labels`` follow.
+
+        It is "separate", "undecided" or "continuum", and concerns the cohort: a cut has the same.
+        """
+        return self._findings.posterior.evidence
 
     @property
     def n_clusters_posterior(self) -> pd.Series:
@@ -115,10 +129,39 @@ class Fit(Conclusions):
     def cut(self, n_clusters: int) -> "Fit":
         """A fit with exactly this many clusters, from the same draws.
 
-        Cuts are nested: fewer clusters merge those that were found, and more split them. They
-        may be slices of a continuum, which ``hierarchy`` and the summary tell from real groups.
+        Where real gaps surely separate so many groups, those are the cut. Otherwise it is the
+        consensus of several rules, and may be slices of a continuum, as ``hierarchy`` and the
+        summary will say. With ``calibrate=False``, cuts are nested.
         """
         return Fit._of(self._findings.cut(n_clusters))
+
+    @property
+    def groupings(self) -> pd.DataFrame:
+        """Up to five distinct ways to group the subjects, best first, even if ``labels`` has one.
+
+        The columns are ``n_clusters`` and their ``sizes``; the adjusted Rand index with which half
+        of the subjects tell the others' groups (``stability``); the ``p_value`` of a gap between
+        the two nearest groups; the probability that real gaps separate them all
+        (``gap_probability``); how many ``chains`` settled in it; and its leading ``features``.
+        """
+        return self._findings.groupings.copy()
+
+    def grouping(self, number: int) -> "Fit":
+        """A fit whose clusters are that row of ``groupings``, from the same draws."""
+        return Fit._of(self._findings.grouping(number))
+
+    def guided(self, known: "pd.Series | Mapping[Any, Hashable]") -> "Fit":
+        """A fit whose groups are those that some subjects' known groups point to.
+
+        Parameters
+        ----------
+        known
+            Groups by subject id, with two or more members of each. Missing values are unknown.
+            The known subjects keep their groups, and the groups keep their names.
+        """
+        codes, names, cautions = read_known(self._panel.ids, known)
+        warn(cautions)
+        return Fit._of(self._findings.guided(codes, names))
 
     @property
     def excluded(self) -> pd.DataFrame:
@@ -143,7 +186,11 @@ class Fit(Conclusions):
         effect. ``association``, ``survival`` and ``predictors`` are not.
         """
         values = estimates.membership_draws(self._clustering, count, seed)
-        return pd.DataFrame(values + 1, self._panel.ids, pd.RangeIndex(count, name="draw"))
+        return pd.DataFrame(
+            self._findings.cluster_index.to_numpy()[values],
+            self._panel.ids,
+            pd.RangeIndex(count, name="draw"),
+        )
 
     def summary(self) -> Summary:
         """The clusters, the model, what was left out, convergence and any problems."""
@@ -191,6 +238,7 @@ class Fit(Conclusions):
         """
         schema = self._panel.schema
         table = estimates.fixed_effects(schema, self._draws.posterior, interval)
+        warn(estimates.unmixed_effects(self.diagnostics))
         plain = all(feature.transform.kind == "none" for feature in schema.features)
         return table.drop(columns="scale") if plain else table
 
@@ -255,8 +303,7 @@ class Fit(Conclusions):
         posterior_predictive
             Add up to 50 replicates of the data a chain, and the observed data.
         """
-        wanted = full, log_likelihood, posterior_predictive
-        return export.to_arviz(self._panel, self._draws, *wanted, self._settings.seed)
+        return export.to_arviz(self._findings.posterior, full, log_likelihood, posterior_predictive)
 
     @property
     def plot(self) -> "Plots":
@@ -328,9 +375,9 @@ class Fit(Conclusions):
         """A new fit whose chains go on for ``num_samples`` more draws each."""
         extend = METHODS[self._settings.method].extend
         posterior = extend(self._findings.posterior, num_samples, find_devices(device), progress)
-        longer = Fit._of(Findings.of_posterior(posterior))
+        longer = Fit._of(Findings.like(self._clustering.choice, posterior))
         warn(longer.diagnostics.problems)
-        return longer if self._clustering.cut is None else longer.cut(self.n_clusters)
+        return longer
 
     def save(self, path: StrPath) -> None:
         """Write one netCDF file, atomically. ``lamb_long.load`` and ArviZ both open it."""

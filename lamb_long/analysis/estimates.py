@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from ..data import Feature, Schema
+from ..data.messages.phrases import quoted
 from ..errors import InputError
 from ..model.layout import predictor_names
 from ..posterior.clustering import Clustering
+from ..posterior.diagnostics import Diagnostics
 from ..posterior.partition import match_slots
 from ..runtime import memory
 from .snapshots import summarise
-
-N_ALIGNMENT_ROUNDS = 10
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -50,31 +50,14 @@ def fixed_effects(schema: Schema, posterior: xr.Dataset, interval: float) -> pd.
     return table.assign(scale=[scales[name] for name, _ in pairs])
 
 
-def aligned_factors(
-    snapshots: xr.Dataset,
-) -> tuple[Float[np.ndarray, "N d"], Float[np.ndarray, "effects d"]]:
-    """The posterior means of the scores and the loadings, once every draw is turned alike.
-
-    The likelihood sees only their product, so a draw may be shifted, stretched or rotated. Each
-    is standardised to uncorrelated scores of mean 0 and variance 1, then rotated towards the
-    others (generalised Procrustes analysis). The axes are the mean loadings' principal axes.
-    """
-    factors = snapshots["factors"].to_numpy()
-    count, n, d = factors.shape
-    roots = np.array([np.linalg.cholesky(np.cov(f.T, ddof=0).reshape(d, d)) for f in factors])
-    loadings = snapshots["coefficients"].to_numpy()[..., -d:] @ roots
-    mean = loadings[-1]
-    for _ in range(N_ALIGNMENT_ROUNDS):
-        left, _, right = np.linalg.svd(loadings.swapaxes(1, 2) @ mean)
-        turns = left @ right
-        mean = (loadings @ turns).mean(0)
-    axes = np.linalg.svd(mean, full_matrices=False)[2].T
-    mean = mean @ axes
-    signs = np.where(mean[np.abs(mean).argmax(0), np.arange(d)] < 0, -1, 1)
-    scores = np.zeros((n, d))
-    for draw, root, turn in zip(factors, roots, turns, strict=True):
-        scores += (draw - draw.mean(0, dtype=float)) @ np.linalg.solve(root.T, turn)
-    return scores @ axes * signs / count, mean * signs
+def unmixed_effects(diagnostics: Diagnostics) -> list[str]:
+    """A caution that names the covariates' effects which have not mixed, if there are any."""
+    start = "fixed_effect["
+    names = [name[len(start) : -1] for name in diagnostics.unmixed if name.startswith(start)]
+    return [
+        f"The chains have not mixed for {quoted(names, 12)}, so those estimates and intervals are "
+        'rough. Fit with until="all", or extend the fit.'
+    ] * bool(names)
 
 
 def membership_draws(clustering: Clustering, count: int, seed: int) -> Int[np.ndarray, "N count"]:

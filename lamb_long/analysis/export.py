@@ -10,6 +10,7 @@ import xarray as xr
 from ..data import Panel
 from ..model.layout import family_of
 from ..posterior.draws import SAMPLE, Draws
+from ..posterior.fitted import Posterior
 from . import pointwise
 
 #: ArviZ 1.x draws one panel a quantity, and refuses more than this by default.
@@ -68,12 +69,13 @@ def _log_likelihood(panel: Panel, draws: Draws) -> xr.Dataset:
     return dataset.assign_coords({k: ("measurement", v.copy()) for k, v in about.items()})
 
 
-def to_arviz(
-    panel: Panel, draws: Draws, full: bool, log_likelihood: bool, predictive: bool, seed: int
-) -> Any:
+def to_arviz(posterior: Posterior, full: bool, log_likelihood: bool, predictive: bool) -> Any:
     """Copy the draws into the container that the installed ArviZ takes."""
+    panel, draws, seed = posterior.panel, posterior.draws, posterior.settings.seed
     own = draws.method.arviz_groups(draws.posterior if full else _compact(draws.posterior), draws)
     groups = {name: group.copy(deep=True) for name, group in own.items()}
+    if unmixed := posterior.diagnostics.unmixed:
+        groups["posterior"].attrs["unmixed"] = "; ".join(unmixed)
     features = [feature for feature in panel.schema.features if feature.transform.kind != "none"]
     if features:  # Their effects and residual sds are on these scales.
         groups["posterior"].attrs["scales"] = "; ".join(

@@ -3,16 +3,24 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
+from sklearn.metrics import adjusted_rand_score
 
 from ..data import Panel
+from ..errors import InputError
 from ..model.layout import effect_table
-from ..posterior.clustering import Clustering
+from ..posterior.clustering import Choice, Clustering, Labels
 from ..posterior.fitted import Posterior
+from ..posterior.scores import aligned_factors
 from . import estimates, snapshots
 from .classes import Classes
+from .groupings import describe_groupings, find_groupings
+from .guidance import Names, guide
 from .hierarchy import Tree, check_n_clusters, hierarchy
 from .importance import feature_importance
+
+N_LEADING_FEATURES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +40,51 @@ class Findings:
         found = cls.of(Clustering.of(posterior))
         return found if n_clusters is None else found.cut(n_clusters)
 
+    @classmethod
+    def like(cls, choice: Choice | None, posterior: Posterior) -> "Findings":
+        """What the same choice gives for another posterior of the same subjects."""
+        found = cls.of_posterior(posterior)
+        if choice is None:
+            return found
+        if choice.known is not None:
+            return found.guided(np.where(choice.known, choice.labels, -1), choice.names)
+        if choice.kind == "cut":
+            return found.cut(int(choice.labels.max()) + 1)
+        agreement = [adjusted_rand_score(choice.labels, each) for each in found._rivals]
+        return found.grouping(int(np.argmax(agreement)) + 1)
+
+    def _with(self, choice: Choice | None) -> "Findings":
+        return Findings(replace(self.clustering, choice=choice), self.tree)
+
     def cut(self, count: int) -> "Findings":
         """The same draws in exactly so many groups."""
-        labels = self.tree.labels(check_n_clusters(count, len(self.panel.ids)))
-        return Findings(replace(self.clustering, cut=labels), self.tree)
+        count = check_n_clusters(count, len(self.panel.ids))
+        return self._with(Choice("cut", self.tree.labels(count)))
+
+    def guided(self, known: Labels, names: Names) -> "Findings":
+        """The same draws in groups of which some members are known."""
+        return self._with(guide(self.posterior, known, names))
+
+    @cached_property
+    def _rivals(self) -> list[Labels]:
+        return find_groupings(self.clustering, self.tree)
+
+    def grouping(self, number: int) -> "Findings":
+        """The same draws in one of the ``groupings``."""
+        if estimates.check_count("The grouping", number) > (count := len(self._rivals)):
+            raise InputError(
+                f"There is no grouping {number}. Choose one of fit.groupings, from 1 to {count}."
+            )
+        labels = self._rivals[number - 1]
+        found = np.array_equal(labels, self.clustering.found)
+        return self._with(None if found else Choice("grouping", labels))
+
+    @cached_property
+    def groupings(self) -> pd.DataFrame:
+        index = pd.RangeIndex(1, len(self._rivals) + 1, name="grouping")
+        table = describe_groupings(self.posterior, self._rivals).set_axis(index)
+        ranked = (self.grouping(number).importance.index for number in index)
+        return table.assign(features=[names[:N_LEADING_FEATURES].tolist() for names in ranked])
 
     @property
     def posterior(self) -> Posterior:
@@ -47,6 +96,9 @@ class Findings:
 
     @property
     def cluster_index(self) -> pd.Index:
+        """The clusters' numbers from 1, or a guided fit's names."""
+        if (choice := self.clustering.choice) and choice.names:
+            return pd.Index(choice.names, name="cluster")
         return pd.RangeIndex(1, self.clustering.n_clusters + 1, name="cluster")
 
     @property
@@ -75,7 +127,7 @@ class Findings:
     @cached_property
     def factors(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The scores and the loadings."""
-        scores, loadings = estimates.aligned_factors(self.posterior.draws.snapshots)
+        scores, loadings = aligned_factors(self.posterior.draws.snapshots)
         columns = pd.RangeIndex(1, self.posterior.n_factors + 1, name="factor")
         effects = effect_table(self.panel.schema).index
         return pd.DataFrame(scores, self.panel.ids, columns), pd.DataFrame(

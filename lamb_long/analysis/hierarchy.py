@@ -1,12 +1,12 @@
-"""Nested partitions into any number of groups, and whether real gaps separate them.
+"""Partitions into any number of groups, and whether real gaps separate them.
 
-Below the number that was found, the clusters that overlap most are merged. Above it, a cluster is
-split where some draws have a valley in it, and otherwise where that explains the most variance.
+The model proposes nested ones. Below the number that was found, the clusters that overlap most are
+merged. Above it, a cluster is split where some draws have a valley in it, and otherwise where that
+explains the most variance. Unless gaps surely separate a proposal's groups, other rules vote too.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,16 +16,17 @@ from sklearn.cluster import KMeans
 
 from ..errors import InputError
 from ..posterior import partition
-from ..posterior.clustering import Clustering, Labels
+from ..posterior.clustering import Choice, Clustering, Labels
 from ..posterior.fitted import Posterior
-from ..posterior.modes import Mixtures, find_modes, least_size
+from ..posterior.modes import least_size
 from ..posterior.strata import moments
-from .estimates import aligned_factors, check_count
+from .estimates import check_count
 
 MOST_GROUPS = 255
 #: The table goes to this many groups, or to one more than were found or asked for.
 LEAST_ROWS = 8
-MOST_DRAWS = 1000
+#: A proposal stands without a vote from this probability of real gaps, or with more groups.
+SURE_GAP, MOST_VOTED = 0.9, 20
 #: A valley decides where a cluster is split if this share of the draws have one in it.
 LEAST_SUPPORT = 0.2
 #: A slice holds this share of all subjects if it can, and not only the end of a long tail.
@@ -51,11 +52,6 @@ def check_n_clusters(count: object, n_subjects: int) -> int:
     return count
 
 
-def _gap(draws: Int[np.ndarray, "S N"], labels: Labels) -> float:
-    """The share of draws in which every group has most of its members in clusters that it leads."""
-    return float(np.mean([partition.leading(draw, labels).all() for draw in draws]))
-
-
 def _slice(points: Float[np.ndarray, "n d"], least: int) -> Int[np.ndarray, " n"]:
     """Two-means, with the boundary moved if a side would have too few."""
     means = KMeans(2, n_init=10, random_state=0).fit(points)
@@ -71,32 +67,16 @@ class Tree:
     def __init__(self, posterior: Posterior, found: Labels) -> None:
         self._posterior, self._found = posterior, found
         self._levels = {int(found.max()) + 1: found}
+        self._voted = dict(self._levels)
         self._splits: dict[bytes, _Split] = {}
 
-    @cached_property
+    @property
     def _modes(self) -> Int[np.ndarray, "S N"]:
-        """Sampled partitions into groups that valleys separate."""
-        draws = self._posterior.draws
-        if draws.fused:
-            return partition.evenly(draws.partitions().reshape(-1, len(self._found)), MOST_DRAWS)
-        labels, means, precisions, coefficients, variances = (
-            draws.snapshots[name].to_numpy()
-            for name in ("labels", "means", "precisions", "coefficients", "effect_variance")
-        )
-        loadings = coefficients[..., -means.shape[-1] :]
-        information = (loadings / variances[..., None]).mT @ loadings
-        seen = Mixtures.seen(labels, means, precisions, information)
-        modes = find_modes(seen, self._posterior.method.strictness)
-        return np.take_along_axis(modes.cluster, labels, 1)
+        return self._posterior.gaps.partitions
 
-    @cached_property
+    @property
     def _space(self) -> Float[np.ndarray, "N d"]:
-        """Where distances are those between the shared parts of standardised random effects."""
-        snapshots = self._posterior.draws.snapshots
-        scores, loadings = aligned_factors(snapshots)
-        own = snapshots["effect_variance"].to_numpy().mean(0)
-        loadings = loadings / np.sqrt((loadings**2).sum(1) + own)[:, None]
-        return scores @ np.linalg.qr(loadings).R.T
+        return self._posterior.gaps.space.points
 
     def _merged(self, labels: Labels) -> Labels:
         means, covariances = moments(self._posterior.draws.snapshots["factors"].to_numpy(), labels)
@@ -125,7 +105,7 @@ class Tree:
             # Members who only wander into other groups' clusters are no valley within this one.
             everyone = np.full(len(self._found), 2)
             everyone[members] = sides
-            support = _gap(self._modes, partition.by_size(everyone)) if sides.any() else 0.0
+            support = self.gap_probability(partition.by_size(everyone)) if sides.any() else 0.0
         if support < LEAST_SUPPORT:
             n = len(self._found)
             least = max(least_size(n), int(LEAST_SHARE * n))
@@ -143,6 +123,18 @@ class Tree:
 
     def labels(self, count: int) -> Labels:
         """The partition into exactly so many groups, largest first."""
+        if count not in self._voted:
+            self._voted[count] = self._vote(self.nested(count), count)
+        return self._voted[count]
+
+    def _vote(self, proposed: Labels, count: int) -> Labels:
+        if not (self._posterior.settings.calibrate and 1 < count <= MOST_VOTED):
+            return proposed
+        sure = self.gap_probability(proposed) >= SURE_GAP
+        return proposed if sure else self._posterior.gaps.voted(proposed)
+
+    def nested(self, count: int) -> Labels:
+        """The model's proposal."""
         while (least := min(self._levels)) > count:
             self._levels[least - 1] = partition.by_size(self._merged(self._levels[least]))
         while (most := max(self._levels)) < count:
@@ -153,7 +145,7 @@ class Tree:
 
     def gap_probability(self, labels: Labels) -> float:
         """The posterior probability that valleys separate all these groups. NaN for one."""
-        return _gap(self._modes, labels) if labels.any() else np.nan
+        return self._posterior.gaps.probability(labels)
 
     def variance_explained(self, labels: Labels) -> float:
         """The share of the variation that features have in common which lies between groups."""
@@ -169,7 +161,8 @@ def hierarchy(clustering: Clustering, tree: Tree) -> pd.DataFrame:
     rows = []
     for count in range(1, most + 1):
         labels = tree.labels(count)
-        cut = clustering if count == clustering.n_clusters else replace(clustering, cut=labels)
+        same = np.array_equal(labels, clustering.labels)
+        cut = clustering if same else replace(clustering, choice=Choice("cut", labels))
         rows.append(
             {
                 "sizes": np.bincount(labels).tolist(),

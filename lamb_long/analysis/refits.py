@@ -107,7 +107,7 @@ def _plan(fit: Clustering, changes: Mapping[str, Any]) -> tuple[many.Plan, dict[
     # With the parent's number of factors, refits share one model and one compilation.
     shared = fit.posterior.settings.to_options() | {"n_factors": fit.posterior.n_factors}
     shared |= {name: changes[name] for name in _SAMPLING if name in changes}
-    finish = partial(Findings.of_posterior, n_clusters=None if fit.cut is None else fit.n_clusters)
+    finish = partial(Findings.like, fit.choice)
     plan = many.Plan(fit.posterior.panel, Settings.parse(shared), finish)
     return plan, {name: changes[name] for name in _RUNNING if name in changes}
 
@@ -171,7 +171,10 @@ def stability(
     def run(numbers: range) -> None:
         kept = {k: np.delete(np.arange(len(panel.ids)), sets[k]) for k in numbers}
         seeded = {k: replace(settings, seed=settings.seed + 1 + k) for k in numbers}
-        plans = {k: many.Plan(panel.take(kept[k]), seeded[k], whole.finish) for k in numbers}
+        finish = {
+            k: partial(Findings.like, fit.choice and fit.choice.take(kept[k])) for k in numbers
+        }
+        plans = {k: many.Plan(panel.take(kept[k]), seeded[k], finish[k]) for k in numbers}
         for k, refit in many.run_all(plans, progress=False, **running).items():
             if isinstance(refit, Exception):
                 rows[k] = refit.with_traceback(None)

@@ -11,14 +11,13 @@ from ..data.features.far_values import describe_far_values
 from ..data.messages.phrases import counted, listing, percent, quoted
 from .display import Block, Bullets, Displayed, Heading
 from .findings import Findings
+from .verdict import describe_rivals, describe_separation, headline
 
 #: A cluster is tiny below this many subjects, or below this share of them.
 TINY_SIZE, TINY_SHARE = 5, 0.01
 #: From this size, a tiny share of a large cohort is no cause for doubt.
 AMPLE_SIZE = 100
 LEAST_CERTAINTY = 0.5
-#: Groups are called separate, or probably so, from these probabilities of a gap.
-SURE_GAP, LIKELY_GAP = 0.9, 0.5
 LEAST_SNAPSHOTS = 20
 N_FEATURES_SHOWN = 10
 N_NAMES_SHOWN = 12
@@ -70,6 +69,7 @@ class Summary(Displayed):
         yield cluster_table(self.clusters)
         yield describe_separation(fit)
         yield describe_cluster_count(fit)
+        yield from describe_rivals(fit)
         yield from describe_outliers(fit, N_NAMES_SHOWN)
         if fit.clustering.n_clusters > 1:
             yield Heading("Features that separate the clusters (share of variance explained)")
@@ -121,22 +121,6 @@ def summarise_fit(fit: Findings) -> Summary:
     return Summary(clusters, panel.describe(), panel.notes, (*problems, *panel.cautions), fit)
 
 
-def headline(fit: Findings) -> str:
-    """The finding in a sentence."""
-    panel = fit.panel
-    data = (
-        f"{counted(len(panel.ids), 'subject')} ({counted(len(panel.schema.features), 'feature')}, "
-        f"{counted(len(panel.value), 'measurement')})"
-    )
-    if fit.clustering.cut is not None:
-        found = counted(int(fit.clustering.found.max()) + 1, "cluster")
-        asked = counted(fit.clustering.n_clusters, "cluster")
-        return f"{asked}, as asked, among {data}. The model found {found}."
-    if fit.clustering.n_clusters == 1:
-        return f"1 cluster: no subgroups were found among {data}."
-    return f"{fit.clustering.n_clusters} clusters among {data}."
-
-
 def cluster_table(clusters: pd.DataFrame) -> pd.DataFrame:
     """The clusters, formatted."""
     shown = clusters[["share", "certainty"]].map(percent)
@@ -144,32 +128,6 @@ def cluster_table(clusters: pd.DataFrame) -> pd.DataFrame:
     if (flags := _flags(clusters)).any(axis=None):
         shown["note"] = [", ".join(flags.columns[row]) for row in flags.to_numpy()]
     return shown.reset_index()
-
-
-def describe_separation(fit: Findings) -> str:
-    """Whether these are separate groups or slices of a continuum."""
-    count, tree, wording = fit.clustering.n_clusters, fit.tree, fit.posterior.method.wording
-    if count == 1:
-        if fit.clustering.found.any():
-            return "This one group holds all the clusters that were found."
-        return (
-            "No gap divides the subjects: they form one continuum, which can still be cut into "
-            "strata with fit.cut(k) or --n-clusters."
-        ) + wording.may_miss_a_gap
-    gap = tree.gap_probability(fit.clustering.labels)
-    chance = f"the probability that real gaps separate them{' all' * (count > 2)} is {percent(gap)}"
-    chance += wording.may_overstate_a_gap * (gap >= LIKELY_GAP)
-    if gap >= SURE_GAP:
-        return f"These are separate groups: {chance}."
-    if gap >= LIKELY_GAP:
-        return f"These are probably separate groups, but may be slices of a continuum: {chance}."
-    real = [k for k in range(2, count) if tree.gap_probability(tree.labels(k)) >= LIKELY_GAP]
-    if not real:
-        return f"These are slices of a continuum, not separate groups: {chance}."
-    return (
-        f"Some of these are slices of a continuum: {chance}. They are parts of {real[-1]} groups "
-        "that are probably separate."
-    )
 
 
 def describe_outliers(fit: Findings, most_names: int) -> list[str]:

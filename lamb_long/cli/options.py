@@ -235,6 +235,15 @@ class Model:
             show_default=False,
         ),
     ] = None
+    calibrate: Annotated[
+        bool | None,
+        Option(
+            "--calibrate/--no-calibrate",
+            help="Report several clusters only on evidence against one population (the default).",
+            show_default=False,
+        ),
+    ] = None
+    until: Annotated[Text, text("What must settle: clusters (the default), or all.", "WHAT")] = None
     prior: Annotated[
         Several, text("Such as concentration=10,10; or just: paper.", "NAME=VALUE")
     ] = None

@@ -1,7 +1,9 @@
-"""One reported partition of a posterior's subjects: its own clusters, or a cut."""
+"""One reported partition of a posterior's subjects: its own clusters, or a chosen one."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -9,6 +11,7 @@ from scipy import special
 
 from . import partition
 from .draws import by_subject
+from .estimate import estimate
 from .fitted import Posterior
 from .modes import REMOTE_TAIL
 from .strata import Rule
@@ -19,30 +22,50 @@ Labels = Int[np.ndarray, " N"]
 MISFIT_RATIO = 3.0
 
 
+class Choice(NamedTuple):
+    """A partition that the user asked for: a "cut", a "grouping" or a "guided" one.
+
+    A guided one has the ``names`` of its groups, and marks the subjects who were ``known``.
+    """
+
+    kind: str
+    labels: Labels
+    names: tuple[Hashable, ...] = ()
+    known: Bool[np.ndarray, " N"] | None = None
+
+    def take(self, subjects: Int[np.ndarray, " n"]) -> "Choice":
+        """The same for some of the subjects. Of a cut, only the number of groups matters."""
+        if self.kind == "cut":
+            return self
+        known = None if self.known is None else self.known[subjects]
+        return self._replace(labels=self.labels[subjects], known=known)
+
+
 @dataclass(frozen=True, eq=False)
 class Clustering:
     """A posterior with the partition that is reported. Analyses are functions of this.
 
     Attributes
     ----------
-    found
-        The clusters that the model found, from 0. A saved fit keeps those that it reported.
-    cut
-        The partition into a number of groups that was asked for, if one was.
+    found, by_components
+        The clusters that were found, from 0, as in ``Estimate``. A saved fit keeps its own.
+    choice
+        Another partition that was asked for, if one was.
     """
 
     posterior: Posterior
     found: Labels
-    cut: Labels | None = None
+    by_components: bool = True
+    choice: Choice | None = None
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Clustering":
         """The posterior's own clusters."""
-        return cls(posterior, posterior.method.point_estimate(posterior.draws))
+        return cls(posterior, *estimate(posterior))
 
     @property
     def labels(self) -> Labels:
-        return self.found if self.cut is None else self.cut
+        return self.found if self.choice is None else self.choice.labels
 
     @property
     def n_clusters(self) -> int:
@@ -50,17 +73,22 @@ class Clustering:
 
     @cached_property
     def rule(self) -> Rule | None:
-        """How a cut places a subject by its factors. None if components can place it."""
-        if self.n_clusters == self.found.max() + 1:
+        """How a subject is placed by its factors. None if components can place it."""
+        guided = self.choice is not None and self.choice.known is not None
+        if self.by_components and np.array_equal(self.labels, self.found) and not guided:
             return None
-        finer = max(self.labels, self.found, key=np.max)
-        return Rule.learn(self.posterior.draws.snapshots["factors"].to_numpy(), finer, self.labels)
+        pieces = self.labels * (self.found.max() + 1) + self.found
+        factors = self.posterior.draws.snapshots["factors"].to_numpy()
+        return Rule.learn(factors, partition.by_size(pieces), self.labels)
 
     @cached_property
     def placed(self) -> Int[np.ndarray, "snapshots N"]:
         """Each subject's group in each snapshot, for a cut with a rule."""
         assert self.rule is not None
-        return self.rule(self.posterior.draws.snapshots["factors"].to_numpy())
+        placed = self.rule(self.posterior.draws.snapshots["factors"].to_numpy())
+        if self.choice is not None and (known := self.choice.known) is not None:
+            placed[:, known] = self.labels[known]
+        return placed
 
     @property
     def components(self) -> Int[np.ndarray, "draws N"]:

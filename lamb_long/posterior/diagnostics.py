@@ -1,6 +1,6 @@
 """Whether the chains can be trusted, and plain words for when they cannot."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 
 import numpy as np
@@ -12,10 +12,13 @@ from ..options import MOST_THIN, Settings
 from ..stats.convergence import geweke, r_hat_and_ess
 from .draws import Draws
 from .partition import median_count, point_estimate
+from .settling import Settling
 
 MOST_R_HAT = 1.05
 LEAST_ESS = 100
 LEAST_AGREEMENT = 0.8
+#: Of a subject's probability, between two halves of the chains.
+MOST_SHIFT = 0.1
 LEAST_ACCEPTANCE = 0.1
 GEWEKE_LIMIT, MOST_GEWEKE_SHARE = 3.0, 0.25
 LEAST_DRAWS = 20
@@ -44,13 +47,23 @@ class Diagnostics:
         The lowest adjusted Rand index between two chains' partitions, or between the best start's
         and another's; NaN if there is only one.
     problems
-        What is poor and what to do about it. Empty if nothing is.
+        What puts the reported clusters in doubt, and what to do about it. Empty if nothing does.
+        With ``until="all"``, any unmixed quantity is a problem too.
+    unmixed
+        The quantities of ``table`` with an R-hat above 1.05, or under 100 effective draws.
     """
 
     table: pd.DataFrame
     acceptance: pd.Series
     chain_agreement: float
     problems: tuple[str, ...]
+    unmixed: tuple[str, ...] = ()
+    _unsettled: tuple[str, ...] = field(default=(), repr=False)
+
+
+def unsettled(diagnostics: Diagnostics) -> tuple[str, ...]:
+    """What longer chains could mend, a phrase each."""
+    return diagnostics._unsettled
 
 
 def _table(posterior: xr.Dataset) -> pd.DataFrame:
@@ -89,30 +102,67 @@ def _signs(table: pd.DataFrame) -> list[str]:
     return signs
 
 
-def unsettled(diagnostics: Diagnostics, draws: Draws) -> list[str]:
-    """What longer chains could mend, a phrase each.
-
-    Besides the failed checks, that is a median number of clusters that another seed could change.
-    """
-    reasons = _signs(diagnostics.table)
-    if diagnostics.chain_agreement < LEAST_AGREEMENT:
-        reasons.append("the chains disagree about the clusters")
-    counts = draws.posterior["n_clusters"].to_numpy().ravel()
-    margin = np.abs(np.bincount(counts).cumsum() / len(counts) - 0.5).min()
-    if draws.fused and margin < CLOSE_CALL * 0.5 / np.sqrt(diagnostics.table["ess"]["n_clusters"]):
-        reasons.append("the number of clusters is a close call")
-    return reasons
+def _margin(table: pd.DataFrame) -> float:
+    """How near to a half a probability of the number of clusters is too near to call."""
+    return np.nan_to_num(CLOSE_CALL * 0.5 / np.sqrt(table["ess"]["n_clusters"]))
 
 
-def _mixing_problems(table: pd.DataFrame, n_draws: int, settings: Settings) -> list[str]:
-    if n_draws < LEAST_DRAWS:
-        return [f"{n_draws} draws a chain are too few to judge convergence. Raise num_samples."]
-    if not (signs := _signs(table)):
-        return []
+def _when(settings: Settings) -> str:
     capped = settings.run_on and settings.thin >= MOST_THIN
-    when = f" by the cap of {settings.sweeps:,} sweeps" if capped else ""
-    remedy = "Raise num_warmup and thin; if that does not help, several partitions fit these data."
-    return [f"The chains have not mixed well{when}: {'; '.join(signs)}. {remedy}"]
+    return f" by the cap of {settings.sweeps:,} sweeps" if capped else ""
+
+
+def _check_all(
+    draws: Draws, settings: Settings, table: pd.DataFrame, agreement: float
+) -> tuple[list[str], list[str]]:
+    """The problems and the reasons to go on, if every quantity must have mixed."""
+    reasons, problems = _signs(table), []
+    if reasons:
+        problems.append(
+            f"The chains have not mixed well{_when(settings)}: {'; '.join(reasons)}. Raise "
+            "num_warmup and thin; if that does not help, several partitions fit these data."
+        )
+    if agreement < LEAST_AGREEMENT:
+        reasons.append("the chains disagree about the clusters")
+        problems.append(
+            f"The chains disagree about the clusters (adjusted Rand index {agreement:.2f} between "
+            "two of them). Treat the partition as one of several that fit, and raise num_chains."
+        )
+    counts = draws.posterior["n_clusters"].to_numpy().ravel()
+    if draws.fused and np.abs(np.bincount(counts).cumsum() / len(counts) - 0.5).min() < _margin(
+        table
+    ):
+        reasons.append("the number of clusters is a close call")
+    return problems, reasons
+
+
+def _check_clusters(
+    settling: Settling, settings: Settings, table: pd.DataFrame
+) -> tuple[list[str], list[str]]:
+    """The same, if only what is reported must have settled."""
+    if settling.hangs_on_valleys(_margin(table)):
+        problem = (
+            f"Whether there is more than one cluster is still a close call{_when(settings)}, and "
+            "another seed could change it. Raise num_chains, or see fit.groupings."
+        )
+        return [problem], ["the number of clusters is a close call"]
+    if settling.agreement < LEAST_AGREEMENT:
+        sign = f"the clusters (adjusted Rand index {settling.agreement:.2f} between two halves)"
+    elif settling.membership_shift > MOST_SHIFT:
+        sign = f"membership (by {settling.membership_shift:.2f} on average between two halves)"
+    else:
+        return [], []
+    if settings.num_chains > 1 and settling.agreement < LEAST_AGREEMENT <= settling.within_chains:
+        problem = (
+            f"The chains disagree about {sign}. Each has settled in its own partition, so longer "
+            "chains would not help. Compare fit.groupings, or raise num_chains."
+        )
+        return [problem], []
+    problem = (
+        f"The chains disagree about {sign}{_when(settings)}. Treat the partition as one of several "
+        "that fit: compare fit.groupings, or raise num_samples and num_chains."
+    )
+    return [problem], ["the chains disagree about the clusters"]
 
 
 def _agreement(draws: Draws) -> float:
@@ -139,15 +189,16 @@ def full_mixture(posterior: xr.Dataset, cap: int) -> list[str]:
     ] * bool(full.any())
 
 
-def diagnose(draws: Draws, settings: Settings) -> Diagnostics:
+def diagnose(draws: Draws, settings: Settings, settling: Settling) -> Diagnostics:
     """Check convergence, agreement between chains, acceptance rates and the cap on components."""
     table, agreement = _table(draws.posterior), _agreement(draws)
-    problems = _mixing_problems(table, draws.posterior.sizes["draw"], settings)
-    if agreement < LEAST_AGREEMENT:
-        problems.append(
-            f"The chains disagree about the clusters (adjusted Rand index {agreement:.2f} between "
-            "two of them). Treat the partition as one of several that fit, and raise num_chains."
-        )
+    if (count := draws.posterior.sizes["draw"]) < LEAST_DRAWS:
+        problems = [f"{count} draws a chain are too few to judge convergence. Raise num_samples."]
+        reasons: list[str] = []
+    elif settings.until == "all":
+        problems, reasons = _check_all(draws, settings, table, agreement)
+    else:
+        problems, reasons = _check_clusters(settling, settings, table)
     rates = {
         str(k).removeprefix("acceptance_"): float(v.mean()) for k, v in draws.sample_stats.items()
     }
@@ -159,6 +210,8 @@ def diagnose(draws: Draws, settings: Settings) -> Diagnostics:
                 "accepted. Raise num_warmup, and check each feature's family."
             )
     problems += full_mixture(draws.posterior, settings.max_clusters)
+    unmixed = table.index[(table["r_hat"] > MOST_R_HAT) | (table["ess"] < LEAST_ESS)]
+    acceptance = pd.Series(rates, name="acceptance")
     return Diagnostics(
-        table, pd.Series(rates, name="acceptance"), float(agreement), tuple(problems)
+        table, acceptance, float(agreement), tuple(problems), tuple(unmixed), tuple(reasons)
     )

@@ -13,7 +13,9 @@ from ..data.features.far_values import far_values
 from ..options import Settings
 from .diagnostics import Diagnostics
 from .draws import Draws
+from .evidence import Evidence, Gaps
 from .methods.base import MethodRecord
+from .settling import Settling
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "xarray", "arviz")
 
@@ -32,8 +34,8 @@ class Posterior:
     settings: Settings
     draws: Draws
     versions: dict[str, str] = field(default_factory=library_versions)
-    #: The checks that ended the run, so that they are not made twice.
-    known_diagnostics: Diagnostics | None = None
+    #: What a saved fit reported, which it keeps.
+    saved_evidence: Evidence | None = None
     #: The platform and id of the device that sampled, on which predictions run. It is not saved.
     device: tuple[str, int] | None = None
 
@@ -46,8 +48,23 @@ class Posterior:
         return self.draws.snapshots.sizes["factor"]
 
     @cached_property
+    def gaps(self) -> Gaps:
+        return Gaps(self.draws, self.method.strictness(self.settings))
+
+    @cached_property
+    def settling(self) -> Settling:
+        return Settling(self.draws, self.gaps, self.settings.calibrate)
+
+    @cached_property
     def diagnostics(self) -> Diagnostics:
-        return self.known_diagnostics or self.method.diagnose(self.draws, self.settings)
+        return self.method.diagnose(self.draws, self.settings, self.settling)
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        if self.saved_evidence:
+            return self.saved_evidence
+        drifting = {"n_clusters", "total_log_likelihood"} & set(self.diagnostics.unmixed)
+        return self.gaps.evidence(settled=not (self.diagnostics.problems or drifting))
 
     @cached_property
     def far_values(self) -> pd.DataFrame:

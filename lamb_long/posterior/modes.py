@@ -19,8 +19,8 @@ LEAST_DEPTH = 0.5
 #: The least √(ab) times the smaller group's size, and one more for each factor. A shoulder has
 #: a = 0. Chance alone makes valleys beside small groups, the more so with more directions to try.
 LEAST_WEIGHT = 15.0
-#: Both are multiplied by this for a variational fit. It has the fewest components that will do,
-#: where chains average over more, and two normals fitted to a flat density show a depth near 0.5.
+#: Both are multiplied by this for a variational fit that is not calibrated. It has the fewest
+#: components that will do, and two normals fitted to a flat density show a depth near 0.5.
 VARIATIONAL_STRICTNESS = 1.5
 #: Fewer subjects than this, or than a quarter of them all, are strays and not a cluster.
 LEAST_SIZE = 5

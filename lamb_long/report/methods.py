@@ -3,8 +3,10 @@
 from collections import Counter
 from dataclasses import asdict
 
+import numpy as np
 import pandas as pd
 
+from ..analysis.display import p_text
 from ..analysis.findings import Findings
 from ..analysis.summary import N_NAMES_SHOWN
 from ..data.messages.phrases import counted, listing
@@ -65,16 +67,45 @@ def _selection(fit: Findings) -> str:
 
 def _partition(fit: Findings) -> str:
     """How the draws became the reported clusters."""
-    clustering, rule = fit.clustering, "most probable"
-    text = ""
-    if fit.posterior.draws.fused:
+    clustering, posterior, rule, text = fit.clustering, fit.posterior, "most probable", ""
+    if posterior.draws.fused:
         rule = "posterior median"
         text = "In each draw, components were joined unless a valley in density separated them. "
-    text += fit.posterior.method.wording.estimate.format(rule=rule)
-    if clustering.rule is not None:
-        how = "merged" if clustering.n_clusters <= clustering.found.max() else "split"
-        text += f" Its clusters were then {how} to give {clustering.n_clusters}."
-    return text
+    if posterior.settings.calibrate:
+        text += (
+            "Whether there was more than one cluster was decided at the 5% level by a Monte Carlo "
+            "test of the factor scores against simulated single populations of the same size and "
+            f"covariance ({p_text(posterior.evidence.p_value)}). "
+        )
+    if not clustering.by_components:
+        text += (
+            "The partition was taken from the draws that agreed on a division and, if no gap bore "
+            "it out, from a consensus with k-means, Ward's linkage and a normal mixture."
+        )
+    elif clustering.found.any() or not posterior.settings.calibrate:
+        text += posterior.method.wording.estimate.format(rule=rule)
+    return f"{text.strip()} {_choice(fit)}".strip()
+
+
+def _choice(fit: Findings) -> str:
+    """How the partition that was asked for was made from those."""
+    choice, found, count = fit.clustering.choice, fit.clustering.found, fit.clustering.n_clusters
+    if choice is not None and choice.known is not None:
+        return (
+            f"The groups of {counted(int(choice.known.sum()), 'subject')} were known, and the "
+            "others were assigned by a semi-supervised normal mixture of the factor scores."
+        )
+    if choice is None or np.array_equal(choice.labels, found):
+        return ""
+    if choice.kind == "grouping":
+        return f"We then chose a rival grouping of the factor scores into {count}."
+    if np.array_equal(choice.labels, fit.tree.nested(count)):
+        how = "merged" if count <= found.max() else "split"
+        return f"Its clusters were then {how} to give {count}."
+    return (
+        f"The {count} groups reported are the consensus of the model, k-means, Ward's linkage and "
+        "a normal mixture on the factor scores."
+    )
 
 
 def _computation(fit: Findings) -> str:

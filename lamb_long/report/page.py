@@ -15,9 +15,10 @@ from matplotlib.figure import Figure
 
 from ..analysis import summary as words
 from ..analysis.display import Block, Bullets, as_html, significant
-from ..analysis.estimates import fixed_effects
+from ..analysis.estimates import fixed_effects, unmixed_effects
 from ..analysis.findings import Findings
 from ..analysis.refits import Sensitivity, Stability
+from ..analysis.verdict import describe_rivals, describe_separation, headline
 from ..data.messages.phrases import percent
 from ..errors import InputError
 from ..outcomes.association import Association
@@ -104,7 +105,7 @@ def _context(fit: Findings) -> dict[str, Any]:
     features = features.loc[:, (features != "").any()]
     own = fit.clustering.membership[range(len(fit.clustering.labels)), fit.clustering.labels]
     return {
-        "headline": words.headline(fit),
+        "headline": headline(fit),
         "several": fit.clustering.n_clusters > 1,
         "longitudinal": schema.time is not None,
         "adjusted": bool(schema.covariates),
@@ -113,8 +114,8 @@ def _context(fit: Findings) -> dict[str, Any]:
         "clusters": words.cluster_table(summary.clusters),
         "importance": words.importance_table(fit, MOST_ROWS),
         "n_features": len(features),
-        "asked": fit.clustering.cut is not None,
-        "separation": words.describe_separation(fit),
+        "asked": fit.clustering.choice is not None,
+        "separation": " ".join([describe_separation(fit), *describe_rivals(fit)]),
         "outliers": words.describe_outliers(fit, MOST_ROWS),
         "hierarchy": _hierarchy_table(fit),
         "far_values": _far_table(summary.far_values),
@@ -127,6 +128,7 @@ def _context(fit: Findings) -> dict[str, Any]:
         "features": features.drop(columns="trend") if schema.time is None else features,
         "left_out": words.describe_left_out(fit.panel.excluded, MOST_ROWS),
         "effects": _effects_table(fit),
+        "unmixed_effects": unmixed_effects(fit.posterior.diagnostics),
         "methods": methods_paragraph(fit),
         "settings": settings_table(fit),
     }

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..data import Panel
+from ..data import Panel, Schema
 from ..errors import InputError, LambLongWarning
 from ..model.priors import Priors
 from ..options import Settings
@@ -156,6 +156,13 @@ def as_begun(path: Path, settings: Settings, chosen: Collection[str]) -> tuple[S
         and getattr(settings.priors, name) == today[name]
     }
     return replace(settings, priors=replace(settings.priors, **priors), **earlier), first
+
+
+def has_log_ratios(path: Path) -> bool:
+    """Whether its fit took log ratios. One that began on negative binomials goes on with them."""
+    with _opened(path) as (saved, _):
+        features = Schema.from_json(saved["schema"]).features if "schema" in saved else ()
+    return any(feature.transform.kind == "clr" for feature in features)
 
 
 def _read(path: Path, header: dict, panel: Panel) -> tuple[list[Arrays], dict[str, Any]]:

@@ -9,6 +9,7 @@ is written, raise ``FORMAT_VERSION`` and convert older files in ``_contents``.
 import io
 import json
 import zlib
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,16 +18,16 @@ import xarray as xr
 from ..data import Panel
 from ..errors import InputError
 from ..options import Settings
-from ..posterior.clustering import Clustering
+from ..posterior.clustering import Choice, Clustering
 from ..posterior.draws import Draws
+from ..posterior.evidence import Evidence
 from ..posterior.fitted import Posterior
 from ..runtime.files import StrPath, replacing
 from . import integrity
 from .records import SAVED_RECORDS
 
 FORMAT = "lamb_long fit"
-#: Format 3 differs only for variational fits, so the others are still written as format 2.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 #: An array of more numbers than this is compressed only if a sample of so many halves.
 LARGE, SAMPLE = 2_000_000, 50_000
 _DRAW_GROUPS = ("posterior", "sample_stats", "subject_draws", "snapshots")
@@ -57,20 +58,46 @@ def write(path: StrPath, clustering: Clustering) -> None:
             file.write(integrity.seal(contents))
 
 
+def _pack_clusters(clustering: Clustering) -> xr.Dataset:
+    posterior, choice = clustering.posterior, clustering.choice
+    arrays = {"cluster": clustering.labels + 1}
+    attrs = {
+        "by_components": int(clustering.by_components),
+        "evidence": json.dumps(asdict(posterior.evidence)),
+    }
+    if choice is not None:
+        arrays["found"] = clustering.found + 1
+        attrs |= {"kind": choice.kind, "names": json.dumps(choice.names)}
+        if choice.known is not None:
+            arrays["known"] = choice.known.astype(np.int8)
+    return xr.Dataset({name: ("subject", array) for name, array in arrays.items()}, attrs=attrs)
+
+
+def _unpack_clusters(saved: xr.Dataset, posterior: Posterior) -> Clustering:
+    """Formats 1 to 3 have no attributes, and no choice but a cut."""
+    if "evidence" in saved.attrs:
+        posterior = replace(posterior, saved_evidence=Evidence(**json.loads(saved.evidence)))
+    by_components, labels = bool(saved.attrs.get("by_components", 1)), saved["cluster"].values - 1
+    if "found" not in saved:
+        return Clustering(posterior, labels, by_components)
+    names = tuple(json.loads(saved.attrs.get("names", "[]")))
+    known = saved["known"].to_numpy().astype(bool) if "known" in saved else None
+    choice = Choice(saved.attrs.get("kind", "cut"), labels, names, known)
+    return Clustering(posterior, saved["found"].to_numpy() - 1, by_components, choice)
+
+
 def _encode(clustering: Clustering, image: io.BytesIO) -> None:
-    contents, clusters = clustering.posterior, {"cluster": ("subject", clustering.labels + 1)}
-    if clustering.cut is not None:
-        clusters["found"] = ("subject", clustering.found + 1)
+    contents = clustering.posterior
     own = SAVED_RECORDS[contents.settings.method]
     header = {
         "format": FORMAT,
-        "format_version": own.format_version,
+        "format_version": FORMAT_VERSION,
         "settings": json.dumps(contents.settings.to_dict()),
         "versions": json.dumps(contents.versions),
     }
     groups = {name: getattr(contents.draws, name) for name in _DRAW_GROUPS} | {
         "/": xr.Dataset(attrs=header),
-        "clusters": xr.Dataset(clusters),
+        "clusters": _pack_clusters(clustering),
         "data": contents.panel.to_dataset(),
         own.group: own.pack(contents.method),
     }
@@ -96,10 +123,7 @@ def _contents(tree: xr.DataTree) -> Clustering:
     own = SAVED_RECORDS[settings.method]
     draws = Draws(posterior, stats, subjects, snapshots, own.unpack(group[own.group], panel))
     whole = Posterior(panel, settings, draws, json.loads(tree.attrs["versions"]))
-    labels = group["clusters"]["cluster"].to_numpy() - 1
-    if "found" in group["clusters"]:
-        return Clustering(whole, group["clusters"]["found"].to_numpy() - 1, labels)
-    return Clustering(whole, labels)
+    return _unpack_clusters(group["clusters"], whole)
 
 
 def read(path: StrPath) -> Clustering:

@@ -15,10 +15,9 @@ from .names import named, restored
 
 
 class SavedRecord(NamedTuple):
-    """A method's group, the first format that can hold it, and the ways in and out."""
+    """A method's group, and the ways in and out."""
 
     group: str
-    format_version: int
     pack: Callable[[Any], xr.Dataset]
     unpack: Callable[[xr.Dataset, Panel], MethodRecord]
 
@@ -45,8 +44,8 @@ def _unpack_chains(dataset: xr.Dataset, panel: Panel) -> SamplerRecord:
 
 #: By ``Settings.method``.
 SAVED_RECORDS = {
-    "mcmc": SavedRecord("chains", 2, _pack_chains, _unpack_chains),
+    "mcmc": SavedRecord("chains", _pack_chains, _unpack_chains),
     "variational": SavedRecord(
-        "variational", 3, lambda record: record.dataset, lambda saved, _: VariationalRecord(saved)
+        "variational", lambda record: record.dataset, lambda saved, _: VariationalRecord(saved)
     ),
 }

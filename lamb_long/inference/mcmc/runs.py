@@ -11,7 +11,7 @@ from ...model.layout import lay_out
 from ...model.packing import pack, with_factors
 from ...model.padding import Capacity, count_work
 from ...options import MOST_THIN, Settings
-from ...posterior.diagnostics import Diagnostics, diagnose, unsettled
+from ...posterior.diagnostics import unsettled
 from ...posterior.draws import Draws, join
 from ...posterior.fitted import Posterior
 from ...posterior.methods.sampler import ChainEnd, SamplerRecord
@@ -47,7 +47,7 @@ class SamplerRun:
         self.panel, self.settings, self.devices = panel, settings, devices
         self.place = devices[0].platform, devices[0].id
         self.checkpoint = Checkpoint(checkpoint_path, panel, settings)
-        self._checked: tuple[Draws, Diagnostics] | None = None
+        self._checked: Posterior | None = None
 
         capacity, adapting = Capacity.of(panel), settings.num_warmup
         model = pack(panel, settings.priors, capacity=capacity)
@@ -98,10 +98,9 @@ class SamplerRun:
             return None
         if any(chain.error for chain in self.chains):
             return None
-        draws = self.draws()
-        diagnostics = diagnose(draws, self.settings)
-        if not (reasons := unsettled(diagnostics, draws)):
-            self._checked = draws, diagnostics
+        posterior = self.posterior()
+        if not (reasons := unsettled(posterior.diagnostics)):
+            self._checked = posterior
             return None
         self.settings = self.settings.at_thin(2 * self.settings.thin)
         for chain in self.chains:
@@ -110,10 +109,9 @@ class SamplerRun:
 
     def posterior(self) -> Posterior:
         """All that the finished chains produced."""
-        draws, diagnostics = self._checked or (self.draws(), None)
-        return Posterior(
-            self.panel, self.settings, draws, known_diagnostics=diagnostics, device=self.place
-        )
+        if self._checked:
+            return self._checked
+        return Posterior(self.panel, self.settings, self.draws(), device=self.place)
 
     def draws(self) -> Draws:
         """The finished chains' draws, or the error that stopped one of them."""

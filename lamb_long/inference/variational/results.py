@@ -18,7 +18,6 @@ from ...kernels.variational.step import GlobalUpdate
 from ...model.host import ABSENT
 from ...model.layout import lay_out
 from ...options import Settings
-from ...posterior import modes as valleys
 from ...posterior.draws import Draws, Snapshots, label_posterior, label_snapshots, label_subjects
 from ...posterior.methods.variational import VariationalRecord
 from ...posterior.modes import Mixtures, Modes, find_modes
@@ -78,7 +77,7 @@ def draw_mixtures(
     approximation: Approximation,
     parts: Components,
     count: int,
-    fuse: bool,
+    settings: Settings,
 ) -> tuple[Float[np.ndarray, "count K d"], Float[np.ndarray, "count K d d"], Modes | None]:
     """The occupied components' means and precisions, by Bartlett's method, and how they join."""
     parts = occupied(parts)
@@ -89,7 +88,7 @@ def draw_mixtures(
     jitter = np.linalg.solve(root.mT, rng.normal(size=(count, k, d, 1)))[..., 0]
     means = parts.means + jitter / np.sqrt(hyper.cluster_mean_precision + parts.counts)[:, None]
     precisions = root @ root.mT
-    if not fuse:
+    if not settings.fuse:
         return means, precisions, None
     information = np.zeros((d, d))
     for effects, covariance, *_ in approximation.beliefs:
@@ -100,7 +99,7 @@ def draw_mixtures(
     counts = np.tile(np.maximum(parts.counts.round(), 1), (count, 1))
     shared = np.broadcast_to(information, (count, d, d))
     seen = Mixtures.blurred(counts, means, precisions, shared)
-    return means, precisions, find_modes(seen, valleys.VARIATIONAL_STRICTNESS)
+    return means, precisions, find_modes(seen, VariationalRecord.strictness(settings))
 
 
 def _normal(
@@ -161,7 +160,7 @@ def collect(
     """The draws, with a record of the subjects and of the starts."""
     hyper, count, d = model.hyper, settings.num_samples, len(approximation.shrinkage_rate)
     parts, sums = outcome.components, approximation.moments.sum(0)
-    means, precisions, modes = draw_mixtures(rng, hyper, approximation, parts, count, settings.fuse)
+    means, precisions, modes = draw_mixtures(rng, hyper, approximation, parts, count, settings)
     sizes, alpha = occupied(parts).counts, approximation.concentration
     slope = special.digamma(alpha + sizes.sum()) - special.digamma(alpha + 1)
     shape, rate = hyper.concentration

@@ -110,7 +110,7 @@ class _Fitting:
             chances.append(batch.unpadded(subjects.probability))
         outcome = jax.device_get(stepper.update(approximation, add_up(sums), self.n, 0.0))
         rng, parts = np.random.default_rng([self.settings.seed, index, 2]), outcome.components
-        known = self.model.hyper, approximation, parts, COMPARED_DRAWS, self.settings.fuse
+        known = self.model.hyper, approximation, parts, COMPARED_DRAWS, self.settings
         modes, probability = draw_mixtures(rng, *known)[2], np.vstack(chances)[:, parts.counts > 0]
         labels = from_probabilities(probability, modes and modes.cluster)
         # The search's own last bound has cells that have settled further than fresh ones do.

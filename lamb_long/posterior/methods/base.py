@@ -11,6 +11,7 @@ from ...data import Panel
 from ...options import Settings
 from ..diagnostics import Diagnostics
 from ..draws import Draws
+from ..settling import Settling
 
 
 class Wording(NamedTuple):
@@ -45,9 +46,10 @@ class MethodRecord(ABC):
     """What a method leaves besides its draws. Nothing that reads a fit asks which method ran."""
 
     wording: ClassVar[Wording]
+    #: Whether it fits so few components that two of them can show a valley in a flat density.
+    overstates_valleys: ClassVar[bool] = False
 
-    @property
-    def strictness(self) -> float:
+    def strictness(self, settings: Settings) -> float:
         """How much deeper than usual a valley must be to keep two components apart."""
         return 1.0
 
@@ -69,7 +71,7 @@ class MethodRecord(ABC):
         """Each subject's mean of (ε/ω)². It is near 1 if the model fits."""
 
     @abstractmethod
-    def diagnose(self, draws: Draws, settings: Settings) -> Diagnostics:
+    def diagnose(self, draws: Draws, settings: Settings, settling: Settling) -> Diagnostics:
         """Whether the computation can be trusted."""
 
     @abstractmethod

@@ -8,12 +8,13 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from ...data import Panel
-from ...data.messages.phrases import counted, percent
+from ...data.messages.phrases import counted, listing, percent
 from ...kernels.mcmc.chain import ChainState, HostMove
 from ...options import Settings
 from .. import partition
 from ..diagnostics import Diagnostics, diagnose
 from ..draws import Draws
+from ..settling import Settling
 from .base import MethodRecord, Trace, Wording
 
 _TRACED = ("n_clusters", "largest_cluster_share", "concentration", "total_log_likelihood")
@@ -39,8 +40,8 @@ class SamplerRecord(MethodRecord):
             "with no more than the {rule} number of clusters."
         ),
         checks=(
-            "Convergence was judged by R-hat, the effective sample size, Geweke's test and the "
-            "agreement between the chains' partitions."
+            "Convergence was judged by the agreement between the chains' partitions and, for each "
+            "parameter, by R-hat and the effective sample size."
         ),
         explanation=(
             "The model is fitted by random simulation, in runs called chains that should reach the "
@@ -74,8 +75,8 @@ class SamplerRecord(MethodRecord):
                 count += effects.effect_variance.size
         return np.sum(squares, 0) / count
 
-    def diagnose(self, draws: Draws, settings: Settings) -> Diagnostics:
-        return diagnose(draws, settings)
+    def diagnose(self, draws: Draws, settings: Settings, settling: Settling) -> Diagnostics:
+        return diagnose(draws, settings, settling)
 
     def describe_run(self, settings: Settings) -> str:
         thin = settings.thin
@@ -106,6 +107,11 @@ def _describe_mixing(diagnostics: Diagnostics) -> list[str]:
     }
     for text, values in worst.items():
         lines += [text.format(value, name) for name, value in values.dropna().items()]
+    if unmixed := diagnostics.unmixed:
+        lines.append(
+            f"Not mixed, so their own estimates are rough ({len(unmixed):,} of {len(table):,} "
+            f"quantities): {listing(unmixed, 6)}."
+        )
     if not np.isnan(agreement := diagnostics.chain_agreement):
         lines.append(f"Lowest agreement between two chains' clusters: {agreement:.2f} (ARI).")
     if len(rates := diagnostics.acceptance):

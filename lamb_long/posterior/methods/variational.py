@@ -13,6 +13,7 @@ from ...options import Settings
 from .. import modes
 from ..diagnostics import LEAST_AGREEMENT, Diagnostics, full_mixture
 from ..draws import Draws
+from ..settling import Settling
 from .base import MethodRecord, Trace, Wording
 
 #: A large fit's draws hardly differ, so a prediction uses this number over its subjects.
@@ -66,9 +67,11 @@ class VariationalRecord(MethodRecord):
         may_overstate_a_gap=" (a variational fit can overstate this)",
     )
 
-    @property
-    def strictness(self) -> float:
-        return modes.VARIATIONAL_STRICTNESS
+    overstates_valleys = True
+
+    @staticmethod
+    def strictness(settings: Settings) -> float:
+        return 1.0 if settings.calibrate else modes.VARIATIONAL_STRICTNESS
 
     @property
     def slot_probabilities(self) -> Float[np.ndarray, "N H"]:
@@ -83,13 +86,13 @@ class VariationalRecord(MethodRecord):
     def misfit(self, panel: Panel) -> Float[np.ndarray, " N"]:
         return self.dataset["misfit"].to_numpy()
 
-    def diagnose(self, draws: Draws, settings: Settings) -> Diagnostics:
+    def diagnose(self, draws: Draws, settings: Settings, settling: Settling) -> Diagnostics:
         columns = ["bound", "n_clusters", "n_components", "agreement", "settled"]
         table = self.dataset[columns].to_dataframe().astype({"settled": bool})
         best, problems = table.loc[table["bound"].idxmax()], []
         agreement = table["agreement"].drop(best.name).min()
         apart = (table["agreement"] < LEAST_AGREEMENT) | (table["n_clusters"] != best["n_clusters"])
-        if apart.any():
+        if apart.any() and not settling.undivided:
             problems.append(
                 f"The starts disagree about the clusters: {apart.sum()} of {len(table)} differ "
                 f"from the best (clusters: {', '.join(map(str, table['n_clusters']))}; lowest "

@@ -1,0 +1,145 @@
+"""Whether another seed would report the same: the verdict, the partition and the membership."""
+
+from functools import cached_property
+from itertools import combinations, islice
+
+import numpy as np
+from jaxtyping import Int
+from sklearn.metrics import adjusted_rand_score
+
+from . import partition
+from .draws import Draws, by_subject
+from .evidence import LEVEL, Gaps
+from .partition import Labels
+
+#: Two partitions with an adjusted Rand index below this are different groupings.
+RIVAL_AGREEMENT = 0.5
+#: Draws with several clusters say where those lie only if they are this share of all.
+LEAST_DIVIDED = 0.05
+DRAWS_A_CHAIN, MOST_HALVINGS = 100, 3
+ByChain = Int[np.ndarray, "chains draws N"]
+
+
+def divided(sampled: Int[np.ndarray, "*draws N"], count: int | None = None) -> Labels:
+    """The partition of some draws, given that there are clusters. Zeros if too few have any."""
+    sampled = sampled.reshape(-1, sampled.shape[-1])
+    sizes = partition.count_clusters(sampled)
+    if np.mean(sizes > 1) < LEAST_DIVIDED:
+        return np.zeros(sampled.shape[1], int)
+    return partition.point_estimate(sampled, count or max(partition.median_count(sizes), 2))
+
+
+def _thinned(sampled: ByChain) -> ByChain:
+    return np.stack([partition.evenly(chain, 4 * DRAWS_A_CHAIN) for chain in sampled])
+
+
+def _halves(sampled: ByChain) -> list[tuple[ByChain, ByChain]]:
+    """Ways to deal the chains into two sets. A single chain gives its early and late draws."""
+    count, middle = len(sampled), sampled.shape[1] // 2
+    if count == 1:
+        return [(sampled[:, :middle], sampled[:, middle:])]
+    firsts = (c for c in combinations(range(count), (count + 1) // 2) if c[0] == 0)
+    return [(sampled[list(c)], np.delete(sampled, c, 0)) for c in islice(firsts, MOST_HALVINGS)]
+
+
+class Settling:
+    """What separate sets of the chains would each report."""
+
+    def __init__(self, draws: Draws, gaps: Gaps, calibrated: bool) -> None:
+        self._draws, self._gaps, self._calibrated = draws, gaps, calibrated
+
+    @property
+    def undivided(self) -> bool:
+        """Whether the evidence makes one cluster of whatever the draws hold."""
+        return self._calibrated and not self._gaps.separate
+
+    @cached_property
+    def _sampled(self) -> ByChain:
+        return _thinned(self._draws.partitions())
+
+    def _partition(self, sampled: Int[np.ndarray, "*draws N"]) -> Labels:
+        sampled = partition.evenly(sampled.reshape(-1, sampled.shape[-1]), 4 * DRAWS_A_CHAIN)
+        if self.undivided:
+            return np.zeros(sampled.shape[1], int)
+        if not self._draws.fused:
+            return partition.point_estimate(sampled, None)
+        if not self._calibrated:
+            count = partition.median_count(partition.count_clusters(sampled))
+            return partition.point_estimate(sampled, count)
+        labels = self._divided(sampled)
+        return self._gaps.voted(labels) if self._put_to_vote else labels
+
+    def _divided(self, sampled: Int[np.ndarray, "*draws N"], count: int | None = None) -> Labels:
+        labels = divided(sampled, count)
+        return labels if labels.any() else self._gaps.sides()
+
+    @cached_property
+    def by_chain(self) -> list[Labels]:
+        """Each chain's partition, into as many clusters as all give together, or two."""
+        counts = self._draws.posterior["n_clusters"].to_numpy()
+        count = max(partition.median_count(counts), 2)
+        return [self._divided(partition.evenly(c, DRAWS_A_CHAIN), count) for c in self._sampled]
+
+    @cached_property
+    def _proposal(self) -> Labels | None:
+        """That of the largest camp of chains, or of the few draws that have clusters."""
+        if not self._draws.fused:
+            return None
+        chains = self.by_chain
+        agreement = np.array([[adjusted_rand_score(a, b) for b in chains] for a in chains])
+        camp = agreement[agreement.sum(1).argmax()] >= RIVAL_AGREEMENT
+        if camp.all() and self._gaps.share_divided > 0.5:
+            return None
+        return self._divided(self._sampled[camp])
+
+    @cached_property
+    def _put_to_vote(self) -> bool:
+        if (labels := self._proposal) is None:
+            return False
+        return self._gaps.between(labels, self._gaps.nearest_pair(labels)).gap_p_value > LEVEL
+
+    @property
+    def minority_partition(self) -> Labels | None:
+        """The clusters, if the chains are in rival groupings or most draws have one cluster.
+
+        The model then only proposes. Unless a gap bears it out, other rules vote too.
+        """
+        if self._proposal is None or not self._put_to_vote:
+            return self._proposal
+        return self._gaps.voted(self._proposal)
+
+    def count_rivals(self, labels: Labels) -> int:
+        """How many of several chains are in another grouping than this one."""
+        if len(self._sampled) == 1 or not labels.any():
+            return 0
+        return sum(adjusted_rand_score(labels, own) < RIVAL_AGREEMENT for own in self.by_chain)
+
+    @cached_property
+    def _by_half(self) -> list[tuple[Labels, Labels]]:
+        return [(self._partition(a), self._partition(b)) for a, b in _halves(self._sampled)]
+
+    @property
+    def agreement(self) -> float:
+        """The mean ARI between two halves of the chains. Two whole runs would agree better."""
+        return float(np.mean([adjusted_rand_score(*pair) for pair in self._by_half]))
+
+    @cached_property
+    def membership_shift(self) -> float:
+        """How much of a subject's probability lies elsewhere in the other half, on average."""
+        halves = _halves(_thinned(by_subject(self._draws.subject_draws, None)))[0]
+        labels = self._by_half[0][0]
+        first, second = (partition.membership(h.reshape(-1, len(labels)), labels) for h in halves)
+        return float(np.abs(first - second).sum(1).mean() / 2)
+
+    @cached_property
+    def within_chains(self) -> float:
+        """The mean ARI between a chain's early and late draws. Near 1, it is going nowhere."""
+        pairs = (_halves(chain[None, ::2])[0] for chain in self._sampled)
+        return float(np.mean([adjusted_rand_score(*map(self._partition, p)) for p in pairs]))
+
+    def hangs_on_valleys(self, margin: float) -> bool:
+        """Whether the verdict would change if so many more or fewer draws had a valley."""
+        if abs(self._gaps.share_divided - 0.5) >= margin:
+            return False
+        comparison = self._gaps.comparison
+        return not self._calibrated or comparison.mixture_p_value <= LEVEL < comparison.gap_p_value

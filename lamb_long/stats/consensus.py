@@ -1,0 +1,67 @@
+"""One partition into a given number of groups, on which several rules vote."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Int
+from scipy.cluster import hierarchy
+
+from .clouds import Points, half_whitened, principal_components, subsample
+from .discriminant import extend_labels
+from .tied_mixture import fit_tied, seed_labels
+
+Labels = Int[np.ndarray, " n"]
+N_SEEDS, N_STEPS = 16, 30
+#: The rules vote on a sample of a larger cohort, with so many of each rare group.
+MOST_POINTS, LEAST_OF_EACH = 2000, 10
+
+
+def k_means(points: Points, count: int) -> Labels:
+    """The best of several runs of Lloyd's algorithm, made side by side."""
+    labels = seed_labels(np.random.default_rng(0), points.T, count, N_SEEDS)
+    for _ in range(N_STEPS):
+        members = (labels[:, None] == np.arange(count)[:, None]).astype(float)
+        means = members @ points / np.maximum(members.sum(-1, keepdims=True), 1)
+        nearness = means @ points.T - (means**2).sum(-1, keepdims=True) / 2
+        before, labels = labels, nearness.argmax(1)
+        if (before == labels).all():
+            break
+    return labels[nearness.max(1).sum(1).argmax()]
+
+
+def _tied_mixture(points: Points, count: int) -> Labels:
+    rng, white = np.random.default_rng(0), principal_components(points)[0]
+    starts = [seed_labels(rng, each.T, count, N_SEEDS // 2) for each in (points, white)]
+    fit = fit_tied(white.T[None], np.vstack(starts), count, N_STEPS)
+    return fit.responsibility[fit.score.argmax()].argmax(0)
+
+
+def ballots(points: Points, count: int) -> dict[str, Labels]:
+    """Partitions by rules that go wrong in different ways.
+
+    K-means likes round groups of one size, and Ward's linkage follows chains of neighbours. Drawing
+    far points in stops a long tail from being a group. Only the mixture sees slanted groups.
+    """
+    half = half_whitened(points)
+    radius = np.maximum(np.linalg.norm(half, axis=1, keepdims=True), 1e-12)
+    return {
+        "k-means": k_means(half, count),
+        "robust k-means": k_means(half * np.minimum(np.median(radius) / radius, 1), count),
+        "Ward": hierarchy.fcluster(hierarchy.linkage(half, "ward"), count, "maxclust") - 1,
+        "mixture": _tied_mixture(points, count),
+    }
+
+
+def vote(partitions: Sequence[Labels], count: int) -> Labels:
+    """K-means on the partitions' indicators, which keeps together those whom most keep together."""
+    return k_means(np.hstack([np.eye(each.max() + 1)[each] for each in partitions]), count)
+
+
+def consensus(points: Points, count: int, proposed: Labels | None = None) -> Labels:
+    """The vote of the ``ballots`` and any ``proposed`` partition. It may have fewer groups."""
+    given = np.zeros(len(points), int) if proposed is None else proposed
+    sample = subsample(given, MOST_POINTS, LEAST_OF_EACH)
+    if not np.ptp(points[sample], axis=0).any():
+        return given
+    voted = vote([given[sample], *ballots(points[sample], count).values()], count)
+    return extend_labels(half_whitened(points), sample, np.unique(voted, return_inverse=True)[1])

@@ -1,0 +1,144 @@
+"""Monte Carlo tests of a cloud of points against simulated single populations like it.
+
+A simulated cloud has the observed one's size and covariance. Along the line where the groups would
+lie it has a shape without a gap. Across that line, its points are as far out as the observed ones.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import optimize, special, stats
+
+from .clouds import Points, principal_components
+from .valleys import Clouds, Lines, best_line, halves, mixture_gain, valley_weight
+
+#: The simulated populations hold about so many numbers in all, if that leaves enough of them.
+ENTRIES, LEAST_SIMULATED, MOST_SIMULATED = 400_000, 199, 999
+N_WITH_GAP = 100
+ENTRIES_AT_ONCE = 1_000_000
+Line = Float[np.ndarray, " n"]
+Shape = Callable[[Lines], Lines]
+
+
+def flat(uniform: Lines) -> Lines:
+    """Of all shapes with one mode, this most often shows a valley by chance."""
+    return np.sqrt(12) * (uniform - 0.5)
+
+
+def log_concave(line: Line) -> Shape:
+    """The quantiles of the likeliest log-concave density, which may be skewed but has no gap."""
+    margin = np.ptp(line) / len(line)
+    edges = np.linspace(line.min() - margin, line.max() + margin, 129)
+
+    def hinges(at: Line) -> Float[np.ndarray, "n knots"]:
+        return np.c_[at, -np.maximum(at[:, None] - edges[4:-1:4], 0)]
+
+    seen, grid = hinges(line).mean(0), hinges((edges[1:] + edges[:-1]) / 2)
+
+    def loss(slopes: np.ndarray) -> tuple[float, np.ndarray]:
+        heights = grid @ slopes
+        return special.logsumexp(heights) - seen @ slopes, special.softmax(heights) @ grid - seen
+
+    bounds = [(None, None)] + [(0, None)] * (len(seen) - 1)
+    slopes = optimize.minimize(loss, 0 * seen, jac=True, method="L-BFGS-B", bounds=bounds).x
+    below = np.r_[0, special.softmax(grid @ slopes).cumsum()]
+    return lambda uniform: np.interp(uniform, below, edges)
+
+
+def two_normals(distance: float) -> Shape:
+    """Two groups of one size, so many sds apart."""
+    return lambda uniform: special.ndtri(2 * uniform % 1) + distance * (uniform > 0.5)
+
+
+class Comparison:
+    """One cloud, and the single populations that it is compared with.
+
+    A gap is sought among the first 1, 2, 4 and all principal components, since chance makes
+    wider gaps in more dimensions. With ``sides``, only one between those two groups counts.
+    """
+
+    def __init__(
+        self, points: Points, least: int, sides: Bool[np.ndarray, " n"] | None = None
+    ) -> None:
+        white, self._sds = principal_components(points)
+        self._white, self._least, self._sides = white.T, least, sides
+        self._count = int(np.clip(ENTRIES // white.size, LEAST_SIMULATED, MOST_SIMULATED))
+        most = min(len(self._sds), max(len(points) // 4, 2))
+        self._sizes = sorted({size for size in (1, 2, 4, most) if size <= most})
+
+    @cached_property
+    def _lines(self) -> list[Line]:
+        if self._sides is None:
+            return [best_line(self._white[None, :size], self._least)[0] for size in self._sizes]
+        gap = self._white @ self._sides + 1e-12
+        return [gap[:m] @ self._white[:m] / np.linalg.norm(gap[:m]) for m in self._sizes]
+
+    def _simulate(
+        self, line: Line, shape: Shape, measure: Callable[[Clouds], np.ndarray], count: int
+    ) -> Float[np.ndarray, " count"]:
+        (d, n), rng = self._white.shape, np.random.default_rng(0)
+        axis = (self._white @ line / n)[:, None]
+        radius, values = np.linalg.norm(self._white - axis * line, axis=0), []
+        at_once = max(ENTRIES_AT_ONCE // (n * (d + 1) ** 2), 1)
+        for first in range(0, count, at_once):
+            across = rng.normal(size=(min(at_once, count - first), d, n))
+            across -= axis * (axis.T @ across)
+            if d > 2:
+                across *= radius / np.linalg.norm(across, axis=1, keepdims=True)
+            along = stats.zscore(shape(rng.random((len(across), n))), axis=1)
+            clouds = self._sds[:, None] * (across + axis * along[:, None])
+            clouds -= clouds.mean(-1, keepdims=True)
+            variances, axes = np.linalg.eigh(clouds @ clouds.mT / n)
+            white = axes.mT @ clouds / np.sqrt(np.maximum(variances, 1e-300))[..., None]
+            values.append(measure(white[:, ::-1]))
+        return np.concatenate(values)
+
+    def _weight(self, size: int, clouds: Clouds) -> Float[np.ndarray, " batch"]:
+        return valley_weight(best_line(clouds[:, :size], self._least), self._least)
+
+    @cached_property
+    def _weights(self) -> Float[np.ndarray, "sizes 1+simulated"]:
+        """The observed valley in each subspace, then those of flat populations."""
+        simulated = [
+            self._simulate(line, flat, partial(self._weight, size), self._count)
+            for size, line in zip(self._sizes, self._lines, strict=True)
+        ]
+        return np.c_[valley_weight(np.array(self._lines), self._least), np.array(simulated)]
+
+    @cached_property
+    def _ranks(self) -> Float[np.ndarray, "sizes 1+simulated"]:
+        return stats.rankdata(-self._weights, "max", axis=1) / (1 + self._count)
+
+    @property
+    def _line(self) -> Line:
+        return self._lines[self._ranks[:, 0].argmin()]
+
+    @property
+    def sides(self) -> Bool[np.ndarray, " n"]:
+        """The two sides of the clearest valley."""
+        return halves(self._line[None], self._least)[0]
+
+    @property
+    def gap_p_value(self) -> float:
+        """The share of flat populations whose clearest valley is as clear. Ties go to the next."""
+        first, second = np.sort(np.vstack([self._ranks, self._ranks.max(0)]), axis=0)[:2]
+        order = first + second / (2 + self._count)
+        return float(np.mean(order <= order[0]))
+
+    @property
+    def mixture_p_value(self) -> float:
+        """The share of flat, or else of fitted, populations in which a mixture gains as much."""
+        seen = mixture_gain(self._white[None])[0]
+        counts = [
+            np.sum(self._simulate(self._line, shape, mixture_gain, self._count) >= seen)
+            for shape in (flat, log_concave(self._line))
+        ]
+        return float(1 + max(counts)) / (1 + self._count)
+
+    def power(self, distance: float, level: float) -> float:
+        """How often two equal groups so many sds apart would show a valley, in any direction."""
+        measure = partial(self._weight, self._sizes[-1])
+        weights = self._simulate(self._lines[-1], two_normals(distance), measure, N_WITH_GAP)
+        return float(np.mean(weights > np.quantile(self._weights[-1, 1:], 1 - level)))
