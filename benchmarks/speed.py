@@ -19,7 +19,16 @@ from lamb_long.runtime.devices import find_devices
 from lamb_long.runtime.machine import count_cores
 
 from . import common
-from .measures import blocks, efficiency, padding, release, scaling, sweeps, variational
+from .measures import (
+    blocks,
+    efficiency,
+    padding,
+    release,
+    replacements,
+    scaling,
+    sweeps,
+    variational,
+)
 from .measures.timing import Bench, Row
 
 MEASURES: dict[str, Callable[[Bench], Iterator[Row]]] = {
@@ -39,6 +48,7 @@ MEASURES: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "compilations": scaling.compilations,
     "families": sweeps.families,
     "blocks": blocks.by_block,
+    "replacements": replacements.on_and_off,
     "vi_million": variational.million,
     "vi_long": variational.million_long,
     "vi_mixed": variational.million_mixed,
