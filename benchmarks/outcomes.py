@@ -117,8 +117,6 @@ def report(results: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     means = results.groupby(["design", "analysis", "contrast"], sort=False)[COLUMNS[4:]].mean()
     rows = []
     for key, part in means.round(6).groupby(by, sort=False):
-        met = part["bias"].abs().lt(0.1) & part["coverage"].between(0.9, 0.98)
-        met &= part["rejected"] <= 0.07
         rows.append(
             dict(zip(by, key, strict=True))
             | {
@@ -128,7 +126,6 @@ def report(results: pd.DataFrame, by: list[str]) -> pd.DataFrame:
                 "rejected": span(part["rejected"], ".1f"),
                 "naive bias": span(part["naive_bias"], "+.0f"),
                 "naive coverage": span(part["naive_coverage"], ".0f"),
-                "on target": f"{met.sum()} of {len(met)}",
             }
         )
     return pd.DataFrame(rows)
