@@ -1,7 +1,7 @@
 """exp and log for the loops over every measurement.
 
-XLA's CPU backend calls a routine for each, which keeps the loop around it from vectorising well,
-and takes long to compile. These are plain arithmetic, and good to a few units in the last place.
+XLA's CPU backend calls a routine for each, which keeps the loop around it from vectorising well.
+These are plain arithmetic, and good to a few units in the last place.
 """
 
 import math

@@ -1,7 +1,7 @@
 """SplitMix64 (Steele, Lea and Flood 2014) as a JAX random generator.
 
-A sweep draws in some forty places, and XLA compiles the generator into each. JAX's own take ten
-or twenty rounds of mixing, which made up much of the time to compile and to run. This takes one.
+XLA compiles the generator into each place that draws. JAX's own take ten or twenty rounds of
+mixing, and this takes one. ``benchmarks.speed replacements`` measures the gain.
 Keys are two 32-bit words, and using them needs 64-bit types enabled.
 """
 
