@@ -228,8 +228,7 @@ class Fit(Conclusions):
             mean is a value, a rate per unit of exposure or per trial, or a level's probability.
             That of a transformed feature is taken on its scale, and transformed back.
         """
-        parts = self._panel, self._draws.snapshots, self._findings.matched
-        return trajectories.trajectories(*parts, features, times, interval)
+        return trajectories.trajectories(self._findings, features, times, interval)
 
     def fixed_effects(self, *, interval: float = 0.95) -> pd.DataFrame:
         """The effect of one unit of each covariate on each feature, on the scale of its link.

@@ -60,7 +60,7 @@ class Stability(Displayed):
             f"Adjusted Rand index with the full fit: median {done['ari'].median():.2f}, from "
             f"{done['ari'].min():.2f} to {done['ari'].max():.2f}.",
             "Mean Jaccard overlap: "
-            + ", ".join(f"cluster {k} {x:.2f}" for k, x in overlaps.items())
+            + ", ".join(f"cluster {k!r} {x:.2f}" for k, x in overlaps.items())
             + ".",
         ]
         yield Bullets([*lines, *_failures(self.table)])
@@ -131,7 +131,7 @@ def _compare(labels: Int[np.ndarray, " n"], refit: Clustering) -> dict[str, Any]
 
 
 def _jaccard(labels: Int[np.ndarray, " n"], other: Int[np.ndarray, " n"]) -> pd.Series:
-    both = pd.crosstab(labels + 1, other)
+    both = pd.crosstab(labels, other)
     counts: Float[np.ndarray, "K other"] = both.to_numpy(float)
     return (both / (counts.sum(1)[:, None] + counts.sum(0) - counts)).max(axis=1)
 
@@ -189,9 +189,8 @@ def stability(
             bar.update(task, completed=len(rows))
     table = _tabulate(rows, "refit")
     table.insert(2, "left_out", [panel.ids[chosen].tolist() for chosen in sets])
-    clusters = pd.RangeIndex(1, fit.n_clusters + 1, name="cluster")
-    jaccard = pd.DataFrame(overlaps).T.reindex(index=table.index, columns=clusters)
-    return Stability(table, jaccard)
+    jaccard = pd.DataFrame(overlaps).T.reindex(index=table.index, columns=range(fit.n_clusters))
+    return Stability(table, jaccard.set_axis(Findings.of(fit).cluster_index, axis=1))
 
 
 def sensitivity(

@@ -5,17 +5,17 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ..data import Feature, Panel, Schema
+from ..data import Feature, Schema
 from ..data.messages.phrases import suggestion
 from ..errors import InputError
 from ..families.entry import NormalPredictor
 from ..model.elementwise import N_SOBOL_NODES, average
 from ..model.parameters import FeatureDraws, by_feature
 from ..runtime import memory
+from .findings import Findings
 from .snapshots import Clusters, summarise
 
 N_TIMES = 25
@@ -73,14 +73,13 @@ def _check_times(times: ArrayLike, schema: Schema) -> Float[np.ndarray, " T"]:
 
 
 def trajectories(
-    panel: Panel,
-    snapshots: xr.Dataset,
-    clusters: Clusters,
+    fit: Findings,
     features: str | Iterable[str] | None,
     times: ArrayLike | None,
     interval: float,
 ) -> pd.DataFrame:
     """One row for each feature, cluster, level and time."""
+    panel, snapshots, clusters = fit.panel, fit.posterior.draws.snapshots, fit.matched
     schema, (count, n_clusters) = panel.schema, clusters.shares.shape
     chosen = choose_features(schema, features)
     given = None if times is None else _check_times(times, schema)
@@ -96,7 +95,7 @@ def trajectories(
         grid = np.unique(np.linspace(seen.min(), seen.max(), N_TIMES)) if given is None else given
         values = np.stack([_expected(draws, clusters, k, grid) for k in range(n_clusters)], 1)
         levels = reported_levels(draws.feature)
-        keys = [[draws.feature.name], range(1, n_clusters + 1), levels, grid]
+        keys = [[draws.feature.name], fit.cluster_index, levels, grid]
         index = pd.MultiIndex.from_product(keys, names=["feature", "cluster", "level", "time"])
         tables.append(
             pd.DataFrame(summarise(values.reshape(count, -1), interval), index).reset_index()

@@ -14,6 +14,7 @@ from ..errors import InputError, LambLongWarning, SamplingError
 from ..runtime import termination
 from .commands import cut, fit, inspect, predict
 from .demo import demo
+from .groupings import groupings, guided
 from .outcomes import outcomes
 
 app = typer.Typer(
@@ -40,7 +41,7 @@ def _interruptible(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-for command in (demo, inspect, fit, cut, predict, outcomes):
+for command in (demo, inspect, fit, cut, groupings, guided, predict, outcomes):
     app.command()(_interruptible(command))
 
 
@@ -64,6 +65,8 @@ def _root(
       lamb-long inspect visits.csv --id id --time day --covariates age,sex
       lamb-long fit visits.csv --id id --time day --covariates age,sex --out results
       lamb-long cut results --n-clusters 3 --out three
+      lamb-long groupings results
+      lamb-long guided results known.csv --group diagnosis --out guided
       lamb-long predict results new_visits.csv
       lamb-long outcomes results patients.csv --outcome bmi --adjust age
     """

@@ -68,8 +68,7 @@ def fit(
             if checkpoint:
                 error.add_note(how_to_resume([checkpoint]))
             raise
-    typer.echo(str(result.summary()))
-    typer.echo(f"\nWrote {', '.join(folders.RESULTS)} to {out}")
+    output.announce(result, out)
 
 
 def cut(
@@ -88,8 +87,7 @@ def cut(
     with folders.prepared(out, overwrite):
         result = ll.load(saved).cut(n_clusters)
         output.write_results(result, out, overwrite)
-    typer.echo(str(result.summary()))
-    typer.echo(f"\nWrote {', '.join(folders.RESULTS)} to {out}")
+    output.announce(result, out)
 
 
 @with_groups

@@ -1,5 +1,6 @@
 """The command that sets an earlier fit's clusters against a file of outcomes and covariates."""
 
+from collections.abc import Hashable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -38,7 +39,9 @@ class Questions:
     start: Annotated[float | None, text("Compare those followed beyond this time.", "TIME")] = None
     adjust: Annotated[Several, text("Adjust outcomes and survival for these.", "A,B")] = None
     predictors: Annotated[Several, text("Covariates that may predict the cluster.", "A,B")] = None
-    reference: Annotated[int | None, text("The cluster to compare with.", "NUMBER")] = None
+    reference: Annotated[Text, text("The cluster to compare with: number or name.", "CLUSTER")] = (
+        None
+    )
 
     def __post_init__(self) -> None:
         survival = self.time is not None and self.event is not None
@@ -73,9 +76,16 @@ class Questions:
             raise ll.InputError(f"--kind names {name!r}, which is not in --outcome. Add it there.")
         return dict.fromkeys(names, "auto") | given
 
+    def reference_in(self, fit: "Fit") -> Hashable | None:
+        """The cluster that is written so, or else the number. The analyses refuse any other."""
+        if self.reference is None:
+            return None
+        written = {str(name): name for name in fit.labels.unique().tolist()}
+        return written.get(self.reference, parsing.value(self.reference))
+
     def answer(self, fit: "Fit", file: Path, reading: dict[str, Any]) -> list[tuple[str, Any]]:
         """The results, each after the name of the method that made it."""
-        shared: dict[str, Any] = {"reference": self.reference, "read_options": reading}
+        shared: dict[str, Any] = {"reference": self.reference_in(fit), "read_options": reading}
         adjusted: dict[str, Any] = shared | {"adjust": parsing.names(self.adjust)}
         results: list[tuple[str, Any]] = [
             ("association", fit.association(file, outcome=name, kind=kind, **adjusted))
@@ -137,7 +147,7 @@ def outcomes(
         typer.echo("\n\n".join(str(result) for _, result in answers))
         if out is not None:
             with folders.draft_in(out, "outcomes") as draft:
-                output.write_text(draft / EFFECTS, output.to_csv(_rows(answers), "term"))
+                output.write_text(draft / EFFECTS, output.to_csv(_rows(answers)))
                 fit.report(draft / OUTCOMES_REPORT, include=[result for _, result in answers])
                 folders.publish(
                     draft, OUTCOMES, overwrite, lambda: folders.stamp(out / FIT) != beside

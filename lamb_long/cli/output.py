@@ -7,6 +7,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import typer
+
 from ..errors import InputError
 from ..runtime import termination
 from ..runtime.files import replacing
@@ -33,6 +35,12 @@ def write_results(fit: "Fit", folder: Path, overwrite: bool, include: Sequence[A
         table["outlier"] = fit.labels.index.isin(fit.outliers)
         write_text(draft / CLUSTERS, to_csv(table))
         fit.report(draft / REPORT, include=include)
+
+
+def announce(fit: "Fit", folder: Path) -> None:
+    """Print the summary, and where the results are."""
+    typer.echo(str(fit.summary()))
+    typer.echo(f"\nWrote {', '.join(RESULTS)} to {folder}")
 
 
 @contextmanager
@@ -73,19 +81,20 @@ def predictions(membership: "pd.DataFrame") -> "pd.DataFrame":
     """Each new subject's likeliest cluster, and the probability of every cluster."""
     table = _assignments(membership.idxmax(axis=1), membership)
     table["unfamiliar"] = membership.index.isin(membership.attrs.get("unfamiliar", []))
-    for cluster in membership.columns:
-        table[f"probability_{cluster}"] = membership[cluster].to_numpy().round(6)
+    for cluster, chances in membership.items():
+        table[f"probability_{cluster}"] = chances.to_numpy().round(6)
     return table
 
 
-def to_csv(table: "pd.DataFrame", column: str = "id") -> str:
-    """Write CSV, with an apostrophe before any text in the column that a spreadsheet would run."""
+def to_csv(table: "pd.DataFrame") -> str:
+    """Write CSV, with an apostrophe before any cell of text that a spreadsheet would run."""
 
     def as_text(value: object) -> object:
         risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{value}" if risky else value
 
-    safe = table.assign(**{column: table[column].map(as_text)})
+    texts = {name: cells for name, cells in table.items() if cells.dtype.kind not in "biuf"}
+    safe = table.assign(**{name: cells.map(as_text) for name, cells in texts.items()})
     # Only the terminator's characters are sure to be quoted, so it has both until that is done.
     text = safe.to_csv(index=False, lineterminator="\r\n")
     return re.sub(r'("[^"]*")|\r\n', lambda found: found[1] or "\n", text)

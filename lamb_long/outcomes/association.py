@@ -97,15 +97,16 @@ def _test(counts: Int[np.ndarray, "K levels"]) -> tuple[float, str]:
 
 
 def _cross(
-    labels: Int[np.ndarray, " N"],
+    fit: Findings,
     codes: Float[np.ndarray, " N"],
     levels: tuple[str, ...],
     name: str,
 ) -> tuple[pd.DataFrame, float]:
     """The counts, and Cramér's V."""
     known = ~np.isnan(codes)
-    table = pd.crosstab(labels[known], codes[known].astype(int))
-    table = table.rename(columns=dict(enumerate(levels))).rename_axis(index="cluster", columns=name)
+    table = pd.crosstab(fit.clustering.labels[known], codes[known].astype(int))
+    table = table.rename(index=dict(enumerate(fit.cluster_index)), columns=dict(enumerate(levels)))
+    table = table.rename_axis(index="cluster", columns=name)
     return table, stats.contingency.association(table) if min(table.shape) > 1 else np.nan
 
 
@@ -127,7 +128,7 @@ def associate(
 
     if kind not in KINDS:
         raise InputError(f"There is no kind {kind!r}. {suggestion(str(kind), KINDS)}")
-    covariates, labels = check_names("adjust", adjust, [outcome]), fit.clustering.labels + 1
+    covariates = check_names("adjust", adjust, [outcome])
     cells = outcomes.filled_cells(outcome, "the outcome")
     present = cells.take(np.flatnonzero(cells.present))
     levels, n_subjects = find_levels(present), len(np.unique(outcomes.subject[cells.present]))
@@ -156,7 +157,7 @@ def associate(
         means, effects = compare_means(sample, outcome, values, cautions)
         table, strength = means, np.nan
         if len(levels) <= MOST_LEVELS:
-            table, strength = _cross(labels, outcomes.level_codes(cells, levels), levels, outcome)
+            table, strength = _cross(fit, outcomes.level_codes(cells, levels), levels, outcome)
         notes += effects.notes
         return Association(
             table, effects.p_value, effects.test, strength, notes, effects, means, outcome
@@ -167,7 +168,7 @@ def associate(
             f"compare their means, give {remedy('kind', 'numeric')}."
         )
     effects = odds_ratios(sample, outcome, values, levels, cautions)
-    table, strength = _cross(labels, values, levels, outcome)
+    table, strength = _cross(fit, values, levels, outcome)
     p_value, test = _test(table.to_numpy()) if min(table.shape) > 1 else (np.nan, "")
     notes += effects.notes if covariates else ()
     return Association(table, float(p_value), test, strength, notes, effects, None, outcome)

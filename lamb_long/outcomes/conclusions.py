@@ -1,6 +1,6 @@
 """The methods of ``Fit`` that set its clusters against a table of outcomes or covariates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from ..analysis.findings import Findings
@@ -22,7 +22,7 @@ class Conclusions:
         *,
         outcome: str,
         adjust: Sequence[str] | None = None,
-        reference: int | None = None,
+        reference: Hashable | None = None,
         kind: str = "auto",
         read_options: Mapping[str, Any] | None = None,
     ) -> Association:
@@ -37,7 +37,7 @@ class Conclusions:
         adjust
             Columns of the table to adjust the means and the ``effects`` for.
         reference
-            The cluster that the others are compared with. By default, the first.
+            The cluster that the others are compared with, as in ``labels``. By default, the first.
         kind
             "numeric" or "categorical". With "auto", numbers with more than 10 different values
             are numeric.
@@ -55,7 +55,7 @@ class Conclusions:
         event: str,
         start: float | None = None,
         adjust: Sequence[str] | None = None,
-        reference: int | None = None,
+        reference: Hashable | None = None,
         read_options: Mapping[str, Any] | None = None,
     ) -> Survival:
         """Kaplan-Meier curves by cluster, the log-rank test, and hazard ratios.
@@ -72,7 +72,7 @@ class Conclusions:
         adjust
             Columns of the table to adjust the hazard ratios in ``effects`` for.
         reference
-            The cluster that the others are compared with. By default, the first.
+            The cluster that the others are compared with, as in ``labels``. By default, the first.
         """
         outcomes = read_outcomes(self._findings.panel, table, read_options)
         result = compare_survival(self._findings, outcomes, time, event, start, adjust, reference)
@@ -84,7 +84,7 @@ class Conclusions:
         table: Any,
         *,
         covariates: Sequence[str],
-        reference: int | None = None,
+        reference: Hashable | None = None,
         read_options: Mapping[str, Any] | None = None,
     ) -> Effects:
         """Odds ratios of membership, from one multinomial regression on all the covariates.
@@ -96,7 +96,7 @@ class Conclusions:
         covariates
             Columns of numbers or categories. The fit should not have adjusted for them.
         reference
-            The cluster that the others are compared with. By default, the first.
+            The cluster that the others are compared with, as in ``labels``. By default, the first.
         """
         from .regression.membership import predictors
 

@@ -1,6 +1,6 @@
 """Differences, odds ratios or hazard ratios between clusters: the result, and its words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,7 +87,7 @@ class Effects(Displayed):
 
     table: pd.DataFrame
     measure: str
-    reference: int
+    reference: Hashable
     p_value: float
     test: str
     n_subjects: int
@@ -96,12 +96,14 @@ class Effects(Displayed):
     #: What the measure is of, such as "of 'dead'", and the covariates that it is adjusted for.
     _subject: str
     _adjusted: tuple[str, ...]
+    #: All the fit's clusters, in its order.
+    _clusters: pd.Index
     _of_membership: bool = False
 
     def _estimates(self) -> Iterator[Block]:
         adjusted = f", adjusted for {listing(self._adjusted, 20)}" if self._adjusted else ""
         yield (
-            f"{self.measure.capitalize()}s {self._subject}, against cluster {self.reference}"
+            f"{self.measure.capitalize()}s {self._subject}, against cluster {self.reference!r}"
             f"{adjusted} ({counted(self.n_subjects, 'subject')}):"
         )
         columns = estimate_columns(

@@ -123,7 +123,7 @@ def compare_survival(
     from .regression.ratios import hazard_ratios
     from .regression.sample import check_names, gather
 
-    covariates, labels = check_names("adjust", adjust, [time, event]), fit.clustering.labels + 1
+    covariates, labels = check_names("adjust", adjust, [time, event]), fit.clustering.labels
     if start is not None and not (isinstance(start, Real) and 0 <= float(start) < np.inf):
         raise InputError(
             f"start must be a time of 0 or more, in the units of {time!r}, not {start!r}."
@@ -146,11 +146,12 @@ def compare_survival(
     fitted = {k: _kaplan_meier(group, start or 0.0) for k, group in data.groupby("cluster")}
     table = pd.DataFrame.from_dict({k: row for k, (_, row) in fitted.items()}, orient="index")
     curves = pd.concat({k: curve for k, (curve, _) in fitted.items()}, names=["cluster"])
+    names = dict(enumerate(fit.cluster_index))
     sample = gather(fit, outcomes, ~missing & ~early, covariates, reference)
     effects = hazard_ratios(sample, event, times, events)
     return Survival(
-        table.rename_axis("cluster"),
-        curves.reset_index(),
+        table.rename(index=names).rename_axis("cluster"),
+        curves.rename(index=names, level="cluster").reset_index(),
         _log_rank(data),
         (*notes, *outcomes.notes, *(effects.notes if covariates else ())),
         time,

@@ -15,7 +15,7 @@ from ..outcomes.effects import Effects
 from ..outcomes.survival import Survival
 from . import checks, clusters, forest
 from . import features as feature_plots
-from .style import NewFigure, cluster_legend, panels
+from .style import NewFigure, cluster_legend, numbers, panels
 
 _N_FEATURES, _MOST_PANELS = 6, 60
 
@@ -27,7 +27,8 @@ class Plots:
         self._fit, self._new = fit, new_figure
 
     def _with_legend(self, figure: Figure) -> Figure:
-        cluster_legend(figure, enumerate(np.bincount(self._fit.clustering.labels).tolist(), 1))
+        names, sizes = self._fit.cluster_index, np.bincount(self._fit.clustering.labels).tolist()
+        cluster_legend(figure, names, zip(names, sizes, strict=True))
         return figure
 
     def trajectories(
@@ -54,9 +55,8 @@ class Plots:
                 "can be read. Plot a few at a time."
             )
         names = [schema.features[k].name for k in chosen]
-        table = trajectories(
-            fit.panel, fit.posterior.draws.snapshots, fit.matched, names, None, interval
-        )
+        table = trajectories(fit, names, None, interval)
+        table["cluster"] = table["cluster"].map(numbers(fit.cluster_index).get)
         curves = table.groupby(["feature", "level"])
         size = (3.1, 2.6) if len(cells) > 2 else (4.6, 3.4)
         figure, axes = panels(self._new, len(cells), size, 2 if len(cells) == 4 else 3)
@@ -93,12 +93,12 @@ class Plots:
         return figure
 
     def hierarchy(self) -> Figure:
-        """How the groups divide as their number grows, beside the columns of ``fit.hierarchy``."""
+        """Each cut's groups, coloured by this fit's clusters, beside ``fit.hierarchy``."""
         rows = len(self._fit.hierarchy)
-        figure, axes = panels(self._new, 2, (4.6, 0.9 + 0.3 * min(rows, 30)), 2)
-        clusters.nesting(axes[0], self._fit)
+        figure, axes = panels(self._new, 2, (4.6, 0.9 + 0.4 * min(rows, clusters.MOST_ROWS)), 2)
+        clusters.cuts(axes[0], self._fit)
         clusters.merits(axes[1], self._fit)
-        return figure
+        return self._with_legend(figure)
 
     def visits(self) -> Figure:
         """When each subject was measured, for about 300 subjects at most."""
@@ -132,7 +132,7 @@ class Plots:
             raise InputError("Give fit.plot.survival the result of fit.survival(table, ...).")
         figure, (ax,) = panels(self._new, 1, (6.5, 3.8))
         checks.survival(ax, result)
-        cluster_legend(figure, result.table["subjects"].items())
+        cluster_legend(figure, result.effects._clusters, result.table["subjects"].items())
         return figure
 
     def forest(self, result: Association | Survival | Effects) -> Figure:

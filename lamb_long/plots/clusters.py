@@ -1,6 +1,7 @@
 """Plots of the partition and of the chains, each drawn on axes that it is given."""
 
 import numpy as np
+from jaxtyping import Int
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.cluster import hierarchy
@@ -8,11 +9,14 @@ from scipy.spatial.distance import squareform
 
 from ..analysis.findings import Findings
 from ..posterior import partition
+from ..posterior.partition import Labels
 from .style import DARK, LIGHT, colour, plain, some_subjects, subjects_label, time_label
 
 MOST_IN_MATRIX = 500
 MOST_IN_VISITS = 300
 MOST_TRACE_POINTS = 1000
+#: With more cuts than this, their rows get thinner and lose their sizes.
+MOST_ROWS = 30
 #: Chains are greys and browns, so that they are not taken for clusters.
 CHAIN_COLOURS = ("#22303F", "#A6761D", "#8D9BAA", "#6B3E26")
 
@@ -57,32 +61,55 @@ def n_clusters(ax: Axes, fit: Findings) -> None:
 
 def _count_axis(ax: Axes, fit: Findings) -> None:
     counts, reported = fit.hierarchy.index, fit.clustering.n_clusters
-    ax.set(ylim=(len(counts) + 0.6, 0.4), yticks=counts[:: -(-len(counts) // 30)])
-    ax.axhspan(reported - 0.5, reported + 0.5, color=LIGHT, alpha=0.35, linewidth=0, zorder=0)
+    ax.set(ylim=(len(counts) + 0.6, 0.4), yticks=counts[:: -(-len(counts) // MOST_ROWS)])
+    if is_a_cut(fit):
+        ax.axhspan(reported - 0.55, reported + 0.45, color=LIGHT, alpha=0.35, lw=0, zorder=0)
 
 
-def nesting(ax: Axes, fit: Findings) -> None:
-    """A row of bars for each number of groups, each under the group that it is part of."""
-    levels = np.stack([fit.tree.labels(count) for count in fit.hierarchy.index])
-    order, n = np.lexsort(levels[::-1]), levels.shape[1]
-    for count, labels in enumerate(levels[:, order], 1):
-        starts = np.flatnonzero(np.diff(labels, prepend=-1))
-        sizes = np.diff(starts, append=n)
-        within = fit.clustering.labels[order][starts] + 1
-        shades = [colour(k) if count >= fit.clustering.n_clusters else "#66778A" for k in within]
-        ax.barh(count, sizes, 0.72, starts, color=shades, edgecolor="white", linewidth=1.5)
-        for start, size in zip(starts, sizes, strict=True):
-            if size > 0.025 * n * len(f"{size:,}"):
-                ax.text(
-                    start + size / 2,
-                    count,
-                    f"{size:,}",
-                    c="white",
-                    ha="center",
-                    va="center",
-                    size=8,
-                )
-    ax.set(xlim=(0, n), xticks=[], xlabel="Subjects", ylabel="Number of clusters")
+def is_a_cut(fit: Findings) -> bool:
+    """Whether the reported clusters are a row of the hierarchy. Guided or rival ones may not be."""
+    labels, count = fit.clustering.labels, fit.clustering.n_clusters
+    return np.count_nonzero(_shared(fit.tree.labels(count), labels)) == count
+
+
+def _shared(groups: Labels, labels: Labels) -> Int[np.ndarray, "groups K"]:
+    """How many subjects each group draws from each cluster."""
+    counts = np.zeros((groups.max() + 1, labels.max() + 1), int)
+    np.add.at(counts, (groups, labels), 1)
+    return counts
+
+
+def cuts(ax: Axes, fit: Findings) -> None:
+    """A row for each cut and a bar for each of its groups, divided by the reported clusters.
+
+    Cuts need not be nested. Bars are ordered so that a cluster's colour stays roughly in place.
+    """
+    labels, rows = fit.clustering.labels, fit.hierarchy.index
+    n, height = len(labels), 0.42
+    gap = n * min(0.025, 0.25 / len(rows))
+    width = n + gap * (len(rows) - 1)
+    for count in rows:
+        shared = _shared(fit.tree.labels(count), labels)
+        mean_cluster = shared @ np.arange(shared.shape[1]) / shared.sum(1)
+        shared = shared[mean_cluster.argsort(kind="stable")]
+        sizes, top = shared.sum(1), count - 0.1
+        starts = sizes.cumsum() - sizes + gap * (np.arange(count) + (len(rows) - count) / 2)
+        lefts = starts[:, None] + shared.cumsum(1) - shared
+        ax.broken_barh(
+            np.c_[lefts[shared > 0], shared[shared > 0]].tolist(),
+            (top, height),
+            facecolors=[colour(k + 1) for k in np.nonzero(shared)[1].tolist()],
+            edgecolor="white",
+            linewidth=0.5 * (len(rows) <= MOST_ROWS),
+        )
+        if len(rows) > MOST_ROWS:
+            continue
+        ax.barh(top, sizes, height, starts, align="edge", fill=False, edgecolor=DARK, lw=0.8)
+        for middle, size in zip(starts + sizes / 2, sizes, strict=True):
+            if size + gap > 0.02 * width * len(text := f"{size:,}"):
+                ax.text(middle, top, text, c=DARK, ha="center", va="bottom", size=8)
+    ax.set(xlim=(-gap, width + gap), xticks=[], ylabel="Number of clusters")
+    ax.set_xlabel("Subjects in each group, coloured by reported cluster")
     ax.spines["bottom"].set_visible(False)
     _count_axis(ax, fit)
 

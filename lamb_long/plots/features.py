@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..analysis.findings import Findings
 from ..data import Feature, Panel
-from .style import DARK, LIGHT, colour, plain, some_subjects, time_label
+from .style import DARK, LIGHT, cluster_axis, colour, plain, some_subjects, time_label
 
 MOST_LINES = 150
 N_TIME_BINS = 6
@@ -59,7 +59,10 @@ def _shares(ax: Axes, data: pd.DataFrame) -> None:
 
 
 def trajectory(ax: Axes, fit: Findings, position: int, level: str, curves: pd.DataFrame) -> None:
-    """The clusters' means of one feature, or probabilities of one level, over the data."""
+    """The clusters' means of one feature, or probabilities of one level, over the data.
+
+    In ``curves``, clusters are numbered from 1 even if they have names.
+    """
     panel = fit.panel
     feature, rows = panel.schema.features[position], panel.rows(position)
     data = pd.DataFrame({"subject": panel.subject[rows], "time": panel.time[rows]}).assign(
@@ -77,9 +80,7 @@ def trajectory(ax: Axes, fit: Findings, position: int, level: str, curves: pd.Da
         for row in curves.itertuples():
             ax.vlines(row.cluster, row.lower, row.upper, colour(row.cluster), linewidth=2)
             ax.plot(row.cluster, row.mean, "o", color=colour(row.cluster), mec="white", ms=8)
-        ax.set(
-            xticks=curves["cluster"], xlim=(0.4, fit.clustering.n_clusters + 0.6), xlabel="Cluster"
-        )
+        cluster_axis(ax, fit.cluster_index)
     else:
         if feature.levels:
             _shares(ax, data)

@@ -7,7 +7,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from ..outcomes.effects import DIFFERENCE, Effects, estimate_columns
-from .style import DARK, LIGHT, colour, plain
+from .style import DARK, LIGHT, colour, numbers, plain
 
 MOST_ROWS = 60
 #: The axis of a ratio ends here at the furthest, and intervals run off it.
@@ -37,14 +37,15 @@ def forest(ax: Axes, effects: Effects) -> None:
     terms, clusters = (table.index.get_level_values(name) for name in ("term", "cluster"))
     places = np.arange(len(table)) + 0.4 * pd.factorize(terms)[0]
     _scale(ax, table, effects.measure)
+    number = numbers(effects._clusters)
     for y, k, row in zip(places, clusters, table.itertuples(), strict=True):
-        ax.plot([row.lower, row.upper], [y, y], color=colour(k), linewidth=2)
-        ax.plot(row.estimate, y, "s", color=colour(k), ms=7)
+        ax.plot([row.lower, row.upper], [y, y], color=colour(number[k]), linewidth=2)
+        ax.plot(row.estimate, y, "s", color=colour(number[k]), ms=7)
     naive, below = table[["uncorrected_lower", "uncorrected_upper"]].to_numpy().T, places + 0.28
     ax.plot(naive, [below, below], color=LIGHT, linewidth=1)
     ax.plot(table["uncorrected"], below, "o", color="#66778A", mfc="white", ms=4)
 
-    names = [f"{plain(term)}: cluster {k}" for term, k in table.index]
+    names = [f"{plain(term)}: cluster {plain(k)}" for term, k in table.index]
     ax.set_yticks(places, names)
     ax.set_ylim(places.max(initial=0) + 0.7, -0.6)
     estimates, intervals, _ = estimate_columns(table, "estimate").values()
@@ -62,7 +63,7 @@ def forest(ax: Axes, effects: Effects) -> None:
         axes.tick_params(axis="y", length=0)
 
     subject = " of membership" if effects._of_membership else ""
-    label = f"{effects.measure.capitalize()}{subject} against cluster {effects.reference}"
+    label = f"{effects.measure.capitalize()}{subject} against cluster {plain(effects.reference)}"
     if effects._adjusted:
         label += f"\nadjusted for {plain(', '.join(effects._adjusted))}"
     if len(table) < len(effects.table):

@@ -1,8 +1,9 @@
 """What the plots share: colours, plain text, panels and the choice of subjects to draw."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Int
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -18,12 +19,18 @@ PALETTE = (
     *("#882255", "#999933", "#332288", "#44AA99", "#DDCC77", "#AA4499", "#117733", "#CC6677"),
 )
 DARK, LIGHT = "#3B4856", "#B4BEC8"
-LONGEST_NAME = 32
+#: A short name takes no more room than a cluster's number may.
+SHORT_NAME, LONGEST_NAME = 3, 32
 
 
 def colour(cluster: int) -> str:
     """The colour of a cluster, numbered from 1. Those past the palette, the smallest, are grey."""
     return PALETTE[cluster - 1] if cluster <= len(PALETTE) else LIGHT
+
+
+def numbers(clusters: pd.Index) -> dict[Hashable, int]:
+    """Each cluster's place from 1, by its name. Colours and positions follow the place."""
+    return {name: k for k, name in enumerate(clusters, 1)}
 
 
 def plain(text: object) -> str:
@@ -53,13 +60,29 @@ def panels(
     return figure, axes
 
 
-def cluster_legend(figure: Figure, sizes: Iterable[tuple[int, int]]) -> None:
-    """Name each (cluster, size) above the panels."""
+def cluster_axis(ax: Axes, clusters: pd.Index) -> None:
+    """Put the clusters side by side, at 1, 2 and so on. Names that would collide are slanted."""
+    names = [plain(name) for name in clusters]
+    ax.set_xticks(range(1, len(names) + 1), names)
+    ax.set(xlim=(0.4, len(names) + 0.6), xlabel="Cluster")
+    if (longest := max(map(len, names))) > SHORT_NAME and longest * len(names) > 24:
+        for label in ax.get_xticklabels():
+            label.set(rotation=35, ha="right", rotation_mode="anchor", fontsize=8)
+
+
+def cluster_legend(
+    figure: Figure, clusters: pd.Index, sizes: Iterable[tuple[Hashable, int]]
+) -> None:
+    """Name each (cluster, size) above the panels. Some of the ``clusters`` may be absent."""
+    number = numbers(clusters)
     handles = [
-        Line2D([], [], color=colour(k), linewidth=4, label=f"Cluster {k} (n = {size:,})")
-        for k, size in sizes
+        Line2D(
+            [], [], color=colour(number[k]), linewidth=4, label=f"Cluster {plain(k)} (n = {n:,})"
+        )
+        for k, n in sizes
     ]
-    most = max(int(figure.get_figwidth() / 1.9), 1)
+    longest = max(len(plain(name)) for name in clusters)
+    most = max(int(figure.get_figwidth() / (1.9 + 0.075 * max(longest - SHORT_NAME, 0))), 1)
     rows = -(-len(handles) // most)
     figure.set_figheight(figure.get_figheight() + 0.22 * (rows - 1))
     figure.legend(

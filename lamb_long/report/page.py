@@ -25,11 +25,15 @@ from ..outcomes.association import Association
 from ..outcomes.effects import Effects
 from ..outcomes.survival import Survival
 from ..plots import Plots
+from ..plots.clusters import is_a_cut
 from ..runtime.files import StrPath, check_writable, replacing
+from .groupings import groupings_key, groupings_table
 from .methods import methods_paragraph, settings_table
 
 CONFIDENT = 0.9
 MOST_ROWS = 200
+#: Each grouping places every subject again, so a larger cohort's report does not wait for them.
+MOST_GROUPED = 100_000
 _TITLES: dict[type, str] = {
     Survival: "Survival",
     Association: "An outcome by cluster",
@@ -103,6 +107,7 @@ def _context(fit: Findings) -> dict[str, Any]:
     summary, schema = words.summarise_fit(fit), fit.panel.schema
     features = summary.features.drop(columns=["mean", "spread"]).reset_index()
     features = features.loc[:, (features != "").any()]
+    choice = fit.clustering.choice
     own = fit.clustering.membership[range(len(fit.clustering.labels)), fit.clustering.labels]
     return {
         "headline": headline(fit),
@@ -114,10 +119,15 @@ def _context(fit: Findings) -> dict[str, Any]:
         "clusters": words.cluster_table(summary.clusters),
         "importance": words.importance_table(fit, MOST_ROWS),
         "n_features": len(features),
-        "asked": fit.clustering.choice is not None,
+        "asked": choice is not None,
         "separation": " ".join([describe_separation(fit), *describe_rivals(fit)]),
         "outliers": words.describe_outliers(fit, MOST_ROWS),
         "hierarchy": _hierarchy_table(fit),
+        "is_a_cut": is_a_cut(fit),
+        "groupings": groupings_table(fit) if len(own) <= MOST_GROUPED else None,
+        "groupings_key": groupings_key(fit),
+        "guided": choice is not None and choice.known is not None,
+        "calibrated": fit.posterior.settings.calibrate,
         "far_values": _far_table(summary.far_values),
         "cluster_count": words.describe_cluster_count(fit),
         "confident_share": percent((own >= CONFIDENT).mean()),

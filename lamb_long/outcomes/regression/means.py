@@ -82,15 +82,15 @@ def compare_means(
 ) -> tuple[pd.DataFrame, Effects]:
     """The table of means by cluster, and their differences."""
     labels, y, fitted = sample.classes.labels, values[sample.used], Fitted.nothing(sample, 1)
-    index = pd.RangeIndex(1, sample.classes.probabilities.shape[1] + 1, name="cluster")
+    index = pd.RangeIndex(len(sample.names))
     table = pd.DataFrame(np.nan, index, ["subjects", "mean", "lower", "upper", "uncorrected"])
     # A cluster that is too small for the regression shows its plain average.
     shown = sample.used | (~np.isin(labels, sample.clusters) & ~np.isnan(values))
     table["subjects"] = np.bincount(labels[shown], minlength=len(index))
-    table["uncorrected"] = pd.Series(values[shown]).groupby(labels[shown] + 1).mean()
+    table["uncorrected"] = pd.Series(values[shown]).groupby(labels[shown]).mean()
     if len(y):
         centre, scale = y.mean(), y.std() or 1.0
-        y, rows = (y - centre) / scale, sample.clusters + 1
+        y, rows = (y - centre) / scale, sample.clusters
         means, naive = _corrected(sample, y), _least_squares(sample.assigned, sample.design, y)
         ends = Estimates(means.values, means.variances, df=means.df).interval()
         columns = np.stack([means.values, *ends, naive.values], 1)
@@ -104,4 +104,5 @@ def compare_means(
             fitted = Fitted(
                 corrected, uncorrected, [p_value], p_value, "Welch's test of equal means"
             )
+    table.index = sample.names
     return table, tabulate(sample, fitted, [name], DIFFERENCE, f"in mean {name}", notes)

@@ -81,9 +81,9 @@ def _cautions(fit: Findings, sample: Sample) -> list[str]:
     ]
     sizes, count = sample.assigned.sum(0).astype(int), len(sample.terms)
     return notes + [
-        f"Cluster {k + 1} has only {counted(size, 'subject')} for {counted(count, 'term')}, so its "
-        "odds ratios may be exaggerated. Use fewer covariates, or a coarser cut."
-        for k, size in zip(sample.clusters, sizes, strict=True)
+        f"Cluster {name!r} has only {counted(size, 'subject')} for {counted(count, 'term')}, so "
+        "its odds ratios may be exaggerated. Use fewer covariates, or a coarser cut."
+        for name, size in zip(sample.names[sample.clusters], sizes, strict=True)
         if size < SUBJECTS_A_TERM * count and len(sizes) > 1
     ]
 

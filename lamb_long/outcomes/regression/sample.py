@@ -1,11 +1,12 @@
 """The subjects, clusters and covariates that enter a regression, and why others do not."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from ...analysis.classes import Classes
@@ -43,6 +44,8 @@ class Sample:
 
     Attributes
     ----------
+    names
+        What all the fit's clusters are called.
     used
         Which of the fit's subjects these are.
     clusters
@@ -52,6 +55,7 @@ class Sample:
     """
 
     classes: Classes
+    names: pd.Index
     used: Bool[np.ndarray, " N"]
     clusters: Int[np.ndarray, " K"]
     design: Float[np.ndarray, "n terms"]
@@ -139,28 +143,42 @@ def _check_rank(sample: Sample, with_clusters: bool) -> None:
         )
 
 
+def _find_reference(names: list[Hashable], reference: object) -> int:
+    """Its position. True and 1 are equal in Python, but neither stands for the other here."""
+    given = reference.item() if isinstance(reference, np.generic) else reference
+    numbered = list(map(repr, names)) == [str(k + 1) for k in range(len(names))]
+    if isinstance(given, Integral if numbered else str | Real):
+        for k, name in enumerate(names):
+            if name == given and isinstance(name, bool) == isinstance(given, bool):
+                return k
+    choices = f"one of {listing(list(map(repr, names)), 12)}"
+    if numbered:
+        choices = f"a cluster from 1 to {len(names)}"
+    raise InputError(f"reference must be {choices}, not {reference!r}.")
+
+
 def _choose_clusters(
-    classes: Classes, usable: Bool[np.ndarray, " N"], reference: object
+    fit: Findings, usable: Bool[np.ndarray, " N"], reference: object
 ) -> tuple[Int[np.ndarray, " K"], list[str]]:
     """The clusters with enough subjects, the reference first; and a note on the others."""
+    classes, names = fit.classes, fit.cluster_index.tolist()
     count, least = classes.probabilities.shape[1], max(least_size(int(usable.sum())), 2)
     sizes = np.bincount(classes.labels[usable], minlength=count)
     clusters = np.flatnonzero(sizes >= least)
     reasons = {
-        k + 1: "is no class of its own in most draws, so its members count in the other clusters"
+        k: "is no class of its own in most draws, so its members count in the other clusters"
         if k in classes.dissolved
         else f"is too small, with {counted(sizes[k], 'subject')} where {least} are needed, so it "
         "is left out of the regression"
         for k in np.flatnonzero(sizes < least).tolist()
     }
     if reference is not None:
-        whole = isinstance(reference, Integral) and not isinstance(reference, bool)
-        if not whole or reference not in range(1, count + 1):
-            raise InputError(f"reference must be a cluster from 1 to {count}, not {reference!r}.")
-        if reference in reasons:
-            raise InputError(f"Cluster {reference} {reasons[reference]}. Choose another reference.")
-        clusters = clusters[np.argsort(clusters + 1 != reference, kind="stable")]
-    return clusters, [f"Cluster {k} {reason}." for k, reason in reasons.items()]
+        if (first := _find_reference(names, reference)) in reasons:
+            raise InputError(
+                f"Cluster {names[first]!r} {reasons[first]}. Choose another reference."
+            )
+        clusters = clusters[np.argsort(clusters != first, kind="stable")]
+    return clusters, [f"Cluster {names[k]!r} {reason}." for k, reason in reasons.items()]
 
 
 def circular(fit: Findings, names: Sequence[str]) -> list[str]:
@@ -195,11 +213,12 @@ def gather(
         columns.append(column)
     if not usable.any():
         raise InputError(" ".join([*notes, "Nobody is left. Check the covariates."]))
-    clusters, remarks = _choose_clusters(fit.classes, usable, reference)
+    clusters, remarks = _choose_clusters(fit, usable, reference)
     used = usable & np.isin(fit.classes.labels, clusters)
     design, terms = _design(columns if used.any() else (), used)
+    notes += remarks
     sample = Sample(
-        fit.classes, used, clusters, design, terms, tuple(covariates), (*notes, *remarks)
+        fit.classes, fit.cluster_index, used, clusters, design, terms, tuple(covariates), (*notes,)
     )
     if terms:
         _check_rank(sample, with_clusters)

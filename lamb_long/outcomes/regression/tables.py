@@ -49,7 +49,7 @@ class Fitted(NamedTuple):
 
 
 def _separation(table: pd.DataFrame) -> list[str]:
-    rows = [f"{term!r} in cluster {k}" for term, k in table.index[table["separated"]]]
+    rows = [f"{term!r} in cluster {k!r}" for term, k in table.index[table["separated"]]]
     if not rows:
         return []
     return [
@@ -93,12 +93,12 @@ def tabulate(
         full = np.full((len(terms), count), False if name == "separated" else np.nan)
         full[:, sample.clusters[1:]] = values
         cells[name] = full[:, others].ravel()
-    index = pd.MultiIndex.from_product([terms, others + 1], names=["term", "cluster"])
+    index = pd.MultiIndex.from_product([terms, sample.names[others]], names=["term", "cluster"])
     table = pd.DataFrame(cells, index)
     return Effects(
         table,
         measure,
-        reference + 1,
+        sample.names.tolist()[reference],
         fitted.p_value,
         fitted.test,
         int(sample.used.sum()),
@@ -106,5 +106,6 @@ def tabulate(
         (*notes, *sample.notes, *_separation(table)),
         subject,
         () if of_membership else sample.covariates,
+        sample.names,
         of_membership,
     )
