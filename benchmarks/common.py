@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -62,6 +63,46 @@ def fit_all(jobs: Iterable[dict[str, Any]], **options: Any) -> list[ll.Fit]:
             raise outcome
         fits.append(outcome)
     return fits
+
+
+def add_study_options(parser: argparse.ArgumentParser, seeds: int) -> None:
+    """Add the options of a study whose rows go to a file."""
+    parser.add_argument("--seeds", type=int, default=seeds)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--method", choices=("mcmc", "variational"), default="mcmc")
+    parser.add_argument("--out", type=Path, help="(default: the method's file in results/)")
+    parser.add_argument("--fits", type=Path, help="keep checkpoints here, to score them again")
+
+
+def results_file(arguments: argparse.Namespace, name: str) -> Path:
+    """Where the rows of a study go."""
+    suffix = "" if arguments.method == "mcmc" else f"_{arguments.method}"
+    return arguments.out or RESULTS / f"{name}{suffix}.csv"
+
+
+def finished(path: Path, column: str) -> set[tuple[str, int]]:
+    """The names and seeds that have a row."""
+    if not path.exists():
+        return set()
+    return set(pd.read_csv(path)[[column, "seed"]].itertuples(index=False, name=None))
+
+
+def checkpoint(arguments: argparse.Namespace, name: str, seed: int) -> Path | None:
+    """Where one run of a study is kept, if it is."""
+    if not arguments.fits:
+        return None
+    arguments.fits.mkdir(parents=True, exist_ok=True)
+    return arguments.fits / f"{name}.{seed}.{arguments.method}.npz"
+
+
+def fit_quietly(
+    data: pd.DataFrame, arguments: argparse.Namespace, name: str, seed: int, **options: Any
+) -> ll.Fit:
+    """One run of a study, from its checkpoint if it has one."""
+    options |= {"seed": seed, "method": arguments.method, "device": arguments.device}
+    options["checkpoint"] = checkpoint(arguments, name, seed)
+    with warnings.catch_warnings(action="ignore", category=ll.LambLongWarning):
+        return ll.fit(data, progress=False, **options)
 
 
 def append_row(path: Path, columns: Sequence[str], row: Mapping[str, Any]) -> None:

@@ -12,11 +12,10 @@ from ..options import MOST_THIN, Settings
 from ..stats.convergence import geweke, r_hat_and_ess
 from .draws import Draws
 from .partition import median_count, point_estimate
-from .settling import Settling
+from .settling import LEAST_AGREEMENT, Settling
 
 MOST_R_HAT = 1.05
 LEAST_ESS = 100
-LEAST_AGREEMENT = 0.8
 #: Of a subject's probability, between two halves of the chains.
 MOST_SHIFT = 0.1
 LEAST_ACCEPTANCE = 0.1
@@ -142,8 +141,9 @@ def _check_clusters(
     """The same, if only what is reported must have settled."""
     if settling.hangs_on_valleys(_margin(table)):
         problem = (
-            f"Whether there is more than one cluster is still a close call{_when(settings)}, and "
-            "another seed could change it. Raise num_chains, or see fit.groupings."
+            f"The clusters are still a close call{_when(settings)}: about half of the draws have "
+            "only one, and another seed could tip the balance. Raise num_chains, or see "
+            "fit.groupings."
         )
         return [problem], ["the number of clusters is a close call"]
     if settling.agreement < LEAST_AGREEMENT:

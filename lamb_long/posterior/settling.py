@@ -16,7 +16,9 @@ from .partition import Labels
 RIVAL_AGREEMENT = 0.5
 #: Draws with several clusters say where those lie only if they are this share of all.
 LEAST_DIVIDED = 0.05
-DRAWS_A_CHAIN, MOST_HALVINGS = 100, 3
+#: Two runs with an index below this disagree.
+LEAST_AGREEMENT = 0.8
+MOST_DRAWS, MOST_HALVINGS = 400, 3
 ByChain = Int[np.ndarray, "chains draws N"]
 
 
@@ -30,7 +32,7 @@ def divided(sampled: Int[np.ndarray, "*draws N"], count: int | None = None) -> L
 
 
 def _thinned(sampled: ByChain) -> ByChain:
-    return np.stack([partition.evenly(chain, 4 * DRAWS_A_CHAIN) for chain in sampled])
+    return np.stack([partition.evenly(chain, MOST_DRAWS) for chain in sampled])
 
 
 def _halves(sampled: ByChain) -> list[tuple[ByChain, ByChain]]:
@@ -58,7 +60,7 @@ class Settling:
         return _thinned(self._draws.partitions())
 
     def _partition(self, sampled: Int[np.ndarray, "*draws N"]) -> Labels:
-        sampled = partition.evenly(sampled.reshape(-1, sampled.shape[-1]), 4 * DRAWS_A_CHAIN)
+        sampled = partition.evenly(sampled.reshape(-1, sampled.shape[-1]), MOST_DRAWS)
         if self.undivided:
             return np.zeros(sampled.shape[1], int)
         if not self._draws.fused:
@@ -78,7 +80,7 @@ class Settling:
         """Each chain's partition, into as many clusters as all give together, or two."""
         counts = self._draws.posterior["n_clusters"].to_numpy()
         count = max(partition.median_count(counts), 2)
-        return [self._divided(partition.evenly(c, DRAWS_A_CHAIN), count) for c in self._sampled]
+        return [self._divided(chain, count) for chain in self._sampled]
 
     @cached_property
     def _proposal(self) -> Labels | None:
@@ -92,11 +94,12 @@ class Settling:
             return None
         return self._divided(self._sampled[camp])
 
+    def _shows_gap(self, labels: Labels) -> bool:
+        return self._gaps.between(labels, self._gaps.nearest_pair(labels)).gap_p_value <= LEVEL
+
     @cached_property
     def _put_to_vote(self) -> bool:
-        if (labels := self._proposal) is None:
-            return False
-        return self._gaps.between(labels, self._gaps.nearest_pair(labels)).gap_p_value > LEVEL
+        return self._proposal is not None and not self._shows_gap(self._proposal)
 
     @property
     def minority_partition(self) -> Labels | None:
@@ -126,6 +129,8 @@ class Settling:
     @cached_property
     def membership_shift(self) -> float:
         """How much of a subject's probability lies elsewhere in the other half, on average."""
+        if self.undivided or (self._calibrated and self._proposal is not None):
+            return 0.0  # Membership does not come from the components then.
         halves = _halves(_thinned(by_subject(self._draws.subject_draws, None)))[0]
         labels = self._by_half[0][0]
         first, second = (partition.membership(h.reshape(-1, len(labels)), labels) for h in halves)
@@ -138,8 +143,14 @@ class Settling:
         return float(np.mean([adjusted_rand_score(*map(self._partition, p)) for p in pairs]))
 
     def hangs_on_valleys(self, margin: float) -> bool:
-        """Whether the verdict would change if so many more or fewer draws had a valley."""
-        if abs(self._gaps.share_divided - 0.5) >= margin:
+        """Whether the clusters would change if so many more or fewer draws had a valley."""
+        gaps = self._gaps
+        if abs(gaps.share_divided - 0.5) >= margin:
             return False
-        comparison = self._gaps.comparison
-        return not self._calibrated or comparison.mixture_p_value <= LEVEL < comparison.gap_p_value
+        if not self._calibrated:
+            return True
+        if gaps.comparison.gap_p_value > LEVEL:
+            return gaps.comparison.mixture_p_value <= LEVEL
+        if self._shows_gap(labels := self._divided(self._sampled)):
+            return False
+        return adjusted_rand_score(labels, gaps.voted(labels)) < LEAST_AGREEMENT

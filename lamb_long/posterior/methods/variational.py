@@ -11,9 +11,9 @@ from ...data import Panel
 from ...data.messages.phrases import counted
 from ...options import Settings
 from .. import modes
-from ..diagnostics import LEAST_AGREEMENT, Diagnostics, full_mixture
+from ..diagnostics import Diagnostics, full_mixture
 from ..draws import Draws
-from ..settling import Settling
+from ..settling import LEAST_AGREEMENT, Settling
 from .base import MethodRecord, Trace, Wording
 
 #: A large fit's draws hardly differ, so a prediction uses this number over its subjects.
