@@ -144,7 +144,9 @@ def tables(runs: pd.DataFrame) -> Iterator[pd.DataFrame]:
     """The means over seeds for each data set, then over data sets, then the seeds' agreement."""
     runs = runs.assign(warned=runs["problems"].notna().astype(float))
     groups = runs.groupby("data", sort=False)
-    table = groups[["longitudinal", "true_k", "k", *SCORES, "warned", "sweeps", "cpu_seconds"]].mean()
+    table = groups[
+        ["longitudinal", "true_k", "k", *SCORES, "warned", "sweeps", "cpu_seconds"]
+    ].mean()
     yield table.assign(seeds=groups.size()).reset_index()
     parts = {"all": table, "longitudinal": table[table["longitudinal"] == 1]}
     means = {

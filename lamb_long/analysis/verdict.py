@@ -51,7 +51,7 @@ def _of_one_cluster(fit: Findings) -> str:
     return (
         "That does not show that the subjects are one population. fit.groupings (lamb-long "
         "groupings) lists the best ways to divide them."
-    )
+    ) + fit.posterior.method.wording.may_miss_a_gap
 
 
 def describe_separation(fit: Findings) -> str:

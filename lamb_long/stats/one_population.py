@@ -64,9 +64,9 @@ class Comparison:
     ) -> None:
         white, self._sds = principal_components(points)
         self._white, self._least, self._sides = white.T, least, sides
-        self._count = int(np.clip(ENTRIES // white.size, LEAST_SIMULATED, MOST_SIMULATED))
+        self._count = int(np.clip(ENTRIES // max(white.size, 1), LEAST_SIMULATED, MOST_SIMULATED))
         most = min(len(self._sds), max(len(points) // 4, 2))
-        self._sizes = sorted({size for size in (1, 2, 4, most) if size <= most})
+        self._sizes = sorted({size for size in (1, 2, 4, most) if 0 < size <= most})
 
     @cached_property
     def _lines(self) -> list[Line]:
@@ -123,6 +123,8 @@ class Comparison:
     @property
     def gap_p_value(self) -> float:
         """The share of flat populations whose clearest valley is as clear. Ties go to the next."""
+        if not self._sizes:
+            return 1.0
         first, second = np.sort(np.vstack([self._ranks, self._ranks.max(0)]), axis=0)[:2]
         order = first + second / (2 + self._count)
         return float(np.mean(order <= order[0]))
@@ -130,6 +132,8 @@ class Comparison:
     @property
     def mixture_p_value(self) -> float:
         """The share of flat, or else of fitted, populations in which a mixture gains as much."""
+        if not self._sizes:
+            return 1.0
         seen = mixture_gain(self._white[None])[0]
         counts = [
             np.sum(self._simulate(self._line, shape, mixture_gain, self._count) >= seen)
@@ -139,6 +143,8 @@ class Comparison:
 
     def power(self, distance: float, level: float) -> float:
         """How often two equal groups so many sds apart would show a valley, in any direction."""
+        if not self._sizes:
+            return 0.0
         measure = partial(self._weight, self._sizes[-1])
         weights = self._simulate(self._lines[-1], two_normals(distance), measure, N_WITH_GAP)
         return float(np.mean(weights > np.quantile(self._weights[-1, 1:], 1 - level)))

@@ -10,7 +10,7 @@ from lamb_long.inference.mcmc import chains, runs
 from lamb_long.posterior import diagnostics
 from tests.support import studies
 
-OPEN = studies.GAUSSIAN | {"num_warmup": None, "num_samples": None}
+OPEN = studies.GAUSSIAN | {"num_warmup": None, "num_samples": None, "until": "all"}
 
 
 @pytest.fixture(autouse=True)

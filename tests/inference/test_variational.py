@@ -78,7 +78,7 @@ def test_all_that_follows_a_fit(fit, tmp_path):
 def test_one_cluster_comes_with_a_pointer_to_the_sampler(fit, monkeypatch):
     assert "can miss a gap" not in " ".join(str(fit.summary()).split())
     monkeypatch.setattr("lamb_long.posterior.modes.VARIATIONAL_STRICTNESS", np.inf)
-    assert "can miss a gap" in " ".join(str(studies.fit(MIXED).summary()).split())
+    assert "can miss a gap" in " ".join(str(studies.fit(MIXED, calibrate=False).summary()).split())
 
 
 def test_saving(fit, tmp_path):
@@ -137,7 +137,7 @@ def test_methods_that_cannot_work(fit):
 def test_poor_starts_are_reported(fit, column, values, problem):
     changes = {"bound": ("start", [0, -1.0]), column: ("start", values)}
     record = VariationalRecord(fit._draws.method.dataset.assign(changes))
-    (found,) = record.diagnose(fit._draws, fit._settings).problems
+    (found,) = record.diagnose(fit._draws, fit._settings, fit._findings.posterior.settling).problems
     assert problem in found
 
 

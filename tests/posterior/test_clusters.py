@@ -63,12 +63,15 @@ def test_strays_are_listed_and_labelled_with_the_nearest(three, tmp_path):
     assert three.outliers.empty
 
 
-def test_cuts_are_exact_and_nested(three):
+@pytest.mark.parametrize("calibrate", [True, False])
+def test_cuts_are_exact_and_on_request_nested(three, calibrate):
+    three = three if calibrate else studies.fit(LONGER, calibrate=False)
     coarser = three.cut(1).labels
     for k in range(2, 13):
         labels = three.cut(k).labels
         assert labels.value_counts(sort=False).sort_index().is_monotonic_decreasing
-        assert (labels.nunique(), coarser.groupby(labels).nunique().max()) == (k, 1)
+        assert labels.nunique() == k
+        assert calibrate or coarser.groupby(labels).nunique().max() == 1
         coarser = labels
     assert three.cut(90).labels.is_unique
     assert three.cut(5).cut(3).membership.equals(three.membership)
@@ -89,7 +92,7 @@ def test_the_hierarchy_tells_gaps_from_slices(three, continuum):
     assert table.loc[3, "certainty"] > 0.99 > table.loc[6, "certainty"]
     assert continuum.hierarchy["gap_probability"].max() < 0.5
     assert "These are separate groups" in words(three.cut(2))
-    assert "parts of 3 groups" in words(three.cut(5))
+    assert "separate 3 larger groups" in words(three.cut(5))
     assert "slices of a continuum, not separate groups" in words(continuum.cut(3))
     bars = three.plot.hierarchy().axes[0].containers
     assert [sorted(row.datavalues, reverse=True) for row in bars] == table["sizes"].tolist()

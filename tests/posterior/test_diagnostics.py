@@ -1,5 +1,7 @@
 """Diagnostics on draws whose faults are known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -8,13 +10,18 @@ from scipy.signal import lfilter
 from lamb_long.analysis.export import import_arviz
 from lamb_long.api import with_defaults
 from lamb_long.options import Settings
-from lamb_long.posterior.diagnostics import diagnose, unsettled
+from lamb_long.posterior.diagnostics import unsettled
 from lamb_long.posterior.draws import SAMPLE, Draws
+from lamb_long.posterior.fitted import Posterior
 from lamb_long.posterior.methods.sampler import SamplerRecord
 from lamb_long.stats.convergence import geweke, r_hat_and_ess
 
 SHAPE = (4, 500)
 SETTINGS = Settings.parse(with_defaults(dict(data=None, id=None, time=None)).settings)
+
+
+def diagnose(draws, until="all"):
+    return Posterior(None, replace(SETTINGS, calibrate=False, until=until), draws).diagnostics
 
 
 def autoregressive(correlation, shape):
@@ -67,7 +74,7 @@ def draws(values=None, *, n_clusters=2, labels=None, acceptance=0.6, n_component
 
 
 def test_sound_chains_have_no_problem():
-    found = diagnose(draws(), SETTINGS)
+    found = diagnose(draws())
     assert found.problems == ()
     assert found.chain_agreement == 1
     assert found.table.loc["concentration", "ess"] == pytest.approx(2000, rel=0.2)
@@ -76,7 +83,7 @@ def test_sound_chains_have_no_problem():
 
 
 def test_one_chain_has_no_agreement_to_report():
-    found = diagnose(draws(autoregressive(0, (1, 500))), SETTINGS)
+    found = diagnose(draws(autoregressive(0, (1, 500))))
     assert found.problems == ()
     assert np.isnan(found.chain_agreement)
 
@@ -94,13 +101,13 @@ FAULTS = {
 
 @pytest.mark.parametrize("words", FAULTS)
 def test_each_fault_gets_its_own_warning(words):
-    (problem,) = diagnose(FAULTS[words], SETTINGS).problems
+    (problem,) = diagnose(FAULTS[words]).problems
     assert words in problem
 
 
 def test_a_full_mixture_matters_only_if_clusters_are_short_of_components():
-    assert diagnose(draws(n_components=20), SETTINGS).problems == ()
-    assert "cap of 20" in diagnose(draws(n_components=20, n_clusters=11), SETTINGS).problems[0]
+    assert diagnose(draws(n_components=20)).problems == ()
+    assert "cap of 20" in diagnose(draws(n_components=20, n_clusters=11)).problems[0]
 
 
 def sometimes_split(shares):
@@ -112,12 +119,41 @@ def sometimes_split(shares):
 
 def test_chains_either_side_of_a_half_agree_but_go_on():
     close, clear = sometimes_split([0.49, 0.53, 0.52, 0.5]), sometimes_split([0.7] * 4)
-    assert diagnose(close, SETTINGS).problems == ()
-    assert unsettled(diagnose(close, SETTINGS), close) == ["the number of clusters is a close call"]
-    assert unsettled(diagnose(clear, SETTINGS), clear) == []
+    assert diagnose(close).problems == ()
+    assert unsettled(diagnose(close)) == ("the number of clusters is a close call",)
+    assert unsettled(diagnose(clear)) == ()
 
 
 def test_a_chain_that_never_splits_disagrees_with_those_that_do():
-    found = diagnose(sometimes_split([0, 1, 1, 1]), SETTINGS)
+    found = diagnose(sometimes_split([0, 1, 1, 1]))
     assert found.chain_agreement == 0
     assert found.table.loc["n_clusters", "r_hat"] > 2
+
+
+@pytest.mark.parametrize("words", ["R-hat is above", "concentration has only"])
+def test_by_default_an_unmixed_quantity_is_listed_and_is_no_problem(words):
+    found = diagnose(FAULTS[words], "clusters")
+    assert (found.unmixed, found.problems, unsettled(found)) == (("concentration",), (), ())
+
+
+def wandering(shares):
+    """Chains that hop between two crossed partitions, with these shares of the second."""
+    second = np.random.default_rng(0).random((4, 500, 1)) < np.array(shares)[:, None, None]
+    return draws(labels=np.where(second, np.arange(20) % 2, np.arange(20) // 10).astype(np.uint8))
+
+
+@pytest.mark.parametrize(
+    ("faulty", "words", "goes_on"),
+    [
+        (wandering([0, 0, 0.9, 0.9]), "longer chains would not help", False),
+        (wandering([0.5] * 4), "raise num_samples", True),
+        (wandering([0, 0, 0.4, 0.4]), "disagree about membership", True),
+        (sometimes_split([0.49, 0.53, 0.52, 0.5]), "close call", True),
+    ],
+)
+def test_by_default_what_is_reported_must_have_settled(faulty, words, goes_on):
+    found = diagnose(faulty, "clusters")
+    (problem,) = found.problems
+    assert words in problem
+    assert bool(unsettled(found)) == goes_on
+    assert diagnose(wandering([0.2] * 4), "clusters").problems == ()

@@ -15,7 +15,8 @@ from tests.support import studies
 FOLDER = Path(__file__).parent / "saved"
 
 if __name__ == "__main__":
-    fit = studies.fit(studies.MIXED | studies.VARIATIONAL, num_samples=50)
+    fit = studies.fit(studies.MIXED, num_samples=50)
+    fit = fit.guided(studies.simulate()[1][::5].map({1: "a", 2: "b", 3: "c"}))
     fit.save(FOLDER / f"format_{FORMAT_VERSION}.nc")
     # Without marker, two of the three clusters look alike, so the probabilities are not 0 or 1.
     new = studies.simulate(seed=1)[0].drop(columns="marker").round(2)

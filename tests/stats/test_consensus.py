@@ -1,0 +1,37 @@
+"""The rules that vote on a cut, and groups from a few known members."""
+
+import numpy as np
+import pytest
+from sklearn.cluster import KMeans
+from sklearn.metrics import adjusted_rand_score
+
+from lamb_long.stats import consensus
+from lamb_long.stats.discriminant import complete_labels
+
+
+def blobs(n, seed=0):
+    rng = np.random.default_rng(seed)
+    group = rng.integers(4, size=n)
+    return rng.normal(size=(n, 3)) + 9 * np.c_[group // 2, group % 2, 0 * group], group
+
+
+def test_k_means_is_as_good_as_that_of_scikit_learn():
+    points = np.random.default_rng(0).normal(size=(150, 3))
+    labels = consensus.k_means(points, 4)
+    inertia = sum(points[labels == k].var(0).sum() * (labels == k).sum() for k in range(4))
+    assert inertia == pytest.approx(KMeans(4, n_init=30, random_state=0).fit(points).inertia_, 0.01)
+
+
+@pytest.mark.parametrize("n", [80, 3 * consensus.MOST_POINTS])
+def test_a_poor_proposal_is_outvoted(n):
+    points, group = blobs(n)
+    assert adjusted_rand_score(consensus.consensus(points, 4, np.arange(n) % 4), group) > 0.99
+
+
+def test_a_few_known_members_choose_among_crossed_groupings():
+    points, group = blobs(200)
+    for truth in (group // 2, group % 2):
+        known = np.full(200, -1)
+        chosen = np.concatenate([np.flatnonzero(group == k)[:2] for k in range(4)])
+        known[chosen] = truth[chosen]
+        np.testing.assert_array_equal(complete_labels(points, known), truth)
