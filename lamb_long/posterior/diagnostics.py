@@ -22,8 +22,8 @@ LEAST_ACCEPTANCE = 0.1
 GEWEKE_LIMIT, MOST_GEWEKE_SHARE = 3.0, 0.25
 LEAST_DRAWS = 20
 QUANTITIES_AT_ONCE = 64
-#: In Monte Carlo standard errors of a probability of a half.
-CLOSE_CALL = 2.5
+#: In Monte Carlo standard errors, for each value of ``until``.
+CLOSE_CALL, CLOSE_CALL_OF_ALL = 1.5, 2.5
 #: In the ArviZ export, but not checked on each fit: the most numerous quantities, and the number of
 #: components, which are only the tiles that clusters are made of.
 UNCHECKED = ("effect_mean", "effect_sd", "n_components")
@@ -101,9 +101,9 @@ def _signs(table: pd.DataFrame) -> list[str]:
     return signs
 
 
-def _margin(table: pd.DataFrame) -> float:
-    """How near to a half a probability of the number of clusters is too near to call."""
-    return np.nan_to_num(CLOSE_CALL * 0.5 / np.sqrt(table["ess"]["n_clusters"]))
+def _error(table: pd.DataFrame) -> float:
+    """The most Monte Carlo error that a probability of the number of clusters can have."""
+    return np.nan_to_num(0.5 / np.sqrt(table["ess"]["n_clusters"]))
 
 
 def _when(settings: Settings) -> str:
@@ -128,9 +128,8 @@ def _check_all(
             "two of them). Treat the partition as one of several that fit, and raise num_chains."
         )
     counts = draws.posterior["n_clusters"].to_numpy().ravel()
-    if draws.fused and np.abs(np.bincount(counts).cumsum() / len(counts) - 0.5).min() < _margin(
-        table
-    ):
+    margin = np.abs(np.bincount(counts).cumsum() / len(counts) - 0.5).min()
+    if draws.fused and margin < CLOSE_CALL_OF_ALL * _error(table):
         reasons.append("the number of clusters is a close call")
     return problems, reasons
 
@@ -139,10 +138,10 @@ def _check_clusters(
     settling: Settling, settings: Settings, table: pd.DataFrame
 ) -> tuple[list[str], list[str]]:
     """The same, if only what is reported must have settled."""
-    if settling.hangs_on_valleys(_margin(table)):
+    if settling.hangs_on_valleys(CLOSE_CALL * _error(table)):
         problem = (
-            f"The clusters are still a close call{_when(settings)}: about half of the draws have "
-            "only one, and another seed could tip the balance. Raise num_chains, or see "
+            f"The clusters are still a close call{_when(settings)}: many draws have only one, "
+            "and another seed could tip the balance. Raise num_chains, or see "
             "fit.groupings."
         )
         return [problem], ["the number of clusters is a close call"]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import partition
-from .evidence import LEVEL
+from .evidence import LEVEL, either_p_value
 from .fitted import Posterior
 from .partition import Labels
 
@@ -21,8 +21,7 @@ def _tested(posterior: Posterior, labels: Labels) -> Labels:
     """Join the nearest two clusters for as long as they would pass for one population."""
     while labels.max() > 1:
         pair = posterior.gaps.nearest_pair(labels)
-        comparison = posterior.gaps.between(labels, pair)
-        if comparison.gap_p_value <= LEVEL or comparison.mixture_p_value <= LEVEL:
+        if either_p_value(posterior.gaps.between(labels, pair)) <= LEVEL:
             break
         labels = partition.by_size(np.where(labels == pair[1], pair[0], labels))
     return labels

@@ -17,6 +17,8 @@ from .partition import LabelDraws, Labels
 from .scores import Space
 
 LEVEL = 0.05
+#: The mixture's fit counts from this probability of a valley, with its p-value so multiplied.
+LEAST_VALLEYS, MIXTURE_PENALTY = 1 / 3, 4
 #: Below this p-value, a cohort is too doubtful to be called a continuum.
 SUGGESTIVE = 0.2
 #: A continuum takes this power to have seen two equal groups so many sds apart.
@@ -41,6 +43,11 @@ class Evidence:
 
     p_value: float
     verdict: str
+
+
+def either_p_value(comparison: Comparison) -> float:
+    """The p-value of a visible gap, or of the mixture's fit."""
+    return min(comparison.gap_p_value, MIXTURE_PENALTY * comparison.mixture_p_value)
 
 
 class Gaps:
@@ -92,13 +99,13 @@ class Gaps:
 
     @cached_property
     def p_value(self) -> float:
-        """That of a visible gap or, where most draws have a valley, that of the mixture's fit.
+        """That of a visible gap or, where many draws have a valley, that of the mixture's fit.
 
         Groups that differ in spread or slant may show no gap along any line. A mixture fits those
         better, but also a heavy tail, so that counts only where the model finds a valley too.
         """
-        if self.share_divided > 0.5:
-            return min(self.comparison.gap_p_value, self.comparison.mixture_p_value)
+        if self.share_divided > LEAST_VALLEYS:
+            return either_p_value(self.comparison)
         return self.comparison.gap_p_value
 
     @property
@@ -140,6 +147,6 @@ class Gaps:
         """The p-value with its verdict."""
         if self.separate:
             return Evidence(self.p_value, "separate")
-        sure = settled and self.p_value > SUGGESTIVE and self.share_divided <= 0.5
+        sure = settled and self.p_value > SUGGESTIVE and self.share_divided <= LEAST_VALLEYS
         sure = sure and self.comparison.power(TELLING_DISTANCE, LEVEL) >= LEAST_POWER
         return Evidence(self.p_value, "continuum" if sure else "undecided")

@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from . import partition
 from .draws import Draws, by_subject
-from .evidence import LEVEL, Gaps
+from .evidence import LEAST_VALLEYS, LEVEL, Gaps, either_p_value
 from .partition import Labels
 
 #: Two partitions with an adjusted Rand index below this are different groupings.
@@ -144,13 +144,16 @@ class Settling:
 
     def hangs_on_valleys(self, margin: float) -> bool:
         """Whether the clusters would change if so many more or fewer draws had a valley."""
-        gaps = self._gaps
-        if abs(gaps.share_divided - 0.5) >= margin:
+        if not self._draws.fused:
             return False
+        gaps, near_half = self._gaps, abs(self._gaps.share_divided - 0.5) < margin
         if not self._calibrated:
+            return near_half
+        near_least = abs(gaps.share_divided - LEAST_VALLEYS) < margin
+        if near_least and either_p_value(gaps.comparison) <= LEVEL < gaps.comparison.gap_p_value:
             return True
-        if gaps.comparison.gap_p_value > LEVEL:
-            return gaps.comparison.mixture_p_value <= LEVEL
+        if not (near_half and gaps.separate):
+            return False
         if self._shows_gap(labels := self._divided(self._sampled)):
             return False
         return adjusted_rand_score(labels, gaps.voted(labels)) < LEAST_AGREEMENT

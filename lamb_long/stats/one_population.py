@@ -1,11 +1,11 @@
 """Monte Carlo tests of a cloud of points against simulated single populations like it.
 
-A simulated cloud has the observed one's size and covariance. Along the line where the groups would
-lie it has a shape without a gap. Across that line, its points are as far out as the observed ones.
+A simulated cloud has the observed one's size and covariance. Along one or two axes it has a given
+shape. Across those, its points are as far out as the observed ones, so it has the same tails.
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -76,36 +76,41 @@ class Comparison:
         return [gap[:m] @ self._white[:m] / np.linalg.norm(gap[:m]) for m in self._sizes]
 
     def _simulate(
-        self, line: Line, shape: Shape, measure: Callable[[Clouds], np.ndarray], count: int
-    ) -> Float[np.ndarray, " count"]:
-        (d, n), rng = self._white.shape, np.random.default_rng(0)
-        axis = (self._white @ line / n)[:, None]
-        radius, values = np.linalg.norm(self._white - axis * line, axis=0), []
+        self,
+        axes: Float[np.ndarray, "d k"],
+        shape: Shape,
+        measure: Callable[[Clouds], np.ndarray],
+        count: int,
+    ) -> Float[np.ndarray, "*measures count"]:
+        (d, n), k, rng = self._white.shape, axes.shape[1], np.random.default_rng(0)
+        radius, values = np.linalg.norm(self._white - axes @ (axes.T @ self._white), axis=0), []
         at_once = max(ENTRIES_AT_ONCE // (n * (d + 1) ** 2), 1)
         for first in range(0, count, at_once):
             across = rng.normal(size=(min(at_once, count - first), d, n))
-            across -= axis * (axis.T @ across)
-            if d > 2:
+            across -= axes @ (axes.T @ across)
+            if d - k > 1:  # Along a single line, the distances alone would copy any gap.
                 across *= radius / np.linalg.norm(across, axis=1, keepdims=True)
-            along = stats.zscore(shape(rng.random((len(across), n))), axis=1)
-            clouds = self._sds[:, None] * (across + axis * along[:, None])
+            along = stats.zscore(shape(rng.random((len(across), k, n))), axis=-1)
+            clouds = self._sds[:, None] * (across + axes @ along)
             clouds -= clouds.mean(-1, keepdims=True)
-            variances, axes = np.linalg.eigh(clouds @ clouds.mT / n)
-            white = axes.mT @ clouds / np.sqrt(np.maximum(variances, 1e-300))[..., None]
+            variances, turn = np.linalg.eigh(clouds @ clouds.mT / n)
+            white = turn.mT @ clouds / np.sqrt(np.maximum(variances, 1e-300))[..., None]
             values.append(measure(white[:, ::-1]))
-        return np.concatenate(values)
+        return np.concatenate(values, axis=-1)
 
-    def _weight(self, size: int, clouds: Clouds) -> Float[np.ndarray, " batch"]:
-        return valley_weight(best_line(clouds[:, :size], self._least), self._least)
+    def _axis(self, line: Line) -> Float[np.ndarray, "d 1"]:
+        return (self._white @ line / len(line))[:, None]
+
+    def _valleys(self, clouds: Clouds) -> Float[np.ndarray, "sizes batch"]:
+        lines = (best_line(clouds[:, :size], self._least) for size in self._sizes)
+        return np.array([valley_weight(each, self._least) for each in lines])
 
     @cached_property
     def _weights(self) -> Float[np.ndarray, "sizes 1+simulated"]:
-        """The observed valley in each subspace, then those of flat populations."""
-        simulated = [
-            self._simulate(line, flat, partial(self._weight, size), self._count)
-            for size, line in zip(self._sizes, self._lines, strict=True)
-        ]
-        return np.c_[valley_weight(np.array(self._lines), self._least), np.array(simulated)]
+        """The valley in each subspace: the observed one, then those of flat populations."""
+        leading = np.eye(len(self._sds))[:, :2]
+        simulated = self._simulate(leading, flat, self._valleys, self._count)
+        return np.c_[valley_weight(np.array(self._lines), self._least), simulated]
 
     @cached_property
     def _ranks(self) -> Float[np.ndarray, "sizes 1+simulated"]:
@@ -129,14 +134,14 @@ class Comparison:
         order = first + second / (2 + self._count)
         return float(np.mean(order <= order[0]))
 
-    @property
+    @cached_property
     def mixture_p_value(self) -> float:
         """The share of flat, or else of fitted, populations in which a mixture gains as much."""
         if not self._sizes:
             return 1.0
         seen = mixture_gain(self._white[None])[0]
         counts = [
-            np.sum(self._simulate(self._line, shape, mixture_gain, self._count) >= seen)
+            np.sum(self._simulate(self._axis(self._line), shape, mixture_gain, self._count) >= seen)
             for shape in (flat, log_concave(self._line))
         ]
         return float(1 + max(counts)) / (1 + self._count)
@@ -145,6 +150,6 @@ class Comparison:
         """How often two equal groups so many sds apart would show a valley, in any direction."""
         if not self._sizes:
             return 0.0
-        measure = partial(self._weight, self._sizes[-1])
-        weights = self._simulate(self._lines[-1], two_normals(distance), measure, N_WITH_GAP)
+        axis = self._axis(self._lines[-1])
+        weights = self._simulate(axis, two_normals(distance), self._valleys, N_WITH_GAP)[-1]
         return float(np.mean(weights > np.quantile(self._weights[-1, 1:], 1 - level)))

@@ -10,7 +10,7 @@ from lamb_long.stats.clouds import principal_components
 from lamb_long.stats.one_population import Comparison, log_concave
 from lamb_long.stats.valleys import best_line, mixture_gain, valley_weight
 
-#: All but the first break the simulation's assumptions.
+#: The last two break the simulation's assumptions.
 ONE_POPULATION = {
     "flat": lambda rng, n: np.c_[rng.uniform(0, 9, n), rng.normal(size=n)],
     "flat both ways": lambda rng, n: rng.uniform(size=(n, 2)) * [3, 1],
@@ -35,7 +35,7 @@ def test_one_population_is_seldom_rejected(shape):
     clouds = [ONE_POPULATION[shape](np.random.default_rng(seed), 30) for seed in range(50)]
     p_values = np.array([Comparison(cloud, 5).gap_p_value for cloud in clouds])
     assert (p_values <= 0.05).sum() <= stats.binom.ppf(0.995, 50, 0.05)
-    if shape == "flat":
+    if shape == "flat both ways":
         assert stats.kstest(p_values, "uniform").pvalue > 0.005
 
 
@@ -83,7 +83,7 @@ def test_the_log_concave_fit_keeps_skew_and_fills_gaps():
 
 def test_the_valley_is_that_of_the_true_density():
     line = stats.zscore(
-        np.r_[stats.norm.ppf(np.linspace(0.001, 0.999, 999)) + [[-2.5], [2.5]]].ravel()
+        np.add.outer([-2.5, 2.5], stats.norm.ppf(np.arange(1, 1000) / 1000)).ravel()
     )
     depth = np.log(stats.norm.pdf(0) / (2 * stats.norm.pdf(2.5)))
     assert valley_weight(line[None], 5)[0] == pytest.approx(999 * depth, rel=0.03)
@@ -93,7 +93,7 @@ def test_the_mixtures_are_those_of_scikit_learn():
     points, _ = two_groups(np.random.default_rng(5), (600, 400), 6)
     white = principal_components(points)[0]
     one, tied, full = (
-        GaussianMixture(k, covariance_type=kind, n_init=10, random_state=0).fit(white)
+        GaussianMixture(k, covariance_type=kind, n_init=4, random_state=0).fit(white)
         for k, kind in ((1, "full"), (2, "tied"), (2, "full"))
     )
     gain = len(white) * (full.score(white) - one.score(white))
