@@ -40,6 +40,10 @@ def stability(posterior: Posterior, labels: Labels) -> float:
     return float(np.mean(scores))
 
 
+def _least(n_subjects: int) -> int:
+    return max(least_size(n_subjects), 2)
+
+
 def _within(points: Float[np.ndarray, "N d"], labels: Labels) -> Float[np.ndarray, "N d"]:
     """What is left when the groups are moved onto each other."""
     members = np.eye(labels.max() + 1)[labels]
@@ -49,7 +53,7 @@ def _within(points: Float[np.ndarray, "N d"], labels: Labels) -> Float[np.ndarra
 def _candidates(posterior: Posterior, tree: Tree, first: Labels) -> Iterator[Labels]:
     """Cuts, the chains' own partitions, and partitions that cross the first."""
     points, n = posterior.gaps.space.points, len(first)
-    for count in range(2, min(MOST_GROUPS, n // least_size(n)) + 1):
+    for count in range(2, min(MOST_GROUPS, n // _least(n)) + 1):
         yield tree.labels(count)
         yield consensus(points, count)
     yield divided(posterior.gaps.partitions)
@@ -75,7 +79,7 @@ def find_groupings(found: Clustering, tree: Tree) -> list[Labels]:
     pool = [
         (labels, stability(posterior, labels) + CREDIT_A_GROUP * labels.max())
         for labels in unique.values()
-        if labels.any() and np.bincount(labels).min() >= least_size(n)
+        if labels.any() and np.bincount(labels).min() >= _least(n)
     ]
     for labels, _ in sorted(pool, key=lambda each: -each[1]):
         if likeness(labels) < SAME:

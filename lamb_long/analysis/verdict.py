@@ -68,7 +68,8 @@ def describe_separation(fit: Findings) -> str:
     if gap >= LIKELY_GAP and supported:
         return f"These are probably separate groups, but may be slices of a continuum: {chance}."
     real = [k for k in range(2, count) if tree.gap_probability(tree.labels(k)) >= LIKELY_GAP]
-    if real and supported:
+    sliced = clustering.choice is None or clustering.choice.kind == "cut"
+    if real and supported and sliced:
         return (
             f"Some of these are slices of a continuum: {chance}. Gaps probably separate "
             f"{real[-1]} larger groups."

@@ -18,7 +18,7 @@ from .scores import Space
 
 LEVEL = 0.05
 #: The mixture's fit counts from this probability of a valley, with its p-value so multiplied.
-LEAST_VALLEYS, MIXTURE_PENALTY = 1 / 3, 4
+LEAST_VALLEYS, MIXTURE_PENALTY = 1 / 3, 2
 #: Below this p-value, a cohort is too doubtful to be called a continuum.
 SUGGESTIVE = 0.2
 #: A continuum takes this power to have seen two equal groups so many sds apart.

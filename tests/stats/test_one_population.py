@@ -39,12 +39,16 @@ def test_one_population_is_seldom_rejected(shape):
         assert stats.kstest(p_values, "uniform").pvalue > 0.005
 
 
-@pytest.mark.parametrize("sizes", [(12, 12), (200, 8)])
-def test_a_gap_is_found_and_its_sides_are_the_groups(sizes):
-    points, group = two_groups(np.random.default_rng(0), sizes, 11)
+def test_a_gap_is_found_and_its_sides_are_the_groups():
+    points, group = two_groups(np.random.default_rng(0), (12, 12), 11)
     comparison = Comparison(points, 5)
     assert comparison.gap_p_value <= 0.02
     assert abs(np.corrcoef(comparison.sides, group)[0, 1]) == pytest.approx(1)
+
+
+def test_a_rare_far_group_shows_in_the_mixture():
+    points = two_groups(np.random.default_rng(0), (200, 8), 11)[0]
+    assert Comparison(points, 5).mixture_p_value <= 0.01
 
 
 def test_given_sides_are_tested_and_not_the_best_ones():

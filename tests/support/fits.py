@@ -92,6 +92,7 @@ def _by_hand(data, labels, *, snapshots=None, posterior=None, effects=None, **op
     Slots 0, 1, ... have the means -1, 1, 3, ... on one factor, with variance 1/4.
     """
     options = {"id": "id", "time": "time", "num_chains": 1, "num_samples": len(labels)} | options
+    options |= {"calibrate": False}  # The labels are given, whatever the evidence.
     panel, settings = interpret(with_defaults({"data": data} | options))
     labels = np.asarray(labels, np.uint8)
     (count, n), slots, schema = labels.shape, int(labels.max()) + 1, panel.schema
