@@ -69,7 +69,13 @@ def fitted(
     visits, truth = simulate(design, seed)
     if not path.exists():
         folder.mkdir(parents=True, exist_ok=True)
-        options = CHAINS | {"fuse": design.fuse, "seed": seed, "device": device, "progress": False}
+        options = CHAINS | {
+            "calibrate": False,
+            "fuse": design.fuse,
+            "seed": seed,
+            "device": device,
+            "progress": False,
+        }
         with warnings.catch_warnings(action="ignore", category=ll.LambLongWarning):
             ll.fit(visits, id="id", time="time", **MODEL, **options).save(path)
     fit = ll.load(path)

@@ -90,7 +90,7 @@ def fit(
     num_warmup: int | None = None,
     num_samples: int | None = None,
     thin: int | None = None,
-    until: str = "clusters",
+    until: str | None = None,
     keep_random_effects: bool = False,
     progress: bool = True,
     device: Any = None,
@@ -180,8 +180,8 @@ def fit(
         ``num_samples``; by default 1,000, 1 and 1,000. If none of the three is given, the chains
         go on until they have settled, for up to 11,000 sweeps.
     until
-        What must have settled, or else be warned of: the "clusters" that are reported, or "all"
-        the quantities in ``Fit.diagnostics``.
+        What must have settled, or else be warned of: by default the "clusters" that are reported;
+        or "all" the quantities in ``Fit.diagnostics``.
     keep_random_effects
         Keep every subject's random effects in every draw. This takes much memory.
     progress

@@ -117,7 +117,7 @@ class Settings:
     keep_random_effects: bool = setting(lambda _, value: bool(value))
     fuse: bool = setting(_flag, default=_fuses, before=False)
     calibrate: bool = setting(_flag, default=_fuses, before=False)
-    until: str = setting(_one_of("clusters", "all"), before="all")
+    until: str = setting(_one_of("clusters", "all"), default="clusters", before="all")
     #: The chains go on until they have settled. A finished fit has the lengths that they took.
     run_on: bool = setting(_flag, default=_no_length_given, before=False)
     #: For "variational", ``num_chains`` counts starts, and ``num_samples`` the draws from the best.

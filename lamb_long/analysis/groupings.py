@@ -55,10 +55,10 @@ def _candidates(posterior: Posterior, tree: Tree, first: Labels) -> Iterator[Lab
     points, n = posterior.gaps.space.points, len(first)
     for count in range(2, min(MOST_GROUPS, n // _least(n)) + 1):
         yield tree.labels(count)
-        yield consensus(points, count)
+        yield consensus(points, count, _least(n))
     yield divided(posterior.gaps.partitions)
     for count in (2, 3):
-        yield consensus(_within(points, first), count)
+        yield consensus(_within(points, first), count, _least(n))
 
 
 def find_groupings(found: Clustering, tree: Tree) -> list[Labels]:

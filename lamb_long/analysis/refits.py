@@ -126,8 +126,16 @@ def _tabulate(rows: Mapping[Hashable, dict[str, Any] | Exception], name: str) ->
     return table.astype({"n_clusters": "Int64"})[[*table.columns.drop("error"), "error"]]
 
 
+def _free(labels: Int[np.ndarray, " n"], refit: Clustering) -> tuple[Int[np.ndarray, " m"], ...]:
+    """Both fits' labels, without the known members of a guided one, who cannot move."""
+    known = refit.choice and refit.choice.known
+    if known is None or known.all():
+        return labels, refit.labels
+    return labels[~known], refit.labels[~known]
+
+
 def _compare(labels: Int[np.ndarray, " n"], refit: Clustering) -> dict[str, Any]:
-    return {"n_clusters": refit.n_clusters, "ari": adjusted_rand_score(labels, refit.labels)}
+    return {"n_clusters": refit.n_clusters, "ari": adjusted_rand_score(*_free(labels, refit))}
 
 
 def _jaccard(labels: Int[np.ndarray, " n"], other: Int[np.ndarray, " n"]) -> pd.Series:
@@ -180,7 +188,7 @@ def stability(
                 rows[k] = refit.with_traceback(None)
             else:
                 rows[k] = _compare(fit.labels[kept[k]], refit.clustering)
-                overlaps[k] = _jaccard(fit.labels[kept[k]], refit.clustering.labels)
+                overlaps[k] = _jaccard(*_free(fit.labels[kept[k]], refit.clustering))
 
     with progress_bar(shown) as bar:
         task = bar.add_task("Refits", total=len(sets))

@@ -57,11 +57,19 @@ def vote(partitions: Sequence[Labels], count: int) -> Labels:
     return k_means(np.hstack([np.eye(each.max() + 1)[each] for each in partitions]), count)
 
 
-def consensus(points: Points, count: int, proposed: Labels | None = None) -> Labels:
-    """The vote of the ``ballots`` and any ``proposed`` partition. It may have fewer groups."""
+def consensus(points: Points, count: int, least: int, proposed: Labels | None = None) -> Labels:
+    """The vote of the ``ballots`` and any ``proposed`` partition. It may have fewer groups.
+
+    A rule abstains if it spends a group on fewer than ``least`` points. If all do, or all but one,
+    the proposal stands.
+    """
     given = np.zeros(len(points), int) if proposed is None else proposed
     sample = subsample(given, MOST_POINTS, LEAST_OF_EACH)
     if not np.ptp(points[sample], axis=0).any():
         return given
-    voted = vote([given[sample], *ballots(points[sample], count).values()], count)
-    return extend_labels(half_whitened(points), sample, np.unique(voted, return_inverse=True)[1])
+    cast = ballots(points[sample], count).values()
+    valid = [each for each in cast if np.bincount(each, minlength=count).min() >= least]
+    if len(valid) < 2:
+        return given
+    voted = np.unique(vote([given[sample], *valid], count), return_inverse=True)[1]
+    return extend_labels(half_whitened(points), sample, voted)

@@ -6,8 +6,8 @@ import xarray as xr
 from scipy import stats
 
 import lamb_long as ll
-from lamb_long.analysis.estimates import aligned_factors
 from lamb_long.families import FAMILIES
+from lamb_long.posterior.scores import aligned_factors
 
 
 def test_importance_finds_the_level_and_the_trend(study):

@@ -114,6 +114,12 @@ def test_guidance_finds_names_predicts_and_saves(fit, truth, tmp_path):
     assert "guided by 12 known members" in words(loaded)
 
 
+def test_refits_repeat_the_guidance_or_find_the_grouping_again(fit):
+    for chosen in (fit.guided(GENOTYPE[::8]), fit.grouping(2)):
+        table = chosen.stability(1, 1, progress=False, num_samples=100).table
+        assert table[["n_clusters", "ari"]].to_numpy().tolist() == [[chosen.n_clusters, 1]]
+
+
 def test_known_subjects_keep_their_groups_even_against_the_data(fit):
     known = DIET[::4].copy()
     known["000"] = "lean"

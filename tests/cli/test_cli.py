@@ -314,7 +314,7 @@ def test_a_folder_removed_meanwhile_is_made_again(run, finished, file, tmp_path,
 @pytest.mark.parametrize("with_room", ["working", "home", "temporary", None])
 def test_a_fit_goes_to_a_disk_with_room(run, finished, file, tmp_path, monkeypatch, with_room):
     def save_if_room(fit, path):
-        if path.parents[2].name != with_room:
+        if path.parents[1].name != with_room:
             raise OSError(28, "No space left on device", str(path))
         path.touch()
 

@@ -92,7 +92,7 @@ def test_batches_refits_and_the_command(fit, tmp_path, monkeypatch):
     (again,) = ll.fit_many([MIXED], data=VISITS, progress=False)
     assert_same(again, fit)
     refits = fit.sensitivity({"more": {"concentration": (5, 1)}}, progress=False)
-    assert refits.fits["more"]._settings.variational
+    assert refits.fits["more"]._settings.method == "variational"
     assert refits.table["ari"].tolist() == [1]
     VISITS.to_parquet(tmp_path / "visits.parquet")
     words = (

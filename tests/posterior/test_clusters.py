@@ -42,7 +42,18 @@ def test_a_skewed_gradient_is_one_cluster_of_several_components(continuum):
     assert continuum.n_clusters == 1
     assert posterior["n_components"].median() >= 3
     assert continuum.similarity().to_numpy().min() > 0.5
-    assert "one continuum" in words(continuum)
+    assert continuum.evidence.p_value > 0.2
+    assert continuum.evidence.verdict == "undecided"
+
+
+def test_a_continuum_takes_the_power_to_have_seen_a_gap(monkeypatch):
+    monkeypatch.setattr("lamb_long.posterior.evidence.TELLING_DISTANCE", 6)
+    fit = studies.fit(LONGER, gradient(0)[0])
+    assert fit.evidence.verdict == "continuum"
+    assert "one continuum" in words(fit)
+    assert "slices of a continuum, not separate groups" in words(fit.cut(3))
+    short = studies.fit(LONGER, gradient(0)[0], num_samples=10)
+    assert short.evidence.verdict == "undecided"
 
 
 def test_without_fusing_the_same_draws_give_the_components(continuum):
@@ -93,7 +104,7 @@ def test_the_hierarchy_tells_gaps_from_slices(three, continuum):
     assert continuum.hierarchy["gap_probability"].max() < 0.5
     assert "These are separate groups" in words(three.cut(2))
     assert "separate 3 larger groups" in words(three.cut(5))
-    assert "slices of a continuum, not separate groups" in words(continuum.cut(3))
+    assert "may be slices of a continuum" in words(continuum.cut(3))
     bars = three.plot.hierarchy().axes[0].containers
     assert [sorted(row.datavalues, reverse=True) for row in bars] == table["sizes"].tolist()
 

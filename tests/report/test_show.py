@@ -139,7 +139,7 @@ def test_users_text_is_escaped(by_hand, tmp_path):
 
 
 def test_one_cluster_is_plotted_and_reported(null_fit, tmp_path):
-    assert "best described as one group" in report(null_fit, tmp_path).text
+    assert "reported as one group" in report(null_fit, tmp_path).text
     assert "Cluster 1 (n = 60)" in drawn_words(null_fit.plot.similarity())
     assert "shifted" in drawn_words(null_fit.plot.importance())
 

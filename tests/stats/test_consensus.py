@@ -25,7 +25,7 @@ def test_k_means_is_as_good_as_that_of_scikit_learn():
 @pytest.mark.parametrize("n", [80, 3 * consensus.MOST_POINTS])
 def test_a_poor_proposal_is_outvoted(n):
     points, group = blobs(n)
-    assert adjusted_rand_score(consensus.consensus(points, 4, np.arange(n) % 4), group) > 0.99
+    assert adjusted_rand_score(consensus.consensus(points, 4, 5, np.arange(n) % 4), group) > 0.99
 
 
 def test_a_few_known_members_choose_among_crossed_groupings():
