@@ -69,9 +69,9 @@ def find_groupings(found: Clustering, tree: Tree) -> list[Labels]:
     def likeness(labels: Labels) -> float:
         return max(adjusted_rand_score(labels, other) for other in chosen)
 
-    for labels in posterior.settling.by_chain if found.found.any() else ():
-        if likeness(labels) < RIVAL_AGREEMENT:
-            chosen.append(labels)
+    for k in np.flatnonzero(posterior.settling.rivals_of(found.found)):
+        if likeness(posterior.settling.by_chain[k]) < SAME:
+            chosen.append(posterior.settling.by_chain[k])
     unique = {
         each.tobytes(): each
         for each in map(partition.by_size, _candidates(posterior, tree, chosen[0]))

@@ -87,8 +87,8 @@ def describe_separation(fit: Findings) -> str:
 
 def describe_rivals(fit: Findings) -> list[str]:
     """A sentence, if some chains are in another grouping than the one that was found."""
-    rivals = fit.posterior.settling.count_rivals(fit.clustering.found)
+    rivals = fit.posterior.settling.rivals_of(fit.clustering.found).sum()
     return [
-        f"{rivals} of the {fit.posterior.settings.num_chains} chains favoured another grouping. "
+        f"{rivals} of the {fit.posterior.settings.num_chains} chains settled in another grouping. "
         "It is not blended in: see fit.groupings."
-    ] * (rivals > 0 and fit.posterior.settings.calibrate)
+    ] * bool(rivals and fit.posterior.settings.calibrate)

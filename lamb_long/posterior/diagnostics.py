@@ -12,7 +12,7 @@ from ..options import MOST_THIN, Settings
 from ..stats.convergence import geweke, r_hat_and_ess
 from .draws import Draws
 from .partition import median_count, point_estimate
-from .settling import LEAST_AGREEMENT, Settling
+from .settling import LEAST_AGREEMENT, SETTLED_AGREEMENT, Settling
 
 MOST_R_HAT = 1.05
 LEAST_ESS = 100
@@ -145,13 +145,13 @@ def _check_clusters(
             "fit.groupings."
         )
         return [problem], ["the number of clusters is a close call"]
-    if settling.agreement < LEAST_AGREEMENT:
+    if settling.agreement < SETTLED_AGREEMENT:
         sign = f"the clusters (adjusted Rand index {settling.agreement:.2f} between two halves)"
     elif settling.membership_shift > MOST_SHIFT:
         sign = f"membership (by {settling.membership_shift:.2f} on average between two halves)"
     else:
         return [], []
-    if settings.num_chains > 1 and settling.agreement < LEAST_AGREEMENT <= settling.within_chains:
+    if settings.num_chains > 1 and settling.agreement < SETTLED_AGREEMENT <= settling.within_chains:
         problem = (
             f"The chains disagree about {sign}. Each has settled in its own partition, so longer "
             "chains would not help. Compare fit.groupings, or raise num_chains."

@@ -4,7 +4,7 @@ from functools import cached_property
 from itertools import combinations, islice
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from sklearn.metrics import adjusted_rand_score
 
 from . import partition
@@ -16,8 +16,8 @@ from .partition import Labels
 RIVAL_AGREEMENT = 0.5
 #: Draws with several clusters say where those lie only if they are this share of all.
 LEAST_DIVIDED = 0.05
-#: Two runs with an index below this disagree.
-LEAST_AGREEMENT = 0.8
+#: Two chains, or two halves of them all, with an index below these disagree.
+LEAST_AGREEMENT, SETTLED_AGREEMENT = 0.8, 0.85
 MOST_DRAWS, MOST_HALVINGS = 400, 3
 ByChain = Int[np.ndarray, "chains draws N"]
 
@@ -89,7 +89,7 @@ class Settling:
             return None
         chains = self.by_chain
         agreement = np.array([[adjusted_rand_score(a, b) for b in chains] for a in chains])
-        camp = agreement[agreement.sum(1).argmax()] >= RIVAL_AGREEMENT
+        camp = ~self.rivals_of(chains[agreement.sum(1).argmax()])
         if camp.all() and self._gaps.share_divided > 0.5:
             return None
         return self._divided(self._sampled[camp])
@@ -111,11 +111,14 @@ class Settling:
             return self._proposal
         return self._gaps.voted(self._proposal)
 
-    def count_rivals(self, labels: Labels) -> int:
-        """How many of several chains are in another grouping than this one."""
-        if len(self._sampled) == 1 or not labels.any():
-            return 0
-        return sum(adjusted_rand_score(labels, own) < RIVAL_AGREEMENT for own in self.by_chain)
+    def rivals_of(self, labels: Labels) -> Bool[np.ndarray, " chains"]:
+        """The chains that have settled in another grouping. One that still wanders has not."""
+        rival = np.zeros(len(self._sampled), bool)
+        for k, own in enumerate(self.by_chain if len(rival) > 1 and labels.any() else ()):
+            if adjusted_rand_score(labels, own) < RIVAL_AGREEMENT:
+                early, late = map(self._divided, _halves(self._sampled[[k]])[0])
+                rival[k] = adjusted_rand_score(early, late) >= LEAST_AGREEMENT
+        return rival
 
     @cached_property
     def _by_half(self) -> list[tuple[Labels, Labels]]:
@@ -156,4 +159,4 @@ class Settling:
             return False
         if self._shows_gap(labels := self._divided(self._sampled)):
             return False
-        return adjusted_rand_score(labels, gaps.voted(labels)) < LEAST_AGREEMENT
+        return adjusted_rand_score(labels, gaps.voted(labels)) < SETTLED_AGREEMENT

@@ -82,7 +82,7 @@ def test_chains_in_different_groupings_are_not_blended(fit):
     assert ari(rivals.labels, DIET) == ari(rivals.grouping(2).labels, GENOTYPE) == 1
     assert rivals.membership.max(axis=1).mean() > 0.95
     assert rivals.groupings["chains"].tolist()[:2] == [1, 1]
-    assert "1 of the 2 chains favoured another grouping" in words(rivals)
+    assert "1 of the 2 chains settled in another grouping" in words(rivals)
     (problem,) = rivals.diagnostics.problems
     assert "longer chains would not help" in problem
 
