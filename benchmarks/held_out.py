@@ -57,7 +57,7 @@ def variants() -> Iterator[tuple[str, str, AbstractContextManager[Any]]]:
         yield "cut", " + ".join(names), patch.object(consensus, "ballots", some)
     for name, value in (
         ("CREDIT_A_GROUP", 0),
-        ("CREDIT_A_GROUP", 0.1),
+        ("CREDIT_A_GROUP", 0.05),
         ("SAME", 0.6),
         ("SAME", 0.9),
     ):

@@ -22,7 +22,7 @@ MOST_GROUPINGS, MOST_GROUPS = 5, 6
 #: Groupings with an adjusted Rand index of this or more are versions of one.
 SAME = 0.75
 #: Added to the stability in ranking. A finer grouping says more, and has more ways to slip.
-CREDIT_A_GROUP = 0.05
+CREDIT_A_GROUP = 0.025
 N_TRIALS, MOST_SUBJECTS, LEAST_OF_EACH = 20, 1000, 10
 
 

@@ -87,9 +87,11 @@ class Settling:
         """That of the largest camp of chains, or of the few draws that have clusters."""
         if not self._draws.fused:
             return None
-        chains = self.by_chain
-        agreement = np.array([[adjusted_rand_score(a, b) for b in chains] for a in chains])
-        camp = ~self.rivals_of(chains[agreement.sum(1).argmax()])
+        camp = np.ones(self._draws.posterior.sizes["chain"], bool)
+        if len(camp) > 1:
+            chains = self.by_chain
+            agreement = [sum(adjusted_rand_score(a, b) for b in chains) for a in chains]
+            camp = ~self.rivals_of(chains[int(np.argmax(agreement))])
         if camp.all() and self._gaps.share_divided > 0.5:
             return None
         return self._divided(self._sampled[camp])
@@ -113,7 +115,7 @@ class Settling:
 
     def rivals_of(self, labels: Labels) -> Bool[np.ndarray, " chains"]:
         """The chains that have settled in another grouping. One that still wanders has not."""
-        rival = np.zeros(len(self._sampled), bool)
+        rival = np.zeros(self._draws.posterior.sizes["chain"], bool)
         for k, own in enumerate(self.by_chain if len(rival) > 1 and labels.any() else ()):
             if adjusted_rand_score(labels, own) < RIVAL_AGREEMENT:
                 early, late = map(self._divided, _halves(self._sampled[[k]])[0])
