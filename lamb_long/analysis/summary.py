@@ -142,7 +142,9 @@ def describe_cluster_count(fit: Findings) -> str:
     """The posterior of K."""
     parts = [f"{k} ({percent(p)})" for k, p in fit.n_clusters_posterior.items()]
     kind = fit.posterior.method.wording.posterior
-    return f"{kind} probability of the number of clusters: {', '.join(parts)}."
+    text = f"{kind} probability of the number of clusters: {', '.join(parts)}."
+    rough = "n_clusters" in fit.posterior.diagnostics.unmixed
+    return text + " That number has not mixed, so these are rough." * rough
 
 
 def importance_table(fit: Findings, most: int) -> pd.DataFrame:

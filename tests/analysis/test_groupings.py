@@ -87,6 +87,21 @@ def test_chains_in_different_groupings_are_not_blended(fit):
     assert "longer chains would not help" in problem
 
 
+def test_an_unmixed_estimate_is_flagged_where_it_is_shown(mixed_fit, tmp_path):
+    posterior = mixed_fit._findings.posterior
+    draws, apart = posterior.draws.posterior.copy(deep=True), np.arange(2)[:, None]
+    draws["fixed_effect"].loc[:, :, "weight: dose"] += 1000 * apart
+    draws["n_clusters"] += apart
+    changed = replace(posterior, draws=posterior.draws._replace(posterior=draws))
+    fit = ll.Fit._of(Findings.of(replace(mixed_fit._clustering, posterior=changed)))
+    assert "That number has not mixed" in words(fit)
+    assert "fixed_effect[weight: dose]" in fit.to_arviz().posterior.attrs["unmixed"]
+    with pytest.warns(ll.LambLongWarning, match="not mixed for .*'weight: dose'"):
+        fit.fixed_effects()
+    fit.report(tmp_path / "report.html")
+    assert "have not mixed for" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
 def test_the_groupings_are_distinct_and_include_both_causes(fit):
     table = fit.groupings
     labels = [fit.grouping(k).labels for k in table.index]
