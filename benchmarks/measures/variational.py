@@ -54,7 +54,7 @@ class _Cost(NamedTuple):
 
 def _fit(bench: Bench, data: Any, **options: Any) -> ll.Fit:
     with warnings.catch_warnings(action="ignore", category=ll.LambLongWarning):
-        return ll.fit(data, progress=False, device=bench.device, **options)
+        return ll.fit(data, calibrate=False, progress=False, device=bench.device, **options)
 
 
 def _write_wide(table: pd.DataFrame, path: Path) -> list[str]:
@@ -100,6 +100,7 @@ def _command(bench: Bench, n: int, write: Writer = _write_wide) -> _Cost:
         folder = Path(name)
         flags, truth = in_new_process(_write_cohort, write, folder / "cohort.parquet", n)
         command = [sys.executable, "-m", "lamb_long", "fit", folder / "cohort.parquet", *flags]
+        command.append("--no-calibrate")
         command += ["--id", "id", "--time", "time", "--covariates", "x", "--no-progress"]
         command += ["--method", "variational", "--out", folder / "out"]
         command += ["--device", bench.device] if bench.device else []
