@@ -12,7 +12,6 @@ from ..errors import InputError
 from ..model.layout import effect_table
 from ..posterior.clustering import Choice, Clustering, Labels
 from ..posterior.fitted import Posterior
-from ..posterior.scores import aligned_factors
 from . import estimates, snapshots
 from .classes import Classes
 from .groupings import describe_groupings, find_groupings
@@ -127,9 +126,8 @@ class Findings:
     @cached_property
     def factors(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The scores and the loadings."""
-        scores, loadings = aligned_factors(self.posterior.draws.snapshots)
+        space = self.posterior.gaps.space
         columns = pd.RangeIndex(1, self.posterior.n_factors + 1, name="factor")
         effects = effect_table(self.panel.schema).index
-        return pd.DataFrame(scores, self.panel.ids, columns), pd.DataFrame(
-            loadings, effects, columns
-        )
+        scores = pd.DataFrame(space.scores, self.panel.ids, columns)
+        return scores, pd.DataFrame(space.loadings, effects, columns)

@@ -4,16 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 from sklearn.metrics import adjusted_rand_score
 
 from ..posterior import partition
 from ..posterior.clustering import Clustering
+from ..posterior.evidence import MOST_SUBJECTS
 from ..posterior.fitted import Posterior
 from ..posterior.modes import least_size
 from ..posterior.partition import Labels
 from ..posterior.settling import LEAST_DIVIDED, RIVAL_AGREEMENT, divided
-from ..stats.clouds import half_whitened, subsample
+from ..stats.clouds import group_means, half_whitened, subsample
 from ..stats.consensus import consensus
 from ..stats.discriminant import complete_labels
 from .hierarchy import Tree
@@ -23,12 +23,12 @@ MOST_GROUPINGS, MOST_GROUPS = 5, 6
 SAME = 0.75
 #: Added to the stability in ranking. A finer grouping says more, and has more ways to slip.
 CREDIT_A_GROUP = 0.025
-N_TRIALS, MOST_SUBJECTS, LEAST_OF_EACH = 20, 1000, 10
+N_TRIALS = 20
 
 
 def stability(posterior: Posterior, labels: Labels) -> float:
     """The mean ARI with which half of each group tells the other half, in one draw at a time."""
-    sample, rng = subsample(labels, MOST_SUBJECTS, LEAST_OF_EACH), np.random.default_rng(0)
+    sample, rng = subsample(labels, MOST_SUBJECTS), np.random.default_rng(0)
     labels, scores = labels[sample], []
     for points in posterior.gaps.space.draws(sample, N_TRIALS):
         order = np.lexsort((rng.random(len(labels)), labels))
@@ -44,21 +44,16 @@ def _least(n_subjects: int) -> int:
     return max(least_size(n_subjects), 2)
 
 
-def _within(points: Float[np.ndarray, "N d"], labels: Labels) -> Float[np.ndarray, "N d"]:
-    """What is left when the groups are moved onto each other."""
-    members = np.eye(labels.max() + 1)[labels]
-    return points - (members.T @ points / members.sum(0)[:, None])[labels]
-
-
 def _candidates(posterior: Posterior, tree: Tree, first: Labels) -> Iterator[Labels]:
-    """Cuts, the chains' own partitions, and partitions that cross the first."""
+    """Cuts with and without the model's vote, its own partition, and ones that cross the first."""
     points, n = posterior.gaps.space.points, len(first)
     for count in range(2, min(MOST_GROUPS, n // _least(n)) + 1):
         yield tree.labels(count)
         yield consensus(points, count, _least(n))
     yield divided(posterior.gaps.partitions)
+    within = points - group_means(points, first)[first]
     for count in (2, 3):
-        yield consensus(_within(points, first), count, _least(n))
+        yield consensus(within, count, _least(n))
 
 
 def find_groupings(found: Clustering, tree: Tree) -> list[Labels]:

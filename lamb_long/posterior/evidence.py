@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Int
 
-from ..stats.clouds import half_whitened, subsample
+from ..stats.clouds import group_means, half_whitened, subsample
 from ..stats.consensus import consensus
 from ..stats.discriminant import extend_labels
 from ..stats.one_population import Comparison
@@ -23,8 +23,8 @@ LEAST_VALLEYS, MIXTURE_PENALTY = 1 / 3, 2
 SUGGESTIVE = 0.2
 #: A continuum takes this power to have seen two equal groups so many sds apart.
 LEAST_POWER, TELLING_DISTANCE = 0.8, 4.0
-#: Larger cohorts are tested on a sample, with so many of each rare cluster.
-MOST_SUBJECTS, LEAST_OF_EACH = 1000, 10
+#: Larger cohorts are tested on a sample.
+MOST_SUBJECTS = 1000
 MOST_DRAWS = 1000
 
 
@@ -90,7 +90,7 @@ class Gaps:
 
     @cached_property
     def _sample(self) -> Int[np.ndarray, " n"]:
-        return subsample(partition.by_size(self.partitions[-1]), MOST_SUBJECTS, LEAST_OF_EACH)
+        return subsample(partition.by_size(self.partitions[-1]), MOST_SUBJECTS)
 
     @cached_property
     def comparison(self) -> Comparison:
@@ -119,10 +119,10 @@ class Gaps:
 
     def nearest_pair(self, labels: Labels) -> tuple[int, int]:
         """The two groups with the least distance between their means, in pooled sds."""
-        sample = subsample(labels, 10 * MOST_SUBJECTS, LEAST_OF_EACH)
-        points, members = self.space.points[sample], np.eye(labels.max() + 1)[labels[sample]]
-        means = members.T @ points / members.sum(0)[:, None]
-        within = points - members @ means
+        sample = subsample(labels, 10 * MOST_SUBJECTS)
+        points = self.space.points[sample]
+        means = group_means(points, labels[sample])
+        within = points - means[labels[sample]]
         first, second = np.triu_indices(len(means), 1)
         gaps = means[first] - means[second]
         nearest = (gaps @ np.linalg.pinv(within.T @ within) * gaps).sum(1).argmin()
@@ -132,7 +132,7 @@ class Gaps:
         """The members of two groups against single populations."""
         members = np.flatnonzero(np.isin(labels, pair))
         sides = labels[members] == pair[1]
-        sample = subsample(sides.astype(int), MOST_SUBJECTS, LEAST_OF_EACH)
+        sample = subsample(sides.astype(int), MOST_SUBJECTS)
         points = self.space.unclustered(members[sample])
         return Comparison(points, least_size(len(sample)), sides[sample])
 

@@ -42,21 +42,23 @@ class Space:
 
     def __init__(self, snapshots: xr.Dataset) -> None:
         self._snapshots = snapshots
-        self._scores, loadings = aligned_factors(snapshots)
+        self.scores, self.loadings = aligned_factors(snapshots)
         own = snapshots["effect_variance"].to_numpy().mean(0)
-        self._sds = np.sqrt((loadings**2).sum(1) + own)[:, None]
-        self._axes, self._triangle = np.linalg.qr(loadings / self._sds)
+        self._sds = np.sqrt((self.loadings**2).sum(1) + own)[:, None]
+        self._axes, self._triangle = np.linalg.qr(self.loadings / self._sds)
 
     @cached_property
     def points(self) -> Float[np.ndarray, "N d"]:
         """The subjects' posterior means."""
-        return self._scores @ self._triangle.T
+        return self.scores @ self._triangle.T
 
-    def _loadings(self, snapshot: int) -> Float[np.ndarray, "effects d"]:
-        return self._snapshots["coefficients"].to_numpy()[snapshot, :, -self._scores.shape[1] :]
+    def _loadings_in(self, snapshot: int) -> Float[np.ndarray, "effects d"]:
+        return self._snapshots["coefficients"].to_numpy()[snapshot, :, -self.scores.shape[1] :]
 
     def _place(self, snapshot: int, factors: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
-        return (factors - factors.mean(0)) @ ((self._loadings(snapshot) / self._sds).T @ self._axes)
+        return (factors - factors.mean(0)) @ (
+            (self._loadings_in(snapshot) / self._sds).T @ self._axes
+        )
 
     def draws(
         self, subjects: Int[np.ndarray, " n"], count: int
@@ -75,12 +77,12 @@ class Space:
         """
         names = ("factors", "labels", "means", "precisions", "effect_variance")
         arrays = zip(*(self._snapshots[name].to_numpy() for name in names), strict=True)
-        total = np.zeros((len(subjects), self._scores.shape[1]))
+        total = np.zeros((len(subjects), self.scores.shape[1]))
         for s, (factors, labels, means, precisions, variances) in enumerate(arrays):
             own, slots, loadings = (
                 factors[subjects].astype(float),
                 labels[subjects],
-                self._loadings(s),
+                self._loadings_in(s),
             )
             single = np.linalg.pinv(np.atleast_2d(np.cov(own.T)), hermitian=True)
             pull = np.einsum("nde,ne->nd", precisions[slots], own - means[slots])

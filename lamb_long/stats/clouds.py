@@ -6,6 +6,8 @@ from jaxtyping import Float, Int
 Points = Float[np.ndarray, "n d"]
 #: A principal component with less than this share of the first one's sd is rounding error.
 LEAST_SPREAD = 1e-6
+#: A sample has so many of each rare group.
+LEAST_OF_EACH = 10
 
 
 def principal_components(
@@ -29,8 +31,14 @@ def half_whitened(points: Points) -> Float[np.ndarray, "n r"]:
     return white * np.sqrt(sds / sds.mean()) if len(sds) else white
 
 
-def subsample(labels: Int[np.ndarray, " N"], size: int, least: int) -> Int[np.ndarray, " n"]:
-    """About so many subjects at random, with at least ``least`` of each group that has them."""
+def group_means(points: Points, labels: Int[np.ndarray, " n"]) -> Float[np.ndarray, "K d"]:
+    """The mean of each group, none of which may be empty."""
+    members = np.eye(labels.max() + 1)[labels]
+    return members.T @ points / members.sum(0)[:, None]
+
+
+def subsample(labels: Int[np.ndarray, " N"], size: int) -> Int[np.ndarray, " n"]:
+    """About so many subjects at random, and some of every group."""
     order = np.random.default_rng(0).permutation(len(labels))
-    rare = [order[labels[order] == k][:least] for k in range(labels.max() + 1)]
+    rare = [order[labels[order] == k][:LEAST_OF_EACH] for k in range(labels.max() + 1)]
     return np.unique(np.concatenate([order[:size], *rare]))

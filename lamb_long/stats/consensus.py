@@ -12,8 +12,8 @@ from .tied_mixture import fit_tied, seed_labels
 
 Labels = Int[np.ndarray, " n"]
 N_SEEDS, N_STEPS = 16, 30
-#: The rules vote on a sample of a larger cohort, with so many of each rare group.
-MOST_POINTS, LEAST_OF_EACH = 2000, 10
+#: The rules vote on a sample of a larger cohort.
+MOST_POINTS = 2000
 
 
 def k_means(points: Points, count: int) -> Labels:
@@ -64,7 +64,7 @@ def consensus(points: Points, count: int, least: int, proposed: Labels | None = 
     the proposal stands.
     """
     given = np.zeros(len(points), int) if proposed is None else proposed
-    sample = subsample(given, MOST_POINTS, LEAST_OF_EACH)
+    sample = subsample(given, MOST_POINTS)
     if not np.ptp(points[sample], axis=0).any():
         return given
     cast = ballots(points[sample], count).values()
