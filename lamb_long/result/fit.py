@@ -1,41 +1,41 @@
 """The result of a fit."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
-from numpy.typing import ArrayLike
 
-from .analysis import estimates, export, refits, trajectories
-from .analysis.findings import Findings
-from .analysis.guidance import read_known
-from .analysis.summary import Summary, summarise_fit
-from .data import Panel
-from .errors import warn
-from .inference.methods import METHODS
-from .options import Settings
-from .outcomes.conclusions import Conclusions
-from .posterior import partition
-from .posterior.assignment import assign
-from .posterior.clustering import Clustering
-from .posterior.diagnostics import Diagnostics
-from .posterior.draws import Draws
-from .posterior.evidence import Evidence
-from .posterior.fitted import Posterior, library_versions
-from .posterior.prediction import Predictor
-from .runtime import memory
-from .runtime.devices import find_devices
-from .runtime.files import StrPath
-from .storage import fits
+from ..analysis import estimates, refits
+from ..analysis.findings import Findings
+from ..analysis.guidance import read_known
+from ..analysis.summary import Summary, summarise_fit
+from ..data import Panel
+from ..errors import warn
+from ..inference.methods import METHODS
+from ..options import Settings
+from ..outcomes.conclusions import Conclusions
+from ..posterior import partition
+from ..posterior.assignment import assign
+from ..posterior.clustering import Clustering
+from ..posterior.diagnostics import Diagnostics
+from ..posterior.draws import Draws
+from ..posterior.evidence import Evidence
+from ..posterior.fitted import Posterior, library_versions
+from ..posterior.prediction import Predictor
+from ..runtime import memory
+from ..runtime.devices import find_devices
+from ..runtime.files import StrPath
+from ..storage import fits
+from .estimates import Estimates
 
 if TYPE_CHECKING:
-    from .plots import Plots
+    from ..plots import Plots
 
 
-class Fit(Conclusions):
+class Fit(Estimates, Conclusions):
     """Clusters and posterior draws. Made by ``lamb_long.fit`` and ``lamb_long.load``."""
 
     def __init__(
@@ -196,61 +196,6 @@ class Fit(Conclusions):
         """The clusters, the model, what was left out, convergence and any problems."""
         return summarise_fit(self._findings)
 
-    @property
-    def feature_importance(self) -> pd.DataFrame:
-        """The share of each feature's variance that lies between clusters, strongest first.
-
-        ``importance`` is the sum of ``level``, ``trend`` and, if any feature has it,
-        ``volatility``. Each has a 95% credible interval.
-        """
-        return self._findings.importance
-
-    def trajectories(
-        self,
-        features: str | Iterable[str] | None = None,
-        *,
-        times: ArrayLike | None = None,
-        interval: float = 0.95,
-    ) -> pd.DataFrame:
-        """Each cluster's mean over time, in the data's units and at average covariates.
-
-        Parameters
-        ----------
-        features, times
-            By default all features, at 25 times across each one's observed range.
-        interval
-            The probability between ``lower`` and ``upper``.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``feature``, ``cluster``, ``level``, ``time``, ``mean``, ``lower`` and ``upper``. The
-            mean is a value, a rate per unit of exposure or per trial, or a level's probability.
-            That of a transformed feature is taken on its scale, and transformed back.
-        """
-        return trajectories.trajectories(self._findings, features, times, interval)
-
-    def fixed_effects(self, *, interval: float = 0.95) -> pd.DataFrame:
-        """The effect of one unit of each covariate on each feature, on the scale of its link.
-
-        If any feature is transformed, the column ``scale`` names what each effect changes.
-        """
-        schema = self._panel.schema
-        table = estimates.fixed_effects(schema, self._draws.posterior, interval)
-        warn(estimates.unmixed_effects(self.diagnostics))
-        plain = all(feature.transform.kind == "none" for feature in schema.features)
-        return table.drop(columns="scale") if plain else table
-
-    @property
-    def factor_scores(self) -> pd.DataFrame:
-        """Subjects by factors: posterior means, aligned across draws and chains."""
-        return self._findings.factors[0].copy()
-
-    @property
-    def loadings(self) -> pd.DataFrame:
-        """The change in each standardised random effect for one sd of each factor score."""
-        return self._findings.factors[1].copy()
-
     def stability(
         self, leave_out: float = 0.05, n_refits: int | None = None, **options: Any
     ) -> refits.Stability:
@@ -283,33 +228,12 @@ class Fit(Conclusions):
         """
         return refits.sensitivity(self._clustering, priors, options, Fit._of)
 
-    def to_arviz(
-        self,
-        *,
-        full: bool = False,
-        log_likelihood: bool = False,
-        posterior_predictive: bool = False,
-    ) -> Any:
-        """The draws as a ``DataTree`` for ArviZ 1.x, or ``InferenceData`` for earlier versions.
-
-        Parameters
-        ----------
-        full
-            Include every variable. By default ``posterior`` holds as many as ArviZ will plot at
-            once, and its attribute ``omitted`` names the rest.
-        log_likelihood
-            Add each measurement's log likelihood. The fit needs ``keep_random_effects=True``.
-        posterior_predictive
-            Add up to 50 replicates of the data a chain, and the observed data.
-        """
-        return export.to_arviz(self._findings.posterior, full, log_likelihood, posterior_predictive)
-
     @property
     def plot(self) -> "Plots":
         """Figures, such as ``fit.plot.trajectories()`` and ``fit.plot.similarity()``."""
         from matplotlib import pyplot
 
-        from .plots import Plots
+        from ..plots import Plots
 
         return Plots(self._findings, pyplot.figure)
 
@@ -324,7 +248,7 @@ class Fit(Conclusions):
             Results of ``survival``, ``association``, ``predictors``, ``stability`` or
             ``sensitivity`` to add.
         """
-        from .report import write_report
+        from ..report import write_report
 
         write_report(self._findings, path, include)
 

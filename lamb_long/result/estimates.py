@@ -1,0 +1,93 @@
+"""The methods of ``Fit`` that give the model's estimates and draws."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ..analysis import estimates, export, trajectories
+from ..analysis.findings import Findings
+from ..errors import warn
+
+
+class Estimates:
+    """Trajectories, effects and factors."""
+
+    _findings: Findings
+
+    @property
+    def feature_importance(self) -> pd.DataFrame:
+        """The share of each feature's variance that lies between clusters, strongest first.
+
+        ``importance`` is the sum of ``level``, ``trend`` and, if any feature has it,
+        ``volatility``. Each has a 95% credible interval.
+        """
+        return self._findings.importance
+
+    def trajectories(
+        self,
+        features: str | Iterable[str] | None = None,
+        *,
+        times: ArrayLike | None = None,
+        interval: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each cluster's mean over time, in the data's units and at average covariates.
+
+        Parameters
+        ----------
+        features, times
+            By default all features, at 25 times across each one's observed range.
+        interval
+            The probability between ``lower`` and ``upper``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``feature``, ``cluster``, ``level``, ``time``, ``mean``, ``lower`` and ``upper``. The
+            mean is a value, a rate per unit of exposure or per trial, or a level's probability.
+            That of a transformed feature is taken on its scale, and transformed back.
+        """
+        return trajectories.trajectories(self._findings, features, times, interval)
+
+    def fixed_effects(self, *, interval: float = 0.95) -> pd.DataFrame:
+        """The effect of one unit of each covariate on each feature, on the scale of its link.
+
+        If any feature is transformed, the column ``scale`` names what each effect changes.
+        """
+        schema = self._findings.panel.schema
+        table = estimates.fixed_effects(schema, self._findings.posterior.draws.posterior, interval)
+        warn(estimates.unmixed_effects(self._findings.posterior.diagnostics))
+        plain = all(feature.transform.kind == "none" for feature in schema.features)
+        return table.drop(columns="scale") if plain else table
+
+    @property
+    def factor_scores(self) -> pd.DataFrame:
+        """Subjects by factors: posterior means, aligned across draws and chains."""
+        return self._findings.factors[0].copy()
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """The change in each standardised random effect for one sd of each factor score."""
+        return self._findings.factors[1].copy()
+
+    def to_arviz(
+        self,
+        *,
+        full: bool = False,
+        log_likelihood: bool = False,
+        posterior_predictive: bool = False,
+    ) -> Any:
+        """The draws as a ``DataTree`` for ArviZ 1.x, or ``InferenceData`` for earlier versions.
+
+        Parameters
+        ----------
+        full
+            Include every variable. By default ``posterior`` holds as many as ArviZ will plot at
+            once, and its attribute ``omitted`` names the rest.
+        log_likelihood
+            Add each measurement's log likelihood. The fit needs ``keep_random_effects=True``.
+        posterior_predictive
+            Add up to 50 replicates of the data a chain, and the observed data.
+        """
+        return export.to_arviz(self._findings.posterior, full, log_likelihood, posterior_predictive)
