@@ -7,6 +7,9 @@ that hardly varies scores nothing, however much of that little lies between clus
 
 A volatile feature's noise is itself something that clusters can account for. Its share of the
 total is credited to them as far as they explain the size of one residual, log |σz|.
+
+A censored feature's variances are those of what would be written down. Differences beyond a limit
+are never seen, and the model can only extrapolate them.
 """
 
 import numpy as np
@@ -18,10 +21,13 @@ from ..data import Panel
 from ..families.entry import Measured
 from ..model.elementwise import named_parameters
 from ..model.parameters import FeatureDraws, by_feature
-from .snapshots import Clusters, summarise
+from .recording import censored_moments, check_scale, modelled_limits
+from .snapshots import Clusters, predictors, summarise
 
 #: The variance of log |z| for a standard normal z.
 LOG_NOISE_VARIANCE = np.pi**2 / 8
+#: A censored feature's variances are averaged over so many quantiles of its times.
+N_TIMES = 24
 
 
 def _noise(
@@ -38,8 +44,33 @@ def _noise(
     return draws.feature.entry.noise(measured)
 
 
-def feature_importance(panel: Panel, snapshots: xr.Dataset, clusters: Clusters) -> pd.DataFrame:
+def _as_observed(
+    draws: FeatureDraws, panel: Panel, clusters: Clusters, noise: Float[np.ndarray, " S"] | float
+) -> Float[np.ndarray, "2 S"]:
+    """The shares of a censored feature's level and trend. Far from a limit they are as usual."""
+    ends, rows = modelled_limits(panel, draws.position), panel.rows(draws.position)
+    quantiles = np.quantile(panel.time[rows], (np.arange(N_TIMES) + 0.5) / N_TIMES)
+    times, counts = np.unique(quantiles, return_counts=True)
+    weights, shares = counts / N_TIMES, (clusters.shares.T / clusters.shares.sum(1))[..., None]
+    moments = [
+        censored_moments(centre[0], np.sqrt(spread[..., 0, 0] + np.reshape(noise, (-1, 1))), ends)
+        for centre, spread in predictors(draws, clusters, times)
+    ]
+    means, variances = np.stack(moments, 1)
+    offsets = means - (shares * means).sum(0)
+    levels = offsets @ weights[:, None]
+    level, trend, within = (
+        (shares * each).sum(0) @ weights
+        for each in (levels**2 * np.ones(len(times)), (offsets - levels) ** 2, variances)
+    )
+    return np.stack([level, trend]) / (level + trend + within + 1e-12 * draws.feature.scale**2)
+
+
+def feature_importance(
+    panel: Panel, snapshots: xr.Dataset, clusters: Clusters, scale: str = "observed"
+) -> pd.DataFrame:
     """Each feature's between-cluster share of variance, split into level, trend and volatility."""
+    observed = check_scale(scale)
     shares = clusters.shares / clusters.shares.sum(1, keepdims=True)
     centre = np.einsum("sk,skd->sd", shares, clusters.means)
     offsets = clusters.means - centre[:, None]
@@ -62,6 +93,14 @@ def feature_importance(panel: Panel, snapshots: xr.Dataset, clusters: Clusters) 
         if draws.feature.volatile:
             explained = apart[:, 0, b] / (spread[:, 0, b] + LOG_NOISE_VARIANCE)
             volatility[:, draws.position] = explained * noise / total
+        if observed and draws.feature.censored:
+            seen = _as_observed(draws, panel, clusters, noise)
+            level[:, draws.position], trend[:, draws.position] = seen
+            # Only exact values show the noise, and it is part of what the means leave over.
+            exact = np.mean(panel.side[panel.rows(draws.position)] == 0)
+            volatility[:, draws.position] = np.minimum(
+                exact * volatility[:, draws.position], 1 - seen.sum(0)
+            )
     parts = {"importance": level + trend + volatility, "level": level, "trend": trend}
     if any(feature.volatile for feature in panel.schema.features):
         parts["volatility"] = volatility

@@ -1,5 +1,6 @@
 """The sampler's snapshots, read in terms of the reported clusters."""
 
+from collections.abc import Iterator
 from numbers import Real
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from ..errors import InputError
+from ..model.parameters import FeatureDraws
 from ..posterior.clustering import Clustering
 from ..posterior.partition import match_slots
 
@@ -69,6 +71,31 @@ def _match_components(snapshots: xr.Dataset, labels: Int[np.ndarray, " N"]) -> C
             + np.einsum("hk,hkd,hke->kde", weights, offsets, offsets)
         )
     return Clusters(np.array(shares), np.array(means), np.array(covariances))
+
+
+class ClusterPredictor(NamedTuple):
+    """A feature's predictors among a cluster's subjects. If it is volatile, the last is log σ."""
+
+    centre: Float[np.ndarray, "M S T"]
+    covariance: Float[np.ndarray, "S T M M"]
+
+
+def predictors(
+    draws: FeatureDraws, clusters: Clusters, times: Float[np.ndarray, " T"]
+) -> Iterator[ClusterPredictor]:
+    """Each cluster's, at these times and at average covariates."""
+    count, m, b, d = draws.loadings.shape
+    basis = np.pad(draws.feature.trend.basis(times), ((0, 0), (0, int(draws.feature.volatile))))
+    design = np.einsum("mn,tb->tmnb", np.eye(m), basis).reshape(len(times), m, m * b)
+    if draws.feature.volatile:
+        design = np.insert(design, m, np.eye(b)[-1], axis=1)
+    loadings = draws.loadings.reshape(count, m * b, d)
+    squares = np.einsum("tmi,tnj->ijtmn", design, design)
+    for k in range(clusters.shares.shape[1]):
+        means = draws.means.reshape(count, -1) + (loadings @ clusters.means[:, k, :, None])[..., 0]
+        spread = loadings @ clusters.covariances[:, k] @ loadings.mT
+        spread += draws.variances.reshape(count, m * b, 1) * np.eye(m * b)
+        yield ClusterPredictor(means @ design.transpose(1, 2, 0), np.tensordot(spread, squares))
 
 
 def summarise(

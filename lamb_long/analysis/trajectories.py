@@ -1,24 +1,34 @@
 """Each cluster's average course of a feature, on the scale of the measurements."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
+from scipy import special
 
 from ..data import Feature, Schema
 from ..data.messages.phrases import suggestion
 from ..errors import InputError
 from ..families.entry import NormalPredictor
-from ..model.elementwise import N_SOBOL_NODES, average
+from ..model.elementwise import N_SOBOL_NODES, average, named_parameters
 from ..model.parameters import FeatureDraws, by_feature
 from ..runtime import memory
 from .findings import Findings
-from .snapshots import Clusters, summarise
+from .recording import (
+    Limit,
+    censored_moments,
+    check_scale,
+    largest_share,
+    modelled_limits,
+    possible_range,
+)
+from .snapshots import ClusterPredictor, predictors, summarise
 
-N_TIMES = 25
+N_TIMES, N_SCALE_NODES = 25, 7
 
 
 def choose_features(schema: Schema, features: str | Iterable[str] | None) -> list[int]:
@@ -41,25 +51,69 @@ def reported_levels(feature: Feature) -> tuple[str, ...]:
     return feature.levels[1:] if feature.entry.values == "binary" else feature.levels or ("",)
 
 
+def _normal_nodes() -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(N_SCALE_NODES)
+    return nodes, weights / weights.sum()
+
+
+def _censored_mean(
+    draws: FeatureDraws, normal: ClusterPredictor, ends: list[Limit]
+) -> Float[np.ndarray, "1 S T"]:
+    """The mean of what is written, over subjects and noise.
+
+    A measurement is normal given its noise's sd. That varies by subject if the feature is volatile,
+    and by measurement if its noise is Student's t.
+    """
+    centre, covariance = normal.centre, normal.covariance
+    own, (nodes, weights) = named_parameters(draws.family, draws.own), _normal_nodes()
+    variance, subjects, tails = covariance[..., 0, 0], [], [(1.0, 1.0)]
+    if draws.feature.volatile:
+        spread = np.sqrt(covariance[..., 1, 1])
+        slope = covariance[..., 0, 1] / spread
+        variance = variance - slope**2
+        for z, weight in zip(nodes, weights, strict=True):
+            subjects.append((weight, centre[0] + slope * z, np.exp(centre[1] + spread * z)))
+    else:
+        subjects.append((1.0, centre[0], own["residual_sd"][:, None]))
+    if (df := own.get("degrees_of_freedom")) is not None:
+        df = np.reshape(df, (-1, 1))
+        inflations = (df / special.chdtri(df, special.ndtr(z)) for z in nodes)
+        tails = list(zip(weights, inflations, strict=True))
+    total = np.zeros_like(variance)
+    for (weight, mean, sd), (share, inflation) in product(subjects, tails):
+        sd = np.sqrt(variance + sd**2 * inflation)
+        total += weight * share * censored_moments(mean, sd, ends)[0]
+    return total[None]
+
+
+def _mean_share(normal: ClusterPredictor, most: float) -> Float[np.ndarray, "1 S T"]:
+    """The mean of a lognormal rate that stops at ``most``. The unseen tail would swamp the rest."""
+    centre, sd = normal.centre - np.log(most), np.sqrt(normal.covariance[..., 0, 0])
+    below = np.exp(centre + sd**2 / 2 + special.log_ndtr(-centre / sd - sd))
+    return most * (below + special.ndtr(centre / sd))
+
+
+def _latent_mean(draws: FeatureDraws, normal: ClusterPredictor) -> Float[np.ndarray, "levels S T"]:
+    if draws.feature.volatile:
+        normal = ClusterPredictor(normal.centre[:1], normal.covariance[..., :1, :1])
+    integrate = partial(average, draws.family, *normal, draws.own[..., None])
+    return draws.feature.entry.mean(NormalPredictor(*normal, integrate))
+
+
 def _expected(
-    draws: FeatureDraws, clusters: Clusters, cluster: int, times: Float[np.ndarray, " T"]
-) -> Float[np.ndarray, "S levels T"]:
-    """The mean over a cluster's subjects, which for a curved link is not its centre's mean.
+    fit: Findings, draws: FeatureDraws, times: Float[np.ndarray, " T"], observed: bool
+) -> Float[np.ndarray, "S K levels T"]:
+    """The mean over each cluster's subjects, which for a curved link is not its centre's mean.
 
     A transformed feature is averaged on its own scale, so a logged one gives a geometric mean.
     """
-    basis = np.pad(draws.feature.trend.basis(times), ((0, 0), (0, int(draws.feature.volatile))))
-    count, m, b, d = draws.loadings.shape
-    means = draws.means + np.einsum("smbd,sd->smb", draws.loadings, clusters.means[:, cluster])
-    loadings = draws.loadings.reshape(count, m * b, d)
-    spread = loadings @ clusters.covariances[:, cluster] @ loadings.mT
-    spread += draws.variances.reshape(count, m * b, 1) * np.eye(m * b)
-    squares = basis[:, :, None] * basis[:, None]
-    covariance = np.tensordot(spread.reshape(count, m, b, m, b), squares, ((2, 4), (1, 2)))
-    normal = means.swapaxes(0, 1) @ basis.T, np.moveaxis(covariance, -1, 1)
-    integrate = partial(average, draws.family, *normal, draws.own[..., None])
-    mean = draws.feature.entry.mean(NormalPredictor(*normal, integrate))
-    return draws.feature.transform.inverse(mean).swapaxes(0, 1)
+    mean: Callable[[ClusterPredictor], np.ndarray] = partial(_latent_mean, draws)
+    if observed and (ends := modelled_limits(fit.panel, draws.position)):
+        mean = partial(_censored_mean, draws, ends=ends)
+    elif observed and (most := largest_share(fit.panel, draws.position)):
+        mean = partial(_mean_share, most=most)
+    means = [mean(normal).swapaxes(0, 1) for normal in predictors(draws, fit.matched, times)]
+    return draws.feature.transform.inverse(np.stack(means, 1))
 
 
 def _check_times(times: ArrayLike, schema: Schema) -> Float[np.ndarray, " T"]:
@@ -77,11 +131,12 @@ def trajectories(
     features: str | Iterable[str] | None,
     times: ArrayLike | None,
     interval: float,
+    scale: str = "observed",
 ) -> pd.DataFrame:
     """One row for each feature, cluster, level and time."""
     panel, snapshots, clusters = fit.panel, fit.posterior.draws.snapshots, fit.matched
     schema, (count, n_clusters) = panel.schema, clusters.shares.shape
-    chosen = choose_features(schema, features)
+    chosen, observed = choose_features(schema, features), check_scale(scale)
     given = None if times is None else _check_times(times, schema)
     if given is not None:
         widest = max(len(schema.features[k].levels) for k in chosen)
@@ -93,12 +148,12 @@ def trajectories(
     for draws in map(parts.__getitem__, chosen):
         seen = panel.time[panel.rows(draws.position)]
         grid = np.unique(np.linspace(seen.min(), seen.max(), N_TIMES)) if given is None else given
-        values = np.stack([_expected(draws, clusters, k, grid) for k in range(n_clusters)], 1)
+        values = _expected(fit, draws, grid, observed).reshape(count, -1)
+        ends = possible_range(panel, draws.position) if observed else (-np.inf, np.inf)
         levels = reported_levels(draws.feature)
         keys = [[draws.feature.name], fit.cluster_index, levels, grid]
         index = pd.MultiIndex.from_product(keys, names=["feature", "cluster", "level", "time"])
-        tables.append(
-            pd.DataFrame(summarise(values.reshape(count, -1), interval), index).reset_index()
-        )
+        summary = pd.DataFrame(summarise(values.clip(*ends), interval), index)
+        tables.append(summary.clip(*ends).reset_index())  # A mean's rounding may pass an end.
     table = pd.concat(tables, ignore_index=True)
     return table.drop(columns="time") if schema.time is None else table

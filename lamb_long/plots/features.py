@@ -5,10 +5,11 @@ import pandas as pd
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..analysis.findings import Findings
+from ..analysis.recording import limits
 from ..data import Feature, Panel
+from .axes import Floor, log_axis, number, shifted_log_axis
 from .style import DARK, LIGHT, cluster_axis, colour, plain, some_subjects, time_label
 
 MOST_LINES = 150
@@ -21,7 +22,24 @@ def _observed(panel: Panel, position: int, level: str) -> Float[np.ndarray, " n"
     if feature.levels:
         return (panel.value[rows] == feature.levels.index(level)).astype(float)
     shift = feature.transform.shift if feature.transform.kind == "clr" else 0
-    return (panel.value[rows] + shift) / panel.size[rows]
+    value = (panel.value[rows] + shift) / panel.size[rows]
+    for limit in limits(panel, position):
+        if limit.written == limit.threshold:
+            value = np.where(panel.side[rows] == limit.sign, panel.recorded(position), value)
+    return value
+
+
+def _floor(panel: Panel, position: int) -> Floor | None:
+    """Where a log axis shows the values that were not detected."""
+    transform, value = panel.schema.features[position].transform, panel.recorded(position)
+    if transform.kind != "log" or value.min() < 0:
+        return None
+    if value.min() == 0:
+        return Floor(transform.shift, "0")
+    for limit in limits(panel, position):
+        if limit.sign < 0 and limit.written == limit.threshold == value.min():
+            return Floor(limit.threshold, f"≤ {number(limit.threshold)}")
+    return None
 
 
 def _quantity(feature: Feature, level: str) -> str:
@@ -58,6 +76,16 @@ def _shares(ax: Axes, data: pd.DataFrame) -> None:
     ax.scatter(means["time"], means["value"], sizes, shades, alpha=0.5, linewidths=0)
 
 
+def _curve(ax: Axes, curve: pd.DataFrame, seen: pd.Series, shade: str) -> None:
+    """A mean and its band. The line is dotted before and after its cluster's measurements."""
+    time, step = curve["time"], curve["time"].diff().max()
+    ax.fill_between(time, curve["lower"], curve["upper"], color=shade, alpha=0.2, linewidth=0)
+    within = time.between(seen.min() - step, seen.max() + step, "neither")
+    ax.plot(time, curve["mean"].where(within), color=shade, linewidth=2.2, zorder=3)
+    if not within.all():
+        ax.plot(time, curve["mean"], ":", color=shade, linewidth=1.6, zorder=3)
+
+
 def trajectory(ax: Axes, fit: Findings, position: int, level: str, curves: pd.DataFrame) -> None:
     """The clusters' means of one feature, or probabilities of one level, over the data.
 
@@ -69,6 +97,9 @@ def trajectory(ax: Axes, fit: Findings, position: int, level: str, curves: pd.Da
         value=_observed(panel, position, level),
         cluster=fit.clustering.labels[panel.subject[rows]] + 1,
     )
+    if (floor := _floor(panel, position)) and data["value"].min() == 0:
+        data["value"] = data["value"].clip(floor.value)
+        curves = curves.assign(**curves[["mean", "lower", "upper"]].clip(floor.value))
     sample = data[data["subject"].isin(some_subjects(fit.clustering.labels, MOST_LINES))]
     if (
         len(curves) == fit.clustering.n_clusters
@@ -87,28 +118,15 @@ def trajectory(ax: Axes, fit: Findings, position: int, level: str, curves: pd.Da
         else:
             _spaghetti(ax, sample)
         for k, curve in curves.groupby("cluster"):
-            ax.fill_between(
-                curve["time"],
-                curve["lower"],
-                curve["upper"],
-                color=colour(k),
-                alpha=0.2,
-                linewidth=0,
-            )
-            ax.plot(curve["time"], curve["mean"], color=colour(k), linewidth=2.2, zorder=3)
+            _curve(ax, curve, data.loc[data["cluster"] == k, "time"], colour(k))
         ax.set_xlabel(time_label(panel.schema))
     if feature.levels:
         ax.set_ylim(-0.03, 1.03)
-    elif (
-        feature.transform.kind in ("log", "clr")
-        and min(data["value"].min(), curves["lower"].min()) > 0
-    ):
-        ax.set_yscale("log")
-        ax.yaxis.set_major_locator(
-            LogLocator(subs=(1, 2, 5) if np.ptp(np.log10(data["value"])) < 2.5 else (1,))
-        )
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_formatter(NullFormatter())
+    elif feature.transform.kind in ("log", "clr"):
+        if data["value"].min() > 0:
+            log_axis(ax, floor)
+        else:
+            shifted_log_axis(ax, feature.transform)
     ax.set_title(plain(feature.name), loc="left", fontsize=11)
     ax.set_ylabel(_quantity(feature, level))
 

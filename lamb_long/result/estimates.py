@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..analysis import estimates, export, trajectories
 from ..analysis.findings import Findings
+from ..analysis.importance import feature_importance
 from ..errors import warn
 
 
@@ -21,9 +22,17 @@ class Estimates:
         """The share of each feature's variance that lies between clusters, strongest first.
 
         ``importance`` is the sum of ``level``, ``trend`` and, if any feature has it,
-        ``volatility``. Each has a 95% credible interval.
+        ``volatility``. Each has a 95% credible interval. A censored feature counts as it
+        would be observed.
         """
         return self._findings.importance
+
+    def importance(self, *, scale: str = "observed") -> pd.DataFrame:
+        """``feature_importance``, or with ``scale="latent"`` that of the uncensored quantities."""
+        found = self._findings
+        return feature_importance(
+            found.panel, found.posterior.draws.snapshots, found.matched, scale
+        )
 
     def trajectories(
         self,
@@ -31,6 +40,7 @@ class Estimates:
         *,
         times: ArrayLike | None = None,
         interval: float = 0.95,
+        scale: str = "observed",
     ) -> pd.DataFrame:
         """Each cluster's mean over time, in the data's units and at average covariates.
 
@@ -40,6 +50,9 @@ class Estimates:
             By default all features, at 25 times across each one's observed range.
         interval
             The probability between ``lower`` and ``upper``.
+        scale
+            "observed" is the mean of what would be written down, within the feature's range.
+            "latent" is that of the quantity behind it, which may pass any limit.
 
         Returns
         -------
@@ -48,7 +61,7 @@ class Estimates:
             mean is a value, a rate per unit of exposure or per trial, or a level's probability.
             That of a transformed feature is taken on its scale, and transformed back.
         """
-        return trajectories.trajectories(self._findings, features, times, interval)
+        return trajectories.trajectories(self._findings, features, times, interval, scale)
 
     def fixed_effects(self, *, interval: float = 0.95) -> pd.DataFrame:
         """The effect of one unit of each covariate on each feature, on the scale of its link.
