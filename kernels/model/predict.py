@@ -48,7 +48,7 @@ class EffectsGivenFactors(NamedTuple):
 Explanation = tuple[Evidence, tuple[EffectsGivenFactors, ...]]
 
 
-def _look(
+def look(
     model: Model,
     effects: tuple[Effects, ...],
     factors: Float[Array, "N d"],
@@ -63,7 +63,7 @@ def _look(
     return views
 
 
-def _find_mode(
+def find_mode(
     model: Model,
     effects: tuple[Effects, ...],
     mean: Float[Array, " d"],
@@ -74,7 +74,7 @@ def _find_mode(
 
     def newton(carry: tuple) -> tuple:
         count, _, factors, modes, _ = carry
-        views = _look(model, effects, factors, modes)
+        views = look(model, effects, factors, modes)
         information = jnp.asarray(sum(factor_information(*view, d) for view in views))
         white = whitener(information.transpose(2, 0, 1) + precision)
         pull = (mean - factors) @ precision
@@ -109,18 +109,16 @@ def _explain(
     mean: Float[Array, " d"],
     precision: Float[Array, "d d"],
 ) -> Explanation:
-    modes, evidence = _find_mode(model, effects, mean, precision)
+    modes, evidence = find_mode(model, effects, mean, precision)
     groups = []
-    for mode, (cells, at) in zip(
-        modes, _look(model, effects, evidence.factors, modes), strict=True
-    ):
+    for mode, (cells, at) in zip(modes, look(model, effects, evidence.factors, modes), strict=True):
         pushes = cells.prior_precision * loadings(at.effects, len(mean))
         gain = jnp.einsum("jkrn,krd->djrn", cells.covariance, pushes)
         groups.append(EffectsGivenFactors(mode, gain, cells.covariance))
     return evidence, tuple(groups)
 
 
-def _for_each_cluster(
+def for_each_cluster(
     function: Callable[..., Tree],
     effects: tuple[Effects, ...],
     means: Float[Array, "S K d"],
@@ -139,9 +137,7 @@ def cluster_evidence(
     precisions: Float[Array, "S K d d"],
 ) -> Evidence:
     """The evidence, with leading axes (S, K), under S draws of the parameters."""
-    return _for_each_cluster(
-        lambda *given: _find_mode(model, *given)[1], effects, means, precisions
-    )
+    return for_each_cluster(lambda *given: find_mode(model, *given)[1], effects, means, precisions)
 
 
 def cluster_posterior(
@@ -151,4 +147,4 @@ def cluster_posterior(
     precisions: Float[Array, "S K d d"],
 ) -> Explanation:
     """The same, with each group's random effects. They take far more memory."""
-    return _for_each_cluster(lambda *given: _explain(model, *given), effects, means, precisions)
+    return for_each_cluster(lambda *given: _explain(model, *given), effects, means, precisions)

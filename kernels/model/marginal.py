@@ -1,0 +1,79 @@
+"""The likelihood of a subject's measurements, with its factors and random effects integrated out.
+
+Laplace's method, in ``predict``, is close enough to tell clusters apart, as its error is much the
+same in each. Between models it is not: a t's curvature is only a stand-in, and a few binary values
+are far from normal. So each cell that is not Gaussian is corrected by the mean ratio of its
+likelihood to the quadratic that stood for it. But for quadrature that is exact with one such
+feature, or independent ones, and it is the first term of an expansion otherwise.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import stats
+
+from ..numerics.linalg import inner, invert_cells, matvec, vecmat
+from .arrays import Group, Model
+from .cells import Cells, Position
+from .likelihood import evaluate
+from .predict import find_mode, for_each_cluster, look
+from .state import Effects, loadings
+
+N_NODES = 32
+#: The nodes are spread this much more than the normal picture, whose tails may be too light.
+WIDENING = 1.3
+
+
+def _nodes(q: int) -> tuple[Float[np.ndarray, "nodes q"], Float[np.ndarray, " nodes"]]:
+    """Nodes and log weights that average over a standard normal."""
+    count = max(N_NODES, 2 ** int(np.ceil(np.log2(8 * q))))
+    half = stats.norm.ppf(stats.qmc.Sobol(q, seed=0).random(count // 2))
+    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
+    nodes = np.r_[half, -half]
+    log_weights = (nodes**2).sum(1) * (1 - WIDENING**2) / 2
+    return WIDENING * nodes, log_weights - np.logaddexp.reduce(log_weights)
+
+
+def _correction(
+    group: Group, cells: Cells, at: Position, factor_root: Float[Array, "N d d"]
+) -> Float[Array, "R N"]:
+    """The log of that mean ratio, over each cell's random effects with the factors unknown."""
+    pushes = cells.prior_precision * loadings(at.effects, factor_root.shape[-1])
+    gain = jnp.einsum("jkrn,krd,ned->ejrn", cells.covariance, pushes, factor_root)
+    covariance = cells.covariance + (gain[:, :, None] * gain[:, None]).sum(0)
+    root = invert_cells(invert_cells(covariance)[0])[1]
+
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        step = vecmat(node[0][:, None, None], root)
+        moved = at.effects._replace(random_effects=at.effects.random_effects + step)
+        slope = at.local.score - matvec(cells.curvature.effects, step) / 2
+        ratio = evaluate(group, moved).log_kernel - at.local.log_kernel - inner(step, slope)
+        return jnp.logaddexp(total, node[1] + ratio), None
+
+    return jax.lax.scan(add, jnp.full_like(at.local.log_kernel, -jnp.inf), _nodes(len(root)))[0]
+
+
+def _integrate(
+    model: Model,
+    effects: tuple[Effects, ...],
+    mean: Float[Array, " d"],
+    precision: Float[Array, "d d"],
+) -> Float[Array, " N"]:
+    modes, evidence = find_mode(model, effects, mean, precision)
+    total, views = evidence.log_likelihood, look(model, effects, evidence.factors, modes)
+    for group, (cells, at) in zip(model.groups, views, strict=True):
+        total -= jnp.log(at.effects.effect_variance).sum() / 2
+        if not group.family.conjugate:
+            total += _correction(group, cells, at, evidence.root).sum(0)
+    return total
+
+
+def cluster_likelihood(
+    model: Model,
+    effects: tuple[Effects, ...],
+    means: Float[Array, "S K d"],
+    precisions: Float[Array, "S K d d"],
+) -> Float[Array, "S K N"]:
+    """Each subject's log likelihood in each cluster, less its families' normalisers."""
+    return for_each_cluster(lambda *given: _integrate(model, *given), effects, means, precisions)
