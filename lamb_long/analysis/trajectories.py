@@ -14,7 +14,7 @@ from ..data import Feature, Schema
 from ..data.messages.phrases import suggestion
 from ..errors import InputError
 from ..families.entry import NormalPredictor
-from ..model.elementwise import N_SOBOL_NODES, average, named_parameters
+from ..model.elementwise import N_SOBOL_NODES, average, hermite_nodes, named_parameters
 from ..model.parameters import FeatureDraws, by_feature
 from ..runtime import memory
 from .findings import Findings
@@ -28,7 +28,9 @@ from .recording import (
 )
 from .snapshots import ClusterPredictor, predictors, summarise
 
-N_TIMES, N_SCALE_NODES = 25, 7
+N_TIMES = 25
+#: Quadrature nodes for a subject's volatility, and for the scale that makes a normal a t.
+N_VOLATILITY_NODES, N_TAIL_NODES = 24, 7
 
 
 def choose_features(schema: Schema, features: str | Iterable[str] | None) -> list[int]:
@@ -51,11 +53,6 @@ def reported_levels(feature: Feature) -> tuple[str, ...]:
     return feature.levels[1:] if feature.entry.values == "binary" else feature.levels or ("",)
 
 
-def _normal_nodes() -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(N_SCALE_NODES)
-    return nodes, weights / weights.sum()
-
-
 def _censored_mean(
     draws: FeatureDraws, normal: ClusterPredictor, ends: list[Limit]
 ) -> Float[np.ndarray, "1 S T"]:
@@ -65,18 +62,18 @@ def _censored_mean(
     and by measurement if its noise is Student's t.
     """
     centre, covariance = normal.centre, normal.covariance
-    own, (nodes, weights) = named_parameters(draws.family, draws.own), _normal_nodes()
+    own = named_parameters(draws.family, draws.own)
     variance, subjects, tails = covariance[..., 0, 0], [], [(1.0, 1.0)]
     if draws.feature.volatile:
         spread = np.sqrt(covariance[..., 1, 1])
         slope = covariance[..., 0, 1] / spread
         variance = variance - slope**2
-        for z, weight in zip(nodes, weights, strict=True):
+        for z, weight in zip(*hermite_nodes(N_VOLATILITY_NODES), strict=True):
             subjects.append((weight, centre[0] + slope * z, np.exp(centre[1] + spread * z)))
     else:
         subjects.append((1.0, centre[0], own["residual_sd"][:, None]))
     if (df := own.get("degrees_of_freedom")) is not None:
-        df = np.reshape(df, (-1, 1))
+        df, (nodes, weights) = np.reshape(df, (-1, 1)), hermite_nodes(N_TAIL_NODES)
         inflations = (df / special.chdtri(df, special.ndtr(z)) for z in nodes)
         tails = list(zip(weights, inflations, strict=True))
     total = np.zeros_like(variance)

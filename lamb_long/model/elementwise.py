@@ -64,10 +64,17 @@ def _in_blocks(
 
 
 @cache
+def hermite_nodes(count: int) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, " count"]]:
+    """Nodes and weights that average over a standard normal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights / weights.sum()
+
+
+@cache
 def _normal_nodes(m: int) -> tuple[Float[np.ndarray, "m nodes"], Float[np.ndarray, " nodes"]]:
     if m == 1:
-        nodes, weights = np.polynomial.hermite_e.hermegauss(N_HERMITE_NODES)
-        return nodes[None], weights / weights.sum()
+        nodes, weights = hermite_nodes(N_HERMITE_NODES)
+        return nodes[None], weights
     half = stats.norm.ppf(stats.qmc.Sobol(m, seed=0).random(N_SOBOL_NODES // 2)).T
     return np.c_[half, -half], np.full(N_SOBOL_NODES, 1 / N_SOBOL_NODES)
 
