@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,18 @@ import pandas as pd
 
 from ...errors import InputError
 from ..table import Table, parts
+from .adat import is_adat, read_adat
 from .annotated import is_annotated, read_annotated, read_h5ad
 from .delimited import read_delimited
+from .geo import is_series_matrix, read_series_matrix
+from .grid import HEAD_ROWS
 from .limits import check_size
+from .market import is_market, read_market
 from .options import ReadOptions
 from .parquet import read_parquet
 from .stats_files import READERS, read_stats_file
+from .tagged import tagged_rows
+from .text import open_lines
 from .workbooks import read_workbook
 
 _SAVE_AS = "Save it as CSV, Excel (.xlsx) or Parquet."
@@ -103,7 +110,7 @@ def _read_file(
             return read_workbook(path, id, keys, options, sheet_option, labels)
         if start.startswith(b"PAR1"):
             return _read_parquet(path, id, keys)
-        return read_delimited(path, id, options)
+        return _read_text(path, id, options, samples_only=sheet_option == "samples_sheet")
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Each library has its own exceptions for a damaged file.
@@ -111,6 +118,22 @@ def _read_file(
             f"{path} cannot be read ({error}). Check that it is complete, has no password and "
             f"that you may open it. Or else: {_SAVE_AS}"
         ) from error
+
+
+def _read_text(path: Path, id: str | None, options: ReadOptions, samples_only: bool) -> Table:
+    """Text shows its format in its first lines, whatever the file is called."""
+    skip = options.skip_rows or 0
+    with open_lines(path, options.encoding) as rest:
+        head = list(islice(rest, skip + HEAD_ROWS))
+        lines = chain(head, rest)
+        if is_market(head):
+            return read_market(lines, path, id, options.encoding)
+        if is_series_matrix(head[skip:]):
+            rows = tagged_rows(lines, head, options)
+            return read_series_matrix(rows, path.name, id, options, samples_only)
+        if is_adat(head[skip:]):
+            return read_adat(tagged_rows(lines, head, options), path.name, id, options)
+        return read_delimited(lines, path.name, id, options)
 
 
 def _read_parquet(path: Path, id: str | None, keys: Sequence[str]) -> Table:

@@ -127,8 +127,8 @@ def _likely_header(head: Sequence[Row]) -> int:
 
 
 def _is_comment(cells: Sequence[str]) -> bool:
-    """A remark on a line of its own, or one of QIIME 2's directives."""
-    if cells[0].startswith("#") and filled(cells) == 1:
+    """A remark or a tag on a line of its own, or one of QIIME 2's directives."""
+    if cells[0].startswith(("#", "!")) and filled(cells) == 1:
         return True
     return cells[0].lower().startswith("#q2:") or cells[-1].lower().startswith("#q2:")
 
@@ -136,7 +136,11 @@ def _is_comment(cells: Sequence[str]) -> bool:
 def _without_comments(rows: Iterator[Row], skipped: list[int], width: int) -> Iterator[Row]:
     for row in rows:
         cells = row[1]
-        if ("#" in cells[0] or "#" in cells[-1]) and width > 1 and _is_comment(cells):
+        if (
+            (cells[0][:1] == "!" or "#" in cells[0] + cells[-1])
+            and width > 1
+            and _is_comment(cells)
+        ):
             skipped.append(row[0])
         else:
             yield row
