@@ -20,18 +20,23 @@ from .likelihood import evaluate
 from .predict import find_mode, for_each_cluster, look
 from .state import Effects, loadings
 
-N_NODES = 32
+#: Gauss-Hermite nodes a side, by the number of random effects. More effects take Sobol points.
+GRID_SIDES = {1: 16, 2: 6, 3: 5}
 #: The nodes are spread this much more than the normal picture, whose tails may be too light.
 WIDENING = 1.3
 
 
 def _nodes(q: int) -> tuple[Float[np.ndarray, "nodes q"], Float[np.ndarray, " nodes"]]:
     """Nodes and log weights that average over a standard normal."""
-    count = max(N_NODES, 2 ** int(np.ceil(np.log2(8 * q))))
-    half = stats.norm.ppf(stats.qmc.Sobol(q, seed=0).random(count // 2))
-    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
-    nodes = np.r_[half, -half]
-    log_weights = (nodes**2).sum(1) * (1 - WIDENING**2) / 2
+    if q in GRID_SIDES:
+        axis, weights = np.polynomial.hermite_e.hermegauss(GRID_SIDES[q])
+        grid = np.indices([len(axis)] * q).reshape(q, -1).T
+        nodes, log_weights = axis[grid], np.log(weights)[grid].sum(1)
+    else:
+        half = stats.norm.ppf(stats.qmc.Sobol(q, seed=0).random_base2(int(np.log2(q)) + 4))
+        half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
+        nodes, log_weights = np.r_[half, -half], np.zeros(2 * len(half))
+    log_weights += (nodes**2).sum(1) * (1 - WIDENING**2) / 2
     return WIDENING * nodes, log_weights - np.logaddexp.reduce(log_weights)
 
 

@@ -8,13 +8,20 @@ import numpy as np
 import xarray as xr
 
 from ..data import Panel
+from ..errors import InputError
+from ..inference.mcmc.snapshots import at_least
 from ..model.layout import family_of
 from ..posterior.draws import SAMPLE, Draws
 from ..posterior.fitted import Posterior
+from ..posterior.marginal import subject_log_likelihood
+from ..runtime import memory
+from ..runtime.devices import find_again
 from . import pointwise
 
 #: ArviZ 1.x draws one panel a quantity, and refuses more than this by default.
 MOST_QUANTITIES = 40
+#: Importance sampling must fit the tail of its weights. A default fit stores this many states.
+LEAST_STATES = 160
 _FIRST = ("residual_sd", "fixed_effect")
 
 
@@ -59,17 +66,52 @@ def _by_feature(panel: Panel, values: np.ndarray) -> xr.Dataset:
     return _numbered(xr.Dataset(variables))
 
 
-def _log_likelihood(panel: Panel, draws: Draws) -> xr.Dataset:
-    values = pointwise.log_likelihood(panel, draws)
-    ids = panel.ids.to_numpy()
-    ids = ids if ids.dtype.kind in "iuf" else np.array([str(id) for id in panel.ids], object)
+def _ids(panel: Panel) -> np.ndarray:
+    ids = panel.ids.to_numpy(copy=True)
+    return ids if ids.dtype.kind in "iuf" else np.array([str(id) for id in panel.ids], object)
+
+
+def _by_measurement(panel: Panel, draws: Draws) -> xr.Dataset:
+    values, ids = pointwise.log_likelihood(panel, draws), _ids(panel)
     names = np.array([feature.name for feature in panel.schema.features], object)
     about = {"subject": ids[panel.subject], "feature": names[panel.feature], "time": panel.time}
     dataset = _numbered(xr.Dataset({"value": ((*SAMPLE, "measurement"), values)}))
     return dataset.assign_coords({k: ("measurement", v.copy()) for k, v in about.items()})
 
 
-def to_arviz(posterior: Posterior, full: bool, log_likelihood: bool, predictive: bool) -> Any:
+def _by_subject(posterior: Posterior) -> xr.Dataset:
+    panel, count = posterior.panel, max(posterior.draws.snapshots.sizes["snapshot"], LEAST_STATES)
+    needed = 8 * count * (2 * len(panel.ids) + 4 * int(panel.counts.max()))
+    memory.require(needed, "The log likelihood by subject", "Fit a sample of the subjects.")
+    device = find_again(posterior.device)
+    values = subject_log_likelihood(posterior, at_least(posterior, LEAST_STATES, [device]))
+    values = values.reshape(posterior.draws.posterior.sizes["chain"], -1, len(panel.ids))
+    dataset = _numbered(xr.Dataset({"value": ((*SAMPLE, "subject"), values)}))
+    return dataset.assign_coords(subject=_ids(panel))
+
+
+def _thinned(group: xr.Dataset, count: int) -> xr.Dataset:
+    """ArviZ divides the posterior's effective size by the log likelihood's number of draws."""
+    if "draw" not in group.dims:
+        return group
+    chosen = np.linspace(group.sizes["draw"] - 1, 0, count, endpoint=False)[::-1].astype(int)
+    return group.isel(draw=chosen).assign_coords(draw=np.arange(count))
+
+
+def _unit(posterior: Posterior, asked: bool | str) -> str | None:
+    """What the log likelihood is by, if it is asked for."""
+    if isinstance(asked, str):
+        if asked not in ("subject", "measurement"):
+            raise InputError(
+                f"log_likelihood must be True, False, 'subject' or 'measurement', not {asked!r}."
+            )
+        return asked
+    kept = "random_effects" in posterior.draws.subject_draws
+    repeated = posterior.panel.schema.time is not None
+    return ("measurement" if kept and repeated else "subject") if asked else None
+
+
+def to_arviz(posterior: Posterior, full: bool, log_likelihood: bool | str, predictive: bool) -> Any:
     """Copy the draws into the container that the installed ArviZ takes."""
     panel, draws, seed = posterior.panel, posterior.draws, posterior.settings.seed
     own = draws.method.arviz_groups(draws.posterior if full else _compact(draws.posterior), draws)
@@ -81,8 +123,12 @@ def to_arviz(posterior: Posterior, full: bool, log_likelihood: bool, predictive:
         groups["posterior"].attrs["scales"] = "; ".join(
             f"{f.name}: {f.transform}" for f in features
         )
-    if log_likelihood:
-        groups["log_likelihood"] = _log_likelihood(panel, draws)
+    if (unit := _unit(posterior, log_likelihood)) == "measurement":
+        groups["log_likelihood"] = _by_measurement(panel, draws)
+    elif unit == "subject":
+        values = _by_subject(posterior)
+        groups = {name: _thinned(group, values.sizes["draw"]) for name, group in groups.items()}
+        groups["log_likelihood"] = values
     if predictive:
         groups["posterior_predictive"] = _by_feature(panel, pointwise.replicate(panel, draws, seed))
         groups["observed_data"] = _by_feature(panel, panel.value)

@@ -73,7 +73,10 @@ def log_likelihood(panel: Panel, draws: Draws) -> Float[np.ndarray, "chain draw 
     """The log density of each measurement in each draw, given the subject's random effects."""
     if "random_effects" not in draws.subject_draws:
         lack = draws.method.wording.no_random_effects
-        raise InputError(f"The pointwise log likelihood needs {lack}")
+        raise InputError(
+            f"The log likelihood by measurement needs {lack} That by subject needs none: use "
+            'log_likelihood="subject".'
+        )
     kept = draws.subject_draws["random_effects"].to_numpy()
     n_chains, n_draws, n = kept.shape[:3]
     _require(panel, n_chains * n_draws, "The pointwise log likelihood")

@@ -33,6 +33,11 @@ def _log_density(
 
 
 @partial(jax.jit, static_argnums=0)
+def _log_normaliser(family: Family, _: Any, own: Array, y: Array, size: Array) -> Array:
+    return family.log_normaliser(y[0], size[0], own)[None]
+
+
+@partial(jax.jit, static_argnums=0)
 def _sample(family: Family, seed: Any, predictor: Array, own: Array, size: Array) -> Array:
     return family.sample(jax.random.key(seed), predictor, size[0], own)[None]
 
@@ -104,6 +109,11 @@ def log_density(
 ) -> Values:
     """The log density of each measurement."""
     return _in_blocks(_log_density, family, predictor, own, y[None], size[None])[0]
+
+
+def log_normaliser(family: Family, y: Values, size: Values, own: Parameters) -> Values:
+    """The terms of that which do not involve the predictor."""
+    return _in_blocks(_log_normaliser, family, own, y[None], size[None])[0]
 
 
 def sample(

@@ -20,6 +20,7 @@ from ..runtime import compiled
 from ..runtime.devices import find_again
 from .clustering import Clustering
 from .draws import snapshot_effects
+from .fitted import Posterior
 from .partition import match_slots
 from .strata import Rule
 
@@ -48,6 +49,14 @@ def _parameters_for(snapshots: xr.Dataset, fitted: Schema, new: Schema) -> xr.Da
     for before, now in zip(fitted.features, new.features, strict=True):
         kept += [k < family_of(now).n_parameters for k in range(family_of(before).n_parameters)]
     return snapshots.isel(parameter=np.flatnonzero(kept))
+
+
+def largest_slots(snapshots: xr.Dataset) -> tuple[Int[np.ndarray, "S H"], Int[np.ndarray, "S H"]]:
+    """Each snapshot's slots from the largest down, as far as any has subjects, and their sizes."""
+    draws, n_slots = snapshots["labels"].to_numpy(), snapshots.sizes["slot"]
+    sizes = np.stack([np.bincount(draw, minlength=n_slots) for draw in draws])
+    order = np.argsort(-sizes)[:, : (sizes > 0).sum(1).max()]
+    return order, np.take_along_axis(sizes, order, 1)
 
 
 def _groups(
@@ -116,13 +125,22 @@ class Predictor(NamedTuple):
     def of(cls, clustering: Clustering) -> "Predictor":
         posterior = clustering.posterior
         most = posterior.method.snapshots_needed(MOST_DRAWS)
-        count, priors = posterior.draws.snapshots.sizes["snapshot"], posterior.settings.priors
+        count = posterior.draws.snapshots.sizes["snapshot"]
         used = np.linspace(0, count - 1, min(count, most)).astype(int)
         snapshots = posterior.draws.snapshots.isel(snapshot=used)
-        draws, n_slots, d = snapshots["labels"].to_numpy(), *snapshots["means"].shape[1:]
-        sizes = np.stack([np.bincount(draw, minlength=n_slots) for draw in draws])
-        width = (sizes > 0).sum(1).max()
-        slots = np.arange(len(draws))[:, None], np.argsort(-sizes)[:, :width]
+        draws, n_slots = snapshots["labels"].to_numpy(), snapshots.sizes["slot"]
+        matches = np.stack([match_slots(draw, clustering.labels, n_slots) for draw in draws])
+        return cls.of_components(posterior, snapshots)._replace(
+            matches=np.take_along_axis(matches, largest_slots(snapshots)[0][..., None], 1),
+            rule=clustering.rule and clustering.rule.take(used),
+        )
+
+    @classmethod
+    def of_components(cls, posterior: Posterior, snapshots: xr.Dataset) -> "Predictor":
+        """For these snapshots, with all their components in one cluster."""
+        (order, sizes), priors = largest_slots(snapshots), posterior.settings.priors
+        (count, width), d = order.shape, snapshots.sizes["factor"]
+        slots = np.arange(count)[:, None], order
         hyper = pack_priors(priors, d)
         spread = hyper.cluster_scale * (1 + 1 / hyper.cluster_mean_precision)
         precision = np.eye(d) / (spread / (priors.cluster_df - 1))
@@ -133,12 +151,12 @@ class Predictor(NamedTuple):
             snapshots.drop_dims("subject"),
             np.insert(snapshots["means"].to_numpy()[slots], width, hyper.cluster_mean, 1),
             np.insert(snapshots["precisions"].to_numpy()[slots], width, precision, 1),
-            np.c_[sizes[slots], snapshots["concentration"]][..., None],
-            np.stack([match_slots(draw, clustering.labels, n_slots) for draw in draws])[slots],
-            clustering.rule and clustering.rule.take(used),
+            np.c_[sizes, snapshots["concentration"]][..., None],
+            np.ones((count, width, 1)),
+            None,
         )
 
-    def _batches(
+    def batches(
         self, kernel: Callable[..., Tree], panel: Panel, entries: int
     ) -> Iterator[tuple[Panel, Tree]]:
         """Some subjects at a time, and a kernel's result, which has so many entries a subject.
@@ -160,7 +178,7 @@ class Predictor(NamedTuple):
         """The posterior of the panel's subjects, in order and as many at a time as memory suits."""
         layout, (count, width, d) = lay_out(panel.schema), self.means.shape
         each = d * d + sum(group.effects.size * (1 + d + len(group.effects)) for group in layout)
-        for some, (evidence, groups) in self._batches(
+        for some, (evidence, groups) in self.batches(
             cluster_posterior, panel, count * width * each
         ):
             n, effects = len(some.ids), {}
@@ -186,7 +204,7 @@ class Predictor(NamedTuple):
         ones together, or if its random effects are far outside even the nearest component's.
         """
         weights, probabilities, unfamiliar = self.weights, [], []
-        for some, padded in self._batches(cluster_evidence, panel, self.precisions.size):
+        for some, padded in self.batches(cluster_evidence, panel, self.precisions.size):
             evidence = Evidence(*(each[:, :, : len(some.ids)] for each in padded))
             logits = evidence.log_likelihood + special.xlogy(1, weights)
             fitted = special.softmax(logits[:, :-1], axis=1)

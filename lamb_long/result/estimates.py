@@ -88,7 +88,7 @@ class Estimates:
         self,
         *,
         full: bool = False,
-        log_likelihood: bool = False,
+        log_likelihood: bool | str = False,
         posterior_predictive: bool = False,
     ) -> Any:
         """The draws as a ``DataTree`` for ArviZ 1.x, or ``InferenceData`` for earlier versions.
@@ -99,7 +99,10 @@ class Estimates:
             Include every variable. By default ``posterior`` holds as many as ArviZ will plot at
             once, and its attribute ``omitted`` names the rest.
         log_likelihood
-            Add each measurement's log likelihood. The fit needs ``keep_random_effects=True``.
+            "subject" adds each subject's log likelihood, with its cluster, factors and random
+            effects integrated out, for ``az.loo`` and ``az.compare``. The other groups are thinned
+            to its draws. "measurement" adds each measurement's, given the random effects, and needs
+            ``keep_random_effects=True``. True is "subject", unless a longitudinal fit kept those.
         posterior_predictive
             Add up to 50 replicates of the data a chain, and the observed data.
         """

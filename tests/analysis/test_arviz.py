@@ -67,7 +67,7 @@ def test_log_likelihood_matches_scipy_in_every_family(world):
 
 def test_log_likelihood_says_what_it_needs(by_hand):
     with pytest.raises(ll.InputError, match="keep_random_effects=True"):
-        by_hand([[0] * 10]).to_arviz(log_likelihood=True)
+        by_hand([[0] * 10]).to_arviz(log_likelihood="measurement")
 
 
 def test_replicates_of_the_true_model_resemble_the_data(world):

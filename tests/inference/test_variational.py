@@ -123,7 +123,7 @@ def test_methods_that_cannot_work(fit):
     with pytest.raises(ll.InputError, match="no chains to extend"):
         fit.extend(10)
     with pytest.raises(ll.InputError, match='method="mcmc" and keep_random_effects'):
-        fit.to_arviz(log_likelihood=True)
+        fit.to_arviz(log_likelihood="measurement")
 
 
 @pytest.mark.parametrize(
