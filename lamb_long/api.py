@@ -76,7 +76,8 @@ def fit(
     visit_times: Mapping[Any, float | None] | None = None,
     read_options: Mapping[str, Any] | None = None,
     transform: str | Mapping[str, str] = "auto",
-    limits: str | Mapping[str, Any] = "auto",
+    limits: str | Sequence[Any] | Mapping[str, Any] = "auto",
+    censored: str | Mapping[str, str] | None = None,
     volatility: bool | str | Sequence[str] = "auto",
     method: str = "mcmc",
     priors: Priors | Mapping[str, Any] | str | None = None,
@@ -146,11 +147,16 @@ def fit(
     transform
         The scale of continuous features, or a dict by feature: "auto", "none", "log", "sqrt",
         or "clr" for the parts of a composition. "auto" takes log ratios of many large counts that
-        make up their exposure.
+        make up their exposure. "strict" is "auto" without presuming a logarithm for features
+        that are too seldom detected to tell.
     limits
         A dict of (lower, upper) by feature, with None for no limit. Values at or beyond a limit
         are censored, as are cells such as "<0.5". "auto" also finds limits at which values pile
-        up, and "none" does not.
+        up, and "none" does not. A limit may be the name of a column, and a pair such as
+        ``("lod", None)`` serves all continuous features.
+    censored
+        The column that flags censored values, or a dict by feature: 1, yes or "<" below a limit,
+        and -1 or ">" above one. The bound is the row's limit, or else its value.
     volatility
         Whether each subject has its own residual sd, which can inform the clusters: "auto",
         True, False or a list of features.
@@ -316,14 +322,17 @@ def interpret(job: Job) -> tuple[Panel, Settings]:
     """Check all of ``fit``'s arguments, and read the data unless they are a panel already."""
     settings, panel = Settings.parse(job.settings), job.data
     automatic = log_ratios = job.settings["priors"] != "paper"
+    logged = None
     if job.checkpoint is not None and (path := check_writable(job.checkpoint)).exists():
         usual = inspect.signature(fit).parameters
         chosen = [name for name, value in job.settings.items() if value != usual[name].default]
         settings, from_format_1 = checkpoints.as_begun(path, settings, chosen)
         automatic = automatic and not from_format_1
-        log_ratios = checkpoints.has_log_ratios(path)
+        scales = checkpoints.scales(path)
+        log_ratios = "clr" in scales.values()
+        logged = {name for name, kind in scales.items() if kind == "log"}
     if not isinstance(panel, Panel):
-        panel = build_panel(job.data, job.options, automatic, log_ratios)
+        panel = build_panel(job.data, job.options, automatic, log_ratios, logged)
     if job.n_clusters is not None:
         check_n_clusters(job.n_clusters, len(panel.ids))
     if panel.schema.time is None:

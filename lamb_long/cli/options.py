@@ -81,16 +81,21 @@ class Columns:
     transform: Annotated[
         Several,
         text(
-            "auto (the default), none, log, sqrt or clr; for all features, or repeated for some.",
+            "auto (the default), strict, none, log, sqrt or clr; for all features, or repeated for "
+            "some.",
             "[A,B=]NAME",
         ),
     ] = None
     limits: Annotated[
         Several,
         text(
-            "Censor values at these limits, such as crp=0.5: or score=0:30; or just: none.",
-            "A,B=LOW:HIGH",
+            "Censor values at these limits, such as crp=0.5: or score=0:30; at those in a column, "
+            "such as lod:; or just: none.",
+            "[A,B=]LOW:HIGH",
         ),
+    ] = None
+    censored: Annotated[
+        Several, text("The column that flags values beyond a limit.", "[A,B=]COLUMN")
     ] = None
     volatility: Annotated[
         Several,
@@ -121,6 +126,7 @@ class Columns:
                 "exposure": parsing.for_features(self.exposure, "--exposure"),
                 "transform": parsing.for_features(self.transform, "--transform"),
                 "limits": parsing.limits(self.limits),
+                "censored": parsing.for_features(self.censored, "--censored"),
                 "volatility": parsing.volatility(self.volatility),
                 "time_origin": self.time_origin,
                 "date_format": self.date_format,

@@ -42,7 +42,7 @@ def for_features(items: Sequence[str] | None, flag: str) -> str | dict[str, str]
 
 
 def limits(items: Sequence[str] | None) -> Any:
-    """A word, or "a,b=LOW:HIGH"."""
+    """A word, or "a,b=LOW:HIGH", where an end is a number or a column. Columns need no "a,b="."""
     chosen = for_features(items, "--limits") or "auto"
     if chosen in ("auto", "none"):
         return chosen
@@ -50,15 +50,18 @@ def limits(items: Sequence[str] | None) -> Any:
     def pair(text: str) -> Any:
         if text in ("auto", "none"):
             return text
-        low, high = (float(end) if end.strip() else None for end in text.split(":"))
+        low, high = (value(end.strip()) if end.strip() else None for end in text.split(":"))
         return low, high
 
-    if isinstance(chosen, dict):
-        with suppress(ValueError):
+    with suppress(ValueError):
+        if isinstance(chosen, dict):
             return {name: pair(text) for name, text in chosen.items()}
+        if any(isinstance(end, str) for end in pair(chosen)):
+            return pair(chosen)
     raise InputError(
         f"--limits {' '.join(items or ())} cannot be used. Write FEATURE=LOW:HIGH, and leave out "
-        "an end that has no limit, as in --limits crp=0.5: --limits score=0:30."
+        "an end that has no limit, as in --limits crp=0.5: --limits score=0:30. An end may "
+        "be a column, and then serve all features, as in --limits lod:."
     )
 
 

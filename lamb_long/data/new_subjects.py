@@ -11,7 +11,8 @@ from ..errors import InputError, NoRowsError
 from .features.assembly import EMPTY, Assembly, Series
 from .features.choices import censor
 from .features.coding import read_sides
-from .features.compositions import centre_parts
+from .features.compositions import centre_parts, to_fitted_total
+from .features.limit_columns import censor_cells
 from .layouts import Roles, arrange, open_tables
 from .layouts.features import Measurements, visit_cells
 from .layouts.sources import Sources
@@ -49,8 +50,11 @@ def prepare_new(
     """
     layout = changed_layout(schema.layout, where, visit_times, missing_covariates)
     features = tuple(feature.name for feature in schema.features)
-    sizes = dict.fromkeys(filter(None, (feature.size_column for feature in schema.features)))
-    values = (*(covariate.name for covariate in schema.covariates), *sizes)
+    beside = (name for f in schema.features for name in (f.size_column, *f.limit_columns))
+    values = (
+        *(covariate.name for covariate in schema.covariates),
+        *dict.fromkeys(filter(None, beside)),
+    )
     origin = [str(schema.clock.reference)] * (schema.clock.origin == "column")
     times = [schema.time or "", *origin] * (schema.clock.kind == "number")
     roles = Roles(
@@ -80,9 +84,10 @@ def prepare_new(
             continue
         cautions = panel.cautions
         if unused := [n for n in _TELLING if getattr(reading, n) != getattr(readings[0], n)]:
-            cautions += (
+            cautions = (
                 f"The fit's read options ({listing(unused)}) do not suit {sources.table.source}, "
                 "so it is read without them.",
+                *cautions,
             )
         return replace(panel, schema=replace(panel.schema, layout=schema.layout), cautions=cautions)
     raise uncoded[0] if uncoded else unopened[-1]
@@ -137,7 +142,11 @@ def _code(schema: Schema, sources: Sources, roles: Roles) -> Panel:
     columns, series = {}, dict.fromkeys(features, EMPTY)
     for name in (name for name in features if tidy(name) in present):
         with problems.noted():
-            columns[name] = assembly.usable(read(name))
+            feature = features[name]
+            cells = read(name, empty=any(feature.limit_columns))
+            if any(feature.limit_columns):
+                cells = censor_cells(assembly, cells, feature.limit_columns, feature.limits)
+            columns[name] = assembly.usable(cells)
     with problems.noted():
         columns = assembly.complete(columns, adjusted, schema)
     for name, cells in columns.items():
@@ -155,11 +164,14 @@ def _code(schema: Schema, sources: Sources, roles: Roles) -> Panel:
     coded = assembly.covariates(list(series.values()), problems, schema)
     problems.check()
     parts = {n: series[n] for n, feature in features.items() if feature.transform.kind == "clr"}
-    if any(len(part.rows) for part in parts.values()):
-        scale = features[next(iter(parts))].transform
-        series |= centre_parts(assembly, parts, scale, not schema.names_from)[0]
-    panel = censor(assembly.panel(list(series.values()), coded, schema), schema.features)
     cautions = list(times.cautions)
+    if any(len(part.rows) for part in parts.values()):
+        scale, by_row = features[next(iter(parts))].transform, not schema.names_from
+        if schema.ranges is not None and schema.ranges.totals is not None:
+            parts, told = to_fitted_total(assembly, parts, schema.ranges.totals, by_row)
+            cautions += told * bool(scale.shift)  # Without one, log ratios have no unit.
+        series |= centre_parts(assembly, parts, scale, by_row)[0]
+    panel = censor(assembly.panel(list(series.values()), coded, schema), schema.features)
     if absent := [name for name, item in series.items() if item is EMPTY]:
         cautions.append(
             f"The new data have no measurement of {len(absent):,} of the fit's {len(features):,} "

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .features.requests import columns_named, name_list
+from .features.requests import columns_named, limit_columns_named, name_list
 from .layouts import Roles
 from .layouts.gaps import GAP_RULES
 from .messages.phrases import suggestion
@@ -56,7 +56,8 @@ class DataOptions:
     visit_times: Mapping[Any, float | None] | None = None
     read_options: Mapping[str, Any] | None = None
     transform: str | Mapping[str, str] = "auto"
-    limits: str | Mapping[str, Any] = "auto"
+    limits: str | Sequence[Any] | Mapping[str, Any] = "auto"
+    censored: str | Mapping[str, str] | None = None
     volatility: bool | str | Sequence[str] = "auto"
 
     def roles(self, data: Any) -> Roles:
@@ -81,6 +82,7 @@ class DataOptions:
         if isinstance(self.covariates, TypedCovariates):
             others += [*self.covariates.shared, *self.covariates.as_columns]
         others += columns_named(self.trials, "trials") + columns_named(self.exposure, "exposure")
+        others += limit_columns_named(self.limits, self.censored)
         features = None if self.features is None else (*name_list(self.features, "features"),)
         return Roles(
             id=id,

@@ -1,6 +1,6 @@
 """From a user's tables and options to the panel that is fitted."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from .features.choices import choose
 from .features.coding import code_feature
 from .features.compositions import centre_parts, suit_log_ratios
 from .features.covariates import check_rank
+from .features.limit_columns import read_feature
 from .features.requests import Request, add_treatments, check_roles, columns_named, requests
 from .layouts import Roles, arrange, open_tables
 from .layouts.features import Measurements, visit_cells, visit_features
@@ -45,7 +46,11 @@ def prepare(data: Any, *, automatic: bool = True, **options: Any) -> Panel:
 
 
 def build_panel(
-    data: Any, options: DataOptions, automatic: bool = True, log_ratios: bool = True
+    data: Any,
+    options: DataOptions,
+    automatic: bool = True,
+    log_ratios: bool = True,
+    logged: Collection[str] | None = None,
 ) -> Panel:
     """Read, check and code a data set.
 
@@ -58,6 +63,8 @@ def build_panel(
         Whether the data may decide scales, tails, limits and volatility that were left open.
     log_ratios
         Whether they may also decide that counts are the parts of a composition.
+    logged
+        The features that a checkpoint has on the log scale. No other is presumed to need it.
 
     Returns
     -------
@@ -99,7 +106,10 @@ def build_panel(
         columns = {}
         for name in names:
             with problems.noted():
-                columns[name] = assembly.usable(read(name))
+                cells, asked[name] = read_feature(assembly, read, name, asked[name])
+                columns[name] = assembly.usable(cells)
+            if logged is not None and name not in logged:
+                asked[name] = asked[name]._replace(presumes=False)
         columns = assembly.complete(columns, {n: asked[n].covariates for n in columns}, None)
         kept, series = _code(assembly, columns, asked, options.exposure, problems)
         coded = assembly.covariates(list(series.values()), problems, orders=orders)
@@ -155,7 +165,7 @@ def build_panel(
         )
     notes += (f"The exposure {exposure!r} cancels out of log ratios.",) * (unused and not chosen)
     panel = replace(panel, schema=schema, notes=notes, cautions=panel.cautions + times.cautions)
-    panel = assembly.audited(choose(panel, asked), roles)
+    panel = assembly.audited(choose(panel, asked).with_ranges(), roles)
     return replace(panel, cautions=panel.cautions + cautions(panel, asked))
 
 
@@ -183,7 +193,7 @@ def _check_roles(roles: Roles, adjusted: list[str]) -> None:
 
 def _features(
     assembly: Assembly, roles: Roles, times: Times, timed: bool
-) -> tuple[list[str], Callable[[str], Cells]]:
+) -> tuple[list[str], Callable[..., Cells]]:
     """The features' names, and a function that reads the cells of each."""
     sources, table = assembly.sources, assembly.sources.table
     ignored, read, offered = set(map(tidy, roles.ignored)), partial(visit_cells, table), table.names
@@ -242,7 +252,7 @@ def _requests(
                 f"levels (--levels) names {name!r}, whose family {request.family} has none. "
                 "Leave out its levels or its family."
             )
-    treatments = options.transform, options.limits, options.volatility
+    treatments = options.transform, options.limits, options.censored, options.volatility
     return add_treatments(asked, *treatments, automatic, timed)
 
 
@@ -295,7 +305,8 @@ def _feature(
         design = np.hstack([panel.baseline[panel.subject[rows]], panel.varying[rows]])
         used = design[:, [order.index(term) for term in terms]]
         check_rank(name, trend.basis(panel.time[rows]), used, terms)
-    return Feature(name, family, levels, 0.0, 1.0, trend, terms, request.size_column, transform)
+    feature = Feature(name, family, levels, 0.0, 1.0, trend, terms, request.size_column, transform)
+    return replace(feature, limit_columns=request.limit_columns)
 
 
 def _notes(schema: Schema) -> tuple[str, ...]:

@@ -158,11 +158,11 @@ def as_begun(path: Path, settings: Settings, chosen: Collection[str]) -> tuple[S
     return replace(settings, priors=replace(settings.priors, **priors), **earlier), first
 
 
-def has_log_ratios(path: Path) -> bool:
-    """Whether its fit took log ratios. One that began on negative binomials goes on with them."""
+def scales(path: Path) -> dict[str, str]:
+    """Each feature's kind of transform, which a later release's rules must not change."""
     with _opened(path) as (saved, _):
         features = Schema.from_json(saved["schema"]).features if "schema" in saved else ()
-    return any(feature.transform.kind == "clr" for feature in features)
+    return {feature.name: feature.transform.kind for feature in features}
 
 
 def _read(path: Path, header: dict, panel: Panel) -> tuple[list[Arrays], dict[str, Any]]:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -16,6 +17,7 @@ import lamb_long as ll
 from lamb_long.api import interpret, with_defaults
 from lamb_long.inference.mcmc import chains, runs
 from lamb_long.runtime.devices import find_devices
+from lamb_long.storage.checkpoint import Checkpoint
 from tests.support import studies
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -263,3 +265,15 @@ def test_a_checkpoint_from_before_a_setting_goes_on_as_it_began(tmp_path, nothin
         assert (run.settings.fuse, sweeps_saved(path)) == (False, 150)
         run.write_checkpoint(force=True)
     assert interpret(with_defaults(options | {"checkpoint": None}))[1].fuse
+
+
+def test_a_checkpoint_keeps_a_seldom_detected_feature_unlogged(tmp_path):
+    amounts = np.random.default_rng(0).lognormal(size=(200, 2))
+    data = pd.DataFrame(amounts * (amounts > [0, 5]), columns=["usual", "rare"])
+    options = dict(data=data, id=None, time=None, checkpoint=tmp_path / "chains.npz")
+    assert interpret(with_defaults(options))[0].describe()["transform"]["rare"] == "log"
+    begun = interpret(with_defaults(options | {"transform": "strict"}))
+    Checkpoint(options["checkpoint"], *begun).write(lambda: [{"a": np.ones(1)}], 1, force=True)
+    panel, settings = interpret(with_defaults(options))
+    assert panel.describe()["transform"]["rare"] == ""
+    assert Checkpoint(options["checkpoint"], panel, settings).read() is not None

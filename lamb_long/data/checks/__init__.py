@@ -3,12 +3,16 @@
 from .audit import Audit, Finding
 from .columns import bookkeeping, names_alike, units, unused_columns
 from .copies import copies
+from .departures import departures
+from .piles import inner_piles
 from .repeats import repeats
+from .slopes import numbered_groups
 
 __all__ = ["Audit", "findings"]
 
 
 def findings(audit: Audit) -> list[Finding]:
     """What all the checks have to say."""
-    checks = (repeats, copies, units, names_alike, bookkeeping, unused_columns)
-    return [finding for check in checks for finding in check(audit)]
+    of_tables = (repeats, copies, units, names_alike, bookkeeping, unused_columns)
+    of_values = (inner_piles, numbered_groups, departures)
+    return [finding for check in (*of_tables, *of_values) for finding in check(audit)]

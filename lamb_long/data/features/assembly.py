@@ -19,6 +19,7 @@ from ..panel.arrays import Panel, exclusions
 from ..panel.schema import Clock, Schema
 from ..parsing.cells import Cells, read_cells
 from ..parsing.placeholders import doubt_codes
+from ..parsing.spellings import doubt_levels
 from ..parsing.values import code_sizes
 from ..table import tidy
 from .covariates import Coded, Wanted, design, locate_covariate, read_covariate, typical_value
@@ -48,7 +49,7 @@ class Assembly:
         self.gaps = gaps
         self.excluded: list[tuple[str, str, str]] = list(sources.table.excluded)
         self._doubts: dict[str, str] = {}
-        self._sizes: dict[str, Cells] = {}
+        self._columns: dict[str, Cells] = {}
         self._untimed = np.zeros(len(time), bool)
         self._dropped = np.zeros(len(sources.ids), bool)
         self._orphaned = False
@@ -98,8 +99,8 @@ class Assembly:
         }
 
     def doubt(self, cells: Cells) -> None:
-        """Remember a feature's far codes, for a warning."""
-        if caution := doubt_codes(cells):
+        """Remember a feature's far codes or mistyped levels, for a warning."""
+        if caution := doubt_codes(cells) or doubt_levels(cells):
             self._doubts[cells.name] = caution
 
     def sizes(self, column: str | None, cells: Cells, family: str) -> Float[np.ndarray, " n"]:
@@ -107,11 +108,15 @@ class Assembly:
         assert cells.rows is not None
         if column is None:
             return np.broadcast_to(1.0, len(cells.rows))
-        role = f"the {FAMILIES[family].size}"
-        table, rows = self.sources.locate(column, role, cells.rows)
-        if column not in self._sizes:
-            self._sizes[column] = read_cells(table, column, role)
-        return code_sizes(self._sizes[column].take(rows), cells, family)
+        sizes = self.beside(column, f"the {FAMILIES[family].size}", cells.rows)
+        return code_sizes(sizes, cells, family)
+
+    def beside(self, column: str, role: str, rows: Int[np.ndarray, " n"]) -> Cells:
+        """The cells of a column, in either table, that belong to these rows of the main one."""
+        table, found = self.sources.locate(column, role, rows)
+        if column not in self._columns:
+            self._columns[column] = read_cells(table, column, role)
+        return self._columns[column].take(found)
 
     def covariates(
         self,
@@ -164,7 +169,7 @@ class Assembly:
         told = [sources.table, *filter(None, [sources.table.joined, sources.subjects])]
         doubts = list(self._doubts.values())[:MOST_DOUBTS]
         if others := list(self._doubts)[MOST_DOUBTS:]:
-            doubts.append(f"These have far values that look like codes too: {quoted(others, 100)}.")
+            doubts.append(f"These have doubtful codes or levels too: {quoted(others, 100)}.")
         return Panel(
             schema=known
             or Schema(

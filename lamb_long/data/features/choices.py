@@ -1,6 +1,6 @@
 """Decide each continuous feature's limits, scale, volatility and tails, and say what was done."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,6 +22,10 @@ from .residuals import within_subjects
 MOST_VALUES = 30_000
 #: The share of the features found volatile that may be so by chance (Benjamini and Hochberg).
 FALSE_VOLATILITY = 0.01
+#: So few detected values that span this factor need a logarithm, whatever other features have.
+RARE_SHARE, WIDE_RATIO = 0.25, 10.0
+#: So few different values, if they repeat, are the steps of a score and no amounts.
+MOST_STEPS = 30
 
 
 class _Exact(NamedTuple):
@@ -94,6 +98,30 @@ def _transform(panel: Panel, index: int, request: Request) -> Transform:
     return symptoms.choose_transform(*known, Transform.log_of(value))
 
 
+def _presumed_logs(
+    panel: Panel, features: Sequence[Feature], open_: Mapping[int, Request]
+) -> dict[int, Transform]:
+    """Logarithms for features that are mostly below a limit, and so cannot show their own scale.
+
+    Unlogged, their unseen values would lie far below zero. The evidence is the span of the few
+    that were detected, or the scale of the features that are usually detected.
+    """
+    chosen = [k for k, request in open_.items() if request.transform == "auto"]
+    seldom = {k: (panel.side[panel.rows(k)] < 0).mean() > 0.5 for k in chosen}
+    peers = [features[k].transform.kind == "log" for k in chosen if not seldom[k]]
+    usual, found = 2 * sum(peers) > len(peers), {}
+    for k in chosen:
+        if not (seldom[k] and open_[k].presumes and features[k].transform.kind == "none"):
+            continue
+        value, side = panel.recorded(k), panel.side[panel.rows(k)]
+        exact = value[side == 0]
+        is_score = len(np.unique(exact)) <= min(len(exact) / 2, MOST_STEPS)
+        wide = len(exact) < RARE_SHARE * len(value) and exact.max() >= WIDE_RATIO * exact.min()
+        if value.min() > 0 and not is_score and (usual or wide):
+            found[k] = Transform.log_of(value)
+    return found
+
+
 def _modelled(feature: Feature, exact: _Exact) -> Float[np.ndarray, " n"]:
     return feature.transform(exact.value) - np.log(exact.size)
 
@@ -120,6 +148,9 @@ def choose(panel: Panel, asked: Mapping[str, Request]) -> Panel:
                 "(--limits), or leave the feature out."
             )
         features[k] = replace(features[k], transform=_transform(panel, k, request))
+    presumed = _presumed_logs(panel, features, open_)
+    for k, request in open_.items():
+        features[k] = replace(features[k], transform=presumed.get(k, features[k].transform))
         if request.volatility == "auto" and len((exact := _exact(panel, k)).value):
             p_values[k] = symptoms.volatility_p_value(_modelled(features[k], exact), *exact.design)
     largest = _discoveries(np.array(list(p_values.values())))
@@ -135,10 +166,12 @@ def choose(panel: Panel, asked: Mapping[str, Request]) -> Panel:
         center, scale = feature.entry.standardise(value, size)
         features[k] = replace(feature, center=center, scale=scale)
     schema = replace(panel.schema, features=tuple(features))
-    return replace(panel, schema=schema, notes=panel.notes + _notes(panel, asked))
+    return replace(panel, schema=schema, notes=panel.notes + _notes(panel, asked, presumed))
 
 
-def _notes(panel: Panel, asked: Mapping[str, Request]) -> tuple[str, ...]:
+def _notes(
+    panel: Panel, asked: Mapping[str, Request], presumed: Collection[int]
+) -> tuple[str, ...]:
     """One line for each kind of choice, with its reason and the way to undo it."""
     found: dict[str, list[str]] = {}
     reason = "which evens out the noise" if panel.schema.time else "which takes out their skew"
@@ -147,7 +180,9 @@ def _notes(panel: Panel, asked: Mapping[str, Request]) -> tuple[str, ...]:
         name = quoted([feature.name])
         if feature.transform.kind != "none":
             line = f"On the {SCALE_NAMES[feature.transform.kind]} scale"
-            if request.transform == "auto":
+            if index in presumed:
+                line += ", as amounts that are seldom detected (to undo: transform='strict')"
+            elif request.transform == "auto":
                 line += f", {reason} (to undo: transform='none')"
             shift = feature.transform.shift
             lines.append((line, f"{name} (+ {shift:.3g})" if shift else name))
@@ -162,6 +197,8 @@ def _notes(panel: Panel, asked: Mapping[str, Request]) -> tuple[str, ...]:
         if feature.censored:
             piled = request.limits == "auto" and feature.limits != (None, None)
             line = "Censored at a pile-up (to undo: limits='none')" if piled else "Censored"
+            if columns := [column for column in feature.limit_columns if column]:
+                line += f", according to {quoted(columns)}"
             count = int(np.count_nonzero(panel.side[panel.rows(index)]))
             lines.append(
                 (line, f"{name} ({count:,} value{'s' * (count > 1)} {panel.bounds(index)})")

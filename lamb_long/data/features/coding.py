@@ -24,7 +24,8 @@ def read_sides(cells: Cells, family: str | None) -> tuple[Cells, Int[np.ndarray,
     side = None
     if _holds_numbers(cells) if family is None else FAMILIES[family].continuous:
         cells, side = read_bounds(cells)
-    return cells, np.zeros(len(cells.codes), np.int8) if side is None else side
+    sides = (each for each in (side, cells.side) if each is not None)
+    return cells, sum(sides, np.zeros(len(cells.codes), np.int8))
 
 
 def code_feature(

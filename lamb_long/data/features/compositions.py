@@ -7,6 +7,7 @@ from jaxtyping import Int
 
 from ...errors import InputError
 from ..messages.phrases import quoted
+from ..panel.ranges import Totals
 from ..panel.scales import Transform
 from .assembly import Assembly, Series
 
@@ -16,6 +17,8 @@ LEAST_PARTS = 10
 LEAST_SHARE = 0.5
 #: From this count, Poisson noise is under a third of it, and its logarithm is near normal.
 AMPLE_COUNT = 10
+#: New samples are on another scale if their totals are off by this factor.
+OTHER_SCALE = 2.0
 
 
 def _samples(
@@ -44,6 +47,33 @@ def suit_log_ratios(assembly: Assembly, counts: Mapping[str, Series], by_row: bo
     typical = [np.median(each.value[each.value > 0]) for each in counts.values()]
     whole = np.median(shares) >= LEAST_SHARE and shares.max() < 1 + 1e-6
     return bool(whole and np.median(typical) >= AMPLE_COUNT)
+
+
+def to_fitted_total(
+    assembly: Assembly, parts: dict[str, Series], fitted: Totals, by_row: bool
+) -> tuple[dict[str, Series], list[str]]:
+    """New parts on the scale of the fit's, for which its pseudocount was chosen; and a caution.
+
+    Counts stay as they are beside fitted counts, whatever their depth: half a read is the same.
+    """
+    sample, by_part = _samples(assembly, parts, by_row)
+    value = np.concatenate([part.value for part in parts.values()])
+    sums = np.bincount(sample, value)
+    total, low, high = np.median(sums), fitted.low, fitted.high
+    if fitted.counts:
+        rounded_percentages = np.abs(sums - 100).max() <= np.sqrt(len(parts)) and low > 110
+        if not ((value % 1).any() or rounded_percentages):
+            return parts, []
+        low = high = fitted.median
+    if total <= 0 or low / OTHER_SCALE <= total <= high * OTHER_SCALE:
+        return parts, []
+    factor = fitted.median / np.where(sums > 0, sums, fitted.median)
+    pairs = zip(parts.items(), by_part, strict=True)
+    return {name: part._replace(value=part.value * factor[own]) for (name, part), own in pairs}, [
+        f"The parts of a new sample typically add up to {total:,.6g}, and the fit's to "
+        f"{fitted.median:,.6g}, so they are on another scale, as counts, percentages and "
+        "proportions are. Each sample is rescaled to the fit's total, which its pseudocount suits."
+    ]
 
 
 def centre_parts(

@@ -22,6 +22,7 @@ from ..parsing.levels import (
     with_order,
 )
 from ..parsing.placeholders import doubt_numbers
+from ..parsing.spellings import doubt_levels
 from ..parsing.values import MAX_INFERRED_LEVELS, MAX_LEVELS
 
 
@@ -127,7 +128,10 @@ def _code_rows(
     coded = coded[located.cell]
     coded[~served] = np.nan
     rows = slice(None) if served.all() else served  # A slice makes no copy.
-    caution = None if levels else doubt_numbers(cells, subject[rows], coded[rows])
+    if levels:
+        caution = None if wanted.order or wanted.known else doubt_levels(cells)
+    else:
+        caution = doubt_numbers(cells, subject[rows], coded[rows])
     return coded, levels, [caution] if caution else []
 
 

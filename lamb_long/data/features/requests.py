@@ -10,7 +10,7 @@ from ...errors import InputError
 from ...families import FAMILIES
 from ..messages.phrases import quoted, suggestion
 from ..panel.scales import TRANSFORMS
-from ..panel.schema import Limits
+from ..panel.schema import LimitColumns, Limits
 from ..panel.trends import parse_trend
 from ..parsing.values import check_family
 from ..table import tidy
@@ -20,7 +20,7 @@ class Request(NamedTuple):
     """What the user asked for one feature. "auto" and ``robust`` leave a choice to the data.
 
     ``insists`` is the option, if any, that was given for this feature by name and so needs it to
-    be continuous.
+    be continuous. ``presumes`` lets "auto" log a feature that is too seldom detected to tell.
     """
 
     family: str | None
@@ -33,6 +33,8 @@ class Request(NamedTuple):
     robust: bool = False
     insists: str | None = None
     levels: tuple[str, ...] = ()
+    limit_columns: LimitColumns = LimitColumns()
+    presumes: bool = True
 
 
 def name_list(names: Any, option: str) -> list[str]:
@@ -55,6 +57,13 @@ def columns_named(option: Any, label: str) -> list[str]:
     """The columns that an option names, for any feature."""
     groups = option.values() if isinstance(option, Mapping) else [option]
     return list(dict.fromkeys(name for group in groups for name in name_list(group, label)))
+
+
+def limit_columns_named(limits: Any, censored: Any) -> list[str]:
+    """The columns of limits and of flags that these options name, for any feature."""
+    pairs = limits.values() if isinstance(limits, Mapping) else [limits]
+    ends = [end for pair in pairs if isinstance(pair, tuple | list) for end in pair]
+    return [end for end in ends if isinstance(end, str)] + columns_named(censored, "censored")
 
 
 def check_roles(roles: Mapping[str, Sequence[str | None]]) -> None:
@@ -139,6 +148,7 @@ def add_treatments(
     asked: Mapping[str, Request],
     transform: Any,
     limits: Any,
+    censored: Any,
     volatility: Any,
     automatic: bool,
     timed: bool,
@@ -148,12 +158,19 @@ def add_treatments(
     A feature whose family is named, or any without ``automatic``, gets only what is asked for.
     """
     names = list(asked)
-    if not isinstance(limits, Mapping) and not (
-        isinstance(limits, str) and limits in ("auto", "none")
+    if not (
+        isinstance(limits, Mapping)
+        or (isinstance(limits, str) and limits in ("auto", "none"))
+        or limit_columns_named(limits, None)
     ):
         raise InputError(
-            f"limits must be 'auto', 'none' or a dict such as {{'crp': (0.5, None)}}, "
-            f"not {limits!r}."
+            "limits must be 'auto', 'none' or a dict such as {'crp': (0.5, None)}, or a pair of "
+            f"columns such as ('lod', None), not {limits!r}."
+        )
+    flags = censored.values() if isinstance(censored, Mapping) else [censored]
+    if not all(flag is None or isinstance(flag, str) for flag in flags):
+        raise InputError(
+            f"censored must name a column of flags, or one by feature in a dict, not {censored!r}."
         )
     if isinstance(volatility, bool | np.bool_):
         volatility = bool(volatility)
@@ -165,23 +182,28 @@ def add_treatments(
         volatility = dict.fromkeys(name_list(volatility, "volatility"), True)
     if not timed and volatility and volatility != "auto":
         raise InputError("volatility needs repeated measurements. Name the time column in time=.")
-    options = {"transform": transform, "limits": limits, "volatility": volatility}
+    options = {"transform": transform, "limits": limits, "censored": censored}
+    options["volatility"] = volatility
     each = [_for_each(option, names, label) for label, option in options.items()]
     found = {}
-    for name, scale, bounds, varies in zip(names, *each, strict=True):
+    for name, scale, bounds, flag, varies in zip(names, *each, strict=True):
         request = asked[name]
         free = automatic and request.family is None
         by_name = scale is not None and isinstance(transform, Mapping)
         scale = "auto" if scale is None else str(scale).strip().lower()
         if scale not in TRANSFORMS:
             raise InputError(f"There is no transform {scale!r}. {suggestion(scale, TRANSFORMS)}")
-        bounds = _check_limits("auto" if bounds is None else bounds, name)
+        presumes, scale = scale != "strict", "auto" if scale == "strict" else scale
+        bounds, columns = _check_limits("auto" if bounds is None else bounds, name)
+        columns = columns._replace(flag=flag)
+        limited = bounds not in ("auto", (None, None)) or any(columns[:2])
         insists = {
             "transform": by_name and scale not in ("auto", "none"),
-            "limits": bounds not in ("auto", (None, None)),
+            "limits": limited and isinstance(limits, Mapping),
+            "censored": flag is not None and isinstance(censored, Mapping),
             "volatility": isinstance(volatility, Mapping) and varies,
         }
-        if scale == "clr" and insists["limits"]:
+        if scale == "clr" and (limited or flag is not None):
             raise InputError(f"Feature {name!r} cannot have both limits and the transform 'clr'.")
         found[name] = request._replace(
             transform="none" if scale == "auto" and not (free or by_name) else scale,
@@ -189,6 +211,8 @@ def add_treatments(
             volatility=(free and timed and "auto") if varies == "auto" else bool(varies),
             robust=free and timed,
             insists=next((label for label, given in insists.items() if given), None),
+            limit_columns=columns,
+            presumes=presumes,
         )
         if request.family is not None:
             check_continuous(name, request.family, found[name])
@@ -204,20 +228,24 @@ def check_continuous(name: str, family: str, request: Request) -> None:
         )
 
 
-def _check_limits(value: Any, name: str) -> Limits | Literal["auto"]:
+def _check_limits(value: Any, name: str) -> tuple[Limits | Literal["auto"], LimitColumns]:
+    """The ends that are numbers, and those that are columns."""
     if isinstance(value, str) and value in ("auto", "none"):
-        return "auto" if value == "auto" else (None, None)
+        return "auto" if value == "auto" else (None, None), LimitColumns()
     ends = list(value) if isinstance(value, tuple | list | np.ndarray) else []
+    columns = [end if isinstance(end, str) else None for end in ends]
+    ends = [None if column else end for end, column in zip(ends, columns, strict=True)]
     if len(ends) == 2 and all(end is None or isinstance(end, Real) for end in ends):
         low, high = (
             float(end if end is not None else far)
             for end, far in zip(ends, (-np.inf, np.inf), strict=True)
         )
         if low < high:
-            return (low if low > -np.inf else None), (high if high < np.inf else None)
+            numbers = (low if low > -np.inf else None), (high if high < np.inf else None)
+            return numbers, LimitColumns(*columns)
     raise InputError(
         f"The limits of {name!r} must be a pair (lower, upper) in that order, with None for no "
-        f"limit, such as (0.5, None); not {value!r}."
+        f"limit, such as (0.5, None) or, for a column, ('lod', None); not {value!r}."
     )
 
 

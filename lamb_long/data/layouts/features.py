@@ -34,15 +34,15 @@ def visit_features(table: Table, taken: Sequence[str]) -> tuple[list[str], list[
     return [name for name in names if name not in unnamed], unnamed
 
 
-def visit_cells(table: Table, name: str) -> Cells:
-    """The cells that are present in a feature's column."""
+def visit_cells(table: Table, name: str, empty: bool = False) -> Cells:
+    """The cells that are present in a feature's column, or with ``empty`` all of them."""
     if table.column(name, "a feature").dtype.kind in "Mm":
         raise InputError(
             f"Column {name!r} holds dates or durations, which cannot be a feature. Convert it to "
             f"a number, or leave it out with {remedy('ignore', [name])}."
         )
     cells = read_cells(table, name, "a feature")
-    rows = np.flatnonzero(cells.present).astype(np.int32)  # Every feature keeps its own.
+    rows = np.flatnonzero(cells.present | empty).astype(np.int32)  # Every feature keeps its own.
     return replace(cells, rows=rows) if len(rows) == len(table) else cells.take(rows)
 
 
@@ -69,18 +69,23 @@ class Measurements:
             f"has a value with no feature name in column {names_from!r}",
             "Fill in the name, or remove the row.",
         )
+        self._empty = np.flatnonzero(~present & (codes >= 0)).astype(np.int32)
+        self._empty_codes = codes[self._empty]
         codes[~present] = -1
         self._order = np.argsort(codes, kind="stable").astype(np.int32)
         self._bounds = np.searchsorted(codes[self._order], np.arange(len(self.names) + 1))
         self._columns = names_from, values_from
 
-    def cells(self, name: str) -> Cells:
-        """The cells that are present for a feature."""
+    def cells(self, name: str, empty: bool = False) -> Cells:
+        """The cells that are present for a feature, or with ``empty`` all of them."""
         k = self._position.get(tidy(name))
         if k is None:
             raise InputError(
                 f"There is no feature {name!r} in column {self._columns[0]!r}. "
                 + suggestion(name, self.names)
             )
-        cells = self._cells.take(self._order[self._bounds[k] : self._bounds[k + 1]])
+        rows = self._order[self._bounds[k] : self._bounds[k + 1]]
+        if empty:
+            rows = np.union1d(rows, self._empty[self._empty_codes == k])
+        cells = self._cells.take(rows)
         return replace(cells, name=name, label=f"Feature {name!r} (column {self._columns[1]!r})")

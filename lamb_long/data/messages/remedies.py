@@ -16,6 +16,9 @@ def remedy(option: str, value: Any) -> str:
         python = f"read_options={{{option!r}: {value!r}}}"
     if option == "visit_times":
         texts = [",".join(f"{joined(label)}={joined(time)}" for label, time in value.items())]
+    elif option == "limits":
+        ends = {name: ":".join(end or "" for end in pair) for name, pair in value.items()}
+        texts = [f"{joined(name)}={text}" for name, text in ends.items()]
     elif isinstance(value, Mapping):
         texts = [f"{joined(name)}={joined(item)}" for name, item in value.items()] or ["none"]
     elif option == "sheet" and isinstance(value, list):

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from ..parsing.ids import read_id, write_id
+from .ranges import Ranges
 from .schema import Schema
 
 if TYPE_CHECKING:
@@ -130,6 +131,10 @@ class Panel:
         arrays["subject"] = np.repeat(renumbered, counts)
         return replace(self, ids=self.ids[kept], baseline=self.baseline[kept], **arrays)
 
+    def with_ranges(self) -> "Panel":
+        """The panel, with a schema that knows its ranges, for new subjects to be compared with."""
+        return replace(self, schema=replace(self.schema, ranges=Ranges.of(self)))
+
     def describe(self) -> pd.DataFrame:
         """How each feature is modelled, and its count, mean and standard deviation ("spread").
 
@@ -220,4 +225,4 @@ class Panel:
             notes=tuple(json.loads(dataset.attrs["notes"])),
             cautions=tuple(json.loads(dataset.attrs["cautions"])),
             **arrays,
-        )
+        ).with_ranges()

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 Values = Float[np.ndarray, "*n"]
 
-TRANSFORMS = ("auto", "none", "log", "sqrt", "clr")
+TRANSFORMS = ("auto", "strict", "none", "log", "sqrt", "clr")
 SCALE_NAMES = {"log": "log", "sqrt": "square-root", "clr": "centred log-ratio"}
 
 

@@ -1,15 +1,24 @@
 """All that was learned from the training table, so that new subjects are coded alike."""
 
 import json
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, NamedTuple
 
 from ...families import FAMILIES, Entry
 from ..reading import ReadOptions
+from .ranges import Ranges
 from .scales import Transform
 from .trends import Trend
 
 Limits = tuple[float | None, float | None]
+
+
+class LimitColumns(NamedTuple):
+    """The columns of each row's limits, and that which flags censored values."""
+
+    lower: str | None = None
+    upper: str | None = None
+    flag: str | None = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +65,8 @@ class Feature:
         The scale of a continuous feature, and the values at or beyond which it is censored.
     censored, volatile
         Whether its likelihood allows for bounds, and gives each subject a residual sd.
+    limit_columns
+        The columns that censor it row by row.
     """
 
     name: str
@@ -70,6 +81,7 @@ class Feature:
     limits: Limits = (None, None)
     censored: bool = False
     volatile: bool = False
+    limit_columns: LimitColumns = LimitColumns()  # noqa: RUF009 (it is a tuple)
 
     @property
     def entry(self) -> Entry:
@@ -79,6 +91,7 @@ class Feature:
 
 #: Written only where they differ from these, so that format 1 keeps its fingerprints.
 _PLAIN = {"transform": asdict(Transform()), "limits": (None, None), "censored": 0, "volatile": 0}
+_PLAIN |= {"limit_columns": LimitColumns()}
 
 
 @dataclass(frozen=True)
@@ -140,10 +153,13 @@ class Schema:
     baseline: tuple[Term, ...]
     varying: tuple[Term, ...]
     layout: Layout = Layout()
+    #: Of the fitted panel, which supplies them. They are no part of the JSON.
+    ranges: Ranges | None = field(default=None, compare=False, repr=False)
 
     def to_json(self, layout: bool = True) -> str:
         """Write the schema as JSON, which `from_json` restores exactly if it has the `layout`."""
-        fields = asdict(self)
+        fields = asdict(replace(self, ranges=None))
+        del fields["ranges"]
         if not layout or self.layout == Layout():
             del fields["layout"]
         fields["features"] = [
@@ -166,6 +182,7 @@ class Schema:
         for feature in fields["features"]:
             feature["trend"] = Trend(**feature["trend"])
             feature["transform"] = Transform(**feature.get("transform", {}))
+            feature["limit_columns"] = LimitColumns(*feature.get("limit_columns", ()))
         fields["features"] = tuple(Feature(**feature) for feature in fields["features"])
         fields["covariates"] = tuple(Covariate(**item) for item in fields["covariates"])
         for key in ("baseline", "varying"):

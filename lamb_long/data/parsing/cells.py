@@ -49,6 +49,8 @@ class Cells:
         Each cell's position in the table; None if they are the whole column.
     declared, ordered
         The categories of a pandas categorical, and whether their order has a meaning.
+    side
+        -1 where other columns censor a number from below, 1 where from above; None if none do.
     """
 
     table: Table
@@ -60,6 +62,7 @@ class Cells:
     rows: Int[np.ndarray, " n"] | None = None
     declared: tuple[str, ...] | None = None
     ordered: bool = False
+    side: Int[np.ndarray, " n"] | None = None
 
     @property
     def present(self) -> Bool[np.ndarray, " n"]:
@@ -73,6 +76,7 @@ class Cells:
             numbers=self.numbers[positions],
             codes=self.codes[positions],
             rows=positions if self.rows is None else self.rows[positions],
+            side=None if self.side is None else self.side[positions],
         )
 
     def shown(self, most: int = 3) -> list[str]:
