@@ -8,12 +8,13 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from ...errors import InputError
-from ..features.symptoms import LEAST_PILE, LEAST_PILE_SHARE
 from ..messages.phrases import listing
 from ..messages.remedies import remedy
 from ..parsing.cells import number_text, read_cells
 from .audit import Audit, Finding
 
+#: Fewer equal values are no pile, inside a range or at its end.
+LEAST_PILE, LEAST_PILE_SHARE = 5, 0.02
 #: A pile has significantly over so many times the count of any value that is not one.
 RATIO, P_VALUE = 2.0, 1e-3
 MOST_PILES = 30

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from ...stats.tied_mixture import fit_tied
+from ..checks.piles import LEAST_PILE, LEAST_PILE_SHARE
 from ..panel.scales import Transform
 from .residuals import Within
 
@@ -29,7 +30,7 @@ LEAST_TAIL_GAIN, LEAST_TAIL_GAIN_EACH = 10.0, 0.02
 #: Volatility counts if subjects' log residual sds have at least this sd.
 LEAST_VOLATILITY = 0.3
 LEAST_SUBJECTS = 20
-LEAST_PILE, LEAST_PILE_SHARE, PILE_RATIO, PILE_P_VALUE = 5, 0.02, 1.5, 0.01
+PILE_RATIO, PILE_P_VALUE = 1.5, 0.01
 
 
 def _noise_fit(within: Within, time: Values, value: Values, transform: Transform) -> float:
