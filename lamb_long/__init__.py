@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from . import datasets
     from .api import fit, fit_cross_sectional, fit_many, load
     from .errors import InputError, LambLongWarning, SamplingError
+    from .estimator import LambLong
     from .model.priors import Priors
     from .result import Fit
 
@@ -14,6 +15,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Fit",
     "InputError",
+    "LambLong",
     "LambLongWarning",
     "Priors",
     "SamplingError",
@@ -28,6 +30,7 @@ __all__ = [
 _HOMES = {
     "Fit": "result",
     "InputError": "errors",
+    "LambLong": "estimator",
     "LambLongWarning": "errors",
     "Priors": "model.priors",
     "SamplingError": "errors",
