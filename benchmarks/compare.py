@@ -57,7 +57,7 @@ def compare(arguments: argparse.Namespace, truth: str, seed: int) -> dict[str, A
 
 def main() -> None:
     parser = common.make_parser(__doc__)
-    common.add_study_options(parser, seeds=5)
+    common.add_study_options(parser, seeds=3)
     arguments = parser.parse_args()
     path = common.results_file(arguments, "compare")
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
