@@ -20,6 +20,9 @@ COHORTS = {
     **{f"heavy_{n}": Cohort((n,), heavy_effects=True) for n in SIZES},
     "two_20": Cohort((10, 10), gap=9),
     "two_40": Cohort((20, 20), gap=6),
+    # No clear gap, and a stronger gradient that k-means would cut instead.
+    "overlapping_200": Cohort((130, 70), gap=4),
+    "unequal_200": Cohort((130, 70), gap=5, spreads=(1, 1.5)),
 }
 COLUMNS = ("cohort", "seed", "k", "ari", "p_value", "verdict", "median_k", "sweeps", "warned")
 

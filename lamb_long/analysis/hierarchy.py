@@ -17,16 +17,18 @@ from sklearn.cluster import KMeans
 from ..errors import InputError
 from ..posterior import partition
 from ..posterior.clustering import Choice, Clustering, Labels
+from ..posterior.evidence import SURE_GAP
 from ..posterior.fitted import Posterior
 from ..posterior.modes import least_size
 from ..posterior.strata import moments
+from ..stats.consensus import merged_by_ward
 from .estimates import check_count
 
 MOST_GROUPS = 255
 #: The table goes to this many groups, or to one more than were found or asked for.
 LEAST_ROWS = 8
-#: A proposal stands without a vote from this probability of real gaps, or with more groups.
-SURE_GAP, MOST_VOTED = 0.9, 20
+#: A proposal with more groups stands without a vote.
+MOST_VOTED = 20
 #: A valley decides where a cluster is split if this share of the draws have one in it.
 LEAST_SUPPORT = 0.2
 #: A slice holds this share of all subjects if it can, and not only the end of a long tail.
@@ -130,8 +132,12 @@ class Tree:
     def _vote(self, proposed: Labels, count: int) -> Labels:
         if not (self._posterior.settings.calibrate and 1 < count <= MOST_VOTED):
             return proposed
-        sure = self.gap_probability(proposed) >= SURE_GAP
-        return proposed if sure else self._posterior.gaps.voted(proposed)
+        if self.gap_probability(proposed) >= SURE_GAP:
+            return proposed
+        if count <= self._found.max():
+            # Merging by overlap leaves small, tight clusters to the last. That takes real gaps.
+            proposed = partition.by_size(merged_by_ward(self._space, self._found, count))
+        return self._posterior.gaps.voted(proposed)
 
     def nested(self, count: int) -> Labels:
         """The model's proposal."""

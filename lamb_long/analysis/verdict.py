@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..data.messages.phrases import counted, percent
+from ..posterior.evidence import SURE_GAP
 from .display import p_text
 from .findings import Findings
-from .hierarchy import SURE_GAP
 
 #: From this probability of real gaps, groups are called probably separate.
 LIKELY_GAP = 0.5

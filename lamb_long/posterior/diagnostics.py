@@ -11,8 +11,9 @@ from sklearn.metrics import adjusted_rand_score
 from ..options import MOST_THIN, Settings
 from ..stats.convergence import geweke, r_hat_and_ess
 from .draws import Draws
+from .evidence import LEAST_AGREEMENT
 from .partition import median_count, point_estimate
-from .settling import LEAST_AGREEMENT, SETTLED_AGREEMENT, Settling
+from .settling import SETTLED_AGREEMENT, Settling
 
 MOST_R_HAT = 1.05
 LEAST_ESS = 100

@@ -35,7 +35,10 @@ def estimate(posterior: Posterior) -> Estimate:
     if not posterior.gaps.separate:
         return Estimate(np.zeros_like(own))
     if (labels := posterior.settling.minority_partition) is not None:
-        return Estimate(labels, by_components=False)
+        return Estimate(posterior.gaps.reviewed(labels), by_components=False)
     if not own.any():
         return Estimate(posterior.gaps.sides(), by_components=False)
-    return Estimate(_tested(posterior, own) if posterior.method.overstates_valleys else own)
+    if posterior.method.overstates_valleys:
+        own = _tested(posterior, own)
+    labels = posterior.gaps.reviewed(own)
+    return Estimate(labels, by_components=np.array_equal(labels, own))

@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Int
+from sklearn.metrics import adjusted_rand_score
 
 from ..stats.clouds import group_means, half_whitened, subsample
-from ..stats.consensus import consensus
+from ..stats.consensus import consensus, second_opinions
 from ..stats.discriminant import extend_labels
 from ..stats.one_population import Comparison
 from . import partition
@@ -23,6 +24,10 @@ LEAST_VALLEYS, MIXTURE_PENALTY = 1 / 3, 2
 SUGGESTIVE = 0.2
 #: A continuum takes this power to have seen two equal groups so many sds apart.
 LEAST_POWER, TELLING_DISTANCE = 0.8, 4.0
+#: From this probability of real gaps, the model's groups stand without a vote.
+SURE_GAP = 0.9
+#: Two partitions with an adjusted Rand index below this disagree.
+LEAST_AGREEMENT = 0.8
 #: Larger cohorts are tested on a sample.
 MOST_SUBJECTS = 1000
 MOST_DRAWS = 1000
@@ -142,6 +147,27 @@ class Gaps:
         least = min(least_size(len(proposed)), np.bincount(proposed).min())
         labels = partition.by_size(consensus(self.space.points, count, least, proposed))
         return labels if np.bincount(labels, minlength=count).min() >= least else proposed
+
+    @cached_property
+    def _second_opinions(self) -> tuple[Labels, Labels] | None:
+        points = self.space.points
+        return second_opinions(points, 2, max(least_size(len(points)), 2))
+
+    def reviewed(self, labels: Labels) -> Labels:
+        """The model's clusters, unless they are two that nothing else bears out.
+
+        Without a gap, two components tend to be a tight core and a loose rest, and the line between
+        them moves from seed to seed. The consensus of the other rules divides by location instead.
+        """
+        if labels.max() != 1 or self.probability(labels) >= SURE_GAP:
+            return labels
+        if (opinions := self._second_opinions) is None:
+            return labels
+        if any(adjusted_rand_score(labels, each) >= LEAST_AGREEMENT for each in opinions):
+            return labels
+        if self.between(labels, (0, 1)).gap_p_value <= LEVEL:
+            return labels
+        return partition.by_size(opinions[0])
 
     def evidence(self, settled: bool) -> Evidence:
         """The p-value with its verdict."""

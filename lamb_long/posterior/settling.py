@@ -9,15 +9,15 @@ from sklearn.metrics import adjusted_rand_score
 
 from . import partition
 from .draws import Draws, by_subject
-from .evidence import LEAST_VALLEYS, LEVEL, Gaps, either_p_value
+from .evidence import LEAST_AGREEMENT, LEAST_VALLEYS, LEVEL, Gaps, either_p_value
 from .partition import Labels
 
 #: Two partitions with an adjusted Rand index below this are different groupings.
 RIVAL_AGREEMENT = 0.5
 #: Draws with several clusters say where those lie only if they are this share of all.
 LEAST_DIVIDED = 0.05
-#: Two chains, or two halves of them all, with an index below these disagree.
-LEAST_AGREEMENT, SETTLED_AGREEMENT = 0.8, 0.85
+#: Two halves of the chains with an index below this disagree.
+SETTLED_AGREEMENT = 0.85
 MOST_DRAWS, MOST_HALVINGS = 400, 3
 ByChain = Int[np.ndarray, "chains draws N"]
 
@@ -68,8 +68,7 @@ class Settling:
         if not self._calibrated:
             count = partition.median_count(partition.count_clusters(sampled))
             return partition.point_estimate(sampled, count)
-        labels = self._divided(sampled)
-        return self._gaps.voted(labels) if self._put_to_vote else labels
+        return self._gaps.reviewed(self._divided(sampled))
 
     def _divided(self, sampled: Int[np.ndarray, "*draws N"], count: int | None = None) -> Labels:
         labels = divided(sampled, count)
@@ -83,8 +82,8 @@ class Settling:
         return [self._divided(chain, count) for chain in self._sampled]
 
     @cached_property
-    def _proposal(self) -> Labels | None:
-        """That of the largest camp of chains, or of the few draws that have clusters."""
+    def minority_partition(self) -> Labels | None:
+        """That of the largest camp of rival chains, or of the few draws that have clusters."""
         if not self._draws.fused:
             return None
         camp = np.ones(self._draws.posterior.sizes["chain"], bool)
@@ -95,23 +94,6 @@ class Settling:
         if camp.all() and self._gaps.share_divided > 0.5:
             return None
         return self._divided(self._sampled[camp])
-
-    def _shows_gap(self, labels: Labels) -> bool:
-        return self._gaps.between(labels, self._gaps.nearest_pair(labels)).gap_p_value <= LEVEL
-
-    @cached_property
-    def _put_to_vote(self) -> bool:
-        return self._proposal is not None and not self._shows_gap(self._proposal)
-
-    @property
-    def minority_partition(self) -> Labels | None:
-        """The clusters, if the chains are in rival groupings or most draws have one cluster.
-
-        The model then only proposes. Unless a gap bears it out, other rules vote too.
-        """
-        if self._proposal is None or not self._put_to_vote:
-            return self._proposal
-        return self._gaps.voted(self._proposal)
 
     def rivals_of(self, labels: Labels) -> Bool[np.ndarray, " chains"]:
         """The chains that have settled in another grouping. One that still wanders has not."""
@@ -134,7 +116,7 @@ class Settling:
     @cached_property
     def membership_shift(self) -> float:
         """How much of a subject's probability lies elsewhere in the other half, on average."""
-        if self.undivided or (self._calibrated and self._proposal is not None):
+        if self.undivided or (self._calibrated and self.minority_partition is not None):
             return 0.0  # Membership does not come from the components then.
         halves = _halves(_thinned(by_subject(self._draws.subject_draws, None)))[0]
         labels = self._by_half[0][0]
@@ -151,14 +133,8 @@ class Settling:
         """Whether the clusters would change if so many more or fewer draws had a valley."""
         if not self._draws.fused:
             return False
-        gaps, near_half = self._gaps, abs(self._gaps.share_divided - 0.5) < margin
+        gaps = self._gaps
         if not self._calibrated:
-            return near_half
+            return abs(gaps.share_divided - 0.5) < margin
         near_least = abs(gaps.share_divided - LEAST_VALLEYS) < margin
-        if near_least and either_p_value(gaps.comparison) <= LEVEL < gaps.comparison.gap_p_value:
-            return True
-        if not (near_half and gaps.separate):
-            return False
-        if self._shows_gap(labels := self._divided(self._sampled)):
-            return False
-        return adjusted_rand_score(labels, gaps.voted(labels)) < SETTLED_AGREEMENT
+        return near_least and either_p_value(gaps.comparison) <= LEVEL < gaps.comparison.gap_p_value

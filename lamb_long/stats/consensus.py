@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Int
 from scipy.cluster import hierarchy
 
-from .clouds import Points, half_whitened, principal_components, subsample
+from .clouds import Points, group_means, half_whitened, principal_components, subsample
 from .discriminant import extend_labels
 from .tied_mixture import fit_tied, seed_labels
 
@@ -34,6 +34,18 @@ def _tied_mixture(points: Points, count: int) -> Labels:
     starts = [seed_labels(rng, each.T, count, N_SEEDS // 2) for each in (points, white)]
     fit = fit_tied(white.T[None], np.vstack(starts), count, N_STEPS)
     return fit.responsibility[fit.score.argmax()].argmax(0)
+
+
+def merged_by_ward(points: Points, labels: Labels, count: int) -> Labels:
+    """Join groups until so many are left, each time the two that lose the least variance."""
+    half = half_whitened(points)
+    while labels.max() >= count:
+        means, sizes = group_means(half, labels), np.bincount(labels)
+        first, second = np.triu_indices(len(sizes), 1)
+        loss = ((means[first] - means[second]) ** 2).sum(1) / (1 / sizes[first] + 1 / sizes[second])
+        joined = np.where(labels == second[loss.argmin()], first[loss.argmin()], labels)
+        labels = np.unique(joined, return_inverse=True)[1]
+    return labels
 
 
 def ballots(points: Points, count: int) -> dict[str, Labels]:
@@ -73,3 +85,16 @@ def consensus(points: Points, count: int, least: int, proposed: Labels | None = 
         return given
     voted = np.unique(vote([given[sample], *valid], count), return_inverse=True)[1]
     return extend_labels(half_whitened(points), sample, voted)
+
+
+def second_opinions(points: Points, count: int, least: int) -> tuple[Labels, Labels] | None:
+    """The consensus with no proposal, and the mixture's ballot, which alone sees slanted groups.
+
+    None if the consensus lacks a group of ``least`` points.
+    """
+    agreed = consensus(points, count, least)
+    if np.bincount(agreed, minlength=count).min() < least:
+        return None
+    sample = subsample(agreed, MOST_POINTS)
+    slanted = np.unique(_tied_mixture(points[sample], count), return_inverse=True)[1]
+    return agreed, extend_labels(half_whitened(points), sample, slanted)
