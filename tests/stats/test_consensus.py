@@ -35,3 +35,9 @@ def test_a_few_known_members_choose_among_crossed_groupings():
         chosen = np.concatenate([np.flatnonzero(group == k)[:2] for k in range(4)])
         known[chosen] = truth[chosen]
         np.testing.assert_array_equal(complete_labels(points, known), truth)
+
+
+def test_merging_single_points_is_wards_linkage():
+    points = np.random.default_rng(0).normal(size=(40, 3))
+    merged = consensus.merged_by_ward(points, np.arange(40), 4)
+    assert adjusted_rand_score(merged, consensus.ballots(points, 4)["Ward"]) == 1
