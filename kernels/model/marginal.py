@@ -49,7 +49,7 @@ def _correction(
     covariance = cells.covariance + (gain[:, :, None] * gain[:, None]).sum(0)
     root = invert_cells(invert_cells(covariance)[0])[1]
 
-    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(total: Array, node: tuple) -> tuple[Array, None]:
         step = vecmat(node[0][:, None, None], root)
         moved = at.effects._replace(random_effects=at.effects.random_effects + step)
         slope = at.local.score - matvec(cells.curvature.effects, step) / 2

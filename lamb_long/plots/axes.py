@@ -59,7 +59,7 @@ def shifted_log_axis(ax: Axes, transform: Transform) -> None:
     ends += np.array([-0.04, 0.04]) * np.ptp(ends)
     ax.set_yscale("function", functions=(transform, transform.inverse))
     ax.set_ylim(*transform.inverse(ends))
-    heights = transform.inverse(np.linspace(*ends, 11)[1::2])
+    heights = transform.inverse(np.linspace(ends[0], ends[1], 11)[1::2])
     digits = -np.floor(np.log10(np.gradient(heights) / 2)).astype(int)
     ticks = [round(height, n) + 0.0 for height, n in zip(heights, digits, strict=True)]
     ax.set_yticks(ticks, [f"{tick:,.10g}".replace("-", "\N{MINUS SIGN}") for tick in ticks])
