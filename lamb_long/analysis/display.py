@@ -65,6 +65,13 @@ def as_html(block: Block) -> str:
         return block.to_html(index=False, border=0, escape=True)
 
 
+def flush_left(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """Pad some columns and their headings, so that words line up on the left as text."""
+    widths = {name: max(map(len, [name, *table[name]])) for name in columns}
+    padded = table.assign(**{name: table[name].str.ljust(n) for name, n in widths.items()})
+    return padded.rename(columns={name: name.ljust(n) for name, n in widths.items()})
+
+
 def p_text(p_value: float) -> str:
     """A p-value as journals print it."""
     return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"

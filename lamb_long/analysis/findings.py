@@ -14,6 +14,10 @@ from ..posterior.clustering import Choice, Clustering, Labels
 from ..posterior.fitted import Posterior
 from . import estimates, snapshots
 from .classes import Classes
+from .describing.markers import Markers
+from .describing.misfit import Misfit, find_misfits
+from .describing.subjects import Sample, fit_sample
+from .describing.variance import variance_explained
 from .groupings import describe_groupings, find_groupings
 from .guidance import Names, guide
 from .hierarchy import Tree, check_n_clusters, hierarchy
@@ -118,6 +122,22 @@ class Findings:
     def importance(self) -> pd.DataFrame:
         draws = self.posterior.draws
         return feature_importance(self.panel, draws.snapshots, self.matched)
+
+    @cached_property
+    def sample(self) -> Sample:
+        return fit_sample(self.panel, self.posterior.draws.snapshots, self.clustering.labels)
+
+    @cached_property
+    def markers(self) -> Markers:
+        return Markers(self.clustering, self.matched, self.sample)
+
+    @cached_property
+    def misfits(self) -> list[Misfit]:
+        return [] if self.panel.schema.time is None else find_misfits(self.clustering, self.sample)
+
+    @cached_property
+    def variance_explained(self) -> pd.DataFrame:
+        return variance_explained(self.sample, self.posterior.gaps.space.loadings)
 
     @cached_property
     def hierarchy(self) -> pd.DataFrame:

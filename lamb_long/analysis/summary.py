@@ -9,6 +9,8 @@ import pandas as pd
 
 from ..data.features.far_values import describe_far_values
 from ..data.messages.phrases import counted, listing, percent, quoted
+from .describing.misfit import describe_misfits, misfit_table
+from .describing.portraits import portraits
 from .display import Block, Bullets, Displayed, Heading
 from .findings import Findings
 from .verdict import describe_rivals, describe_separation, headline
@@ -47,10 +49,15 @@ class Summary(Displayed):
     far_values
         The measurements furthest from their subject's trend, worst first: ``feature``,
         ``subject``, ``time``, ``value``, and the ``distance`` in robust standard deviations.
+    misfits
+        The features whose trend does not fit, worst first: a better ``trend``; the largest ``gap``
+        of a mean from the fitted one, in sds, with its ``cluster`` and ``time``; and the share of
+        variance in subjects' own ``bends``.
     notes
         The choices that were made in reading the data.
     problems
-        Everything that deserves a look: poor mixing, tiny or doubtful clusters, and the data.
+        Everything that deserves a look: poor mixing, tiny or doubtful clusters, trends that do
+        not fit, and the data.
     """
 
     clusters: pd.DataFrame
@@ -63,6 +70,10 @@ class Summary(Displayed):
     def far_values(self) -> pd.DataFrame:
         return self._fit.posterior.far_values.copy()
 
+    @cached_property
+    def misfits(self) -> pd.DataFrame:
+        return misfit_table(self._fit.misfits, self._fit.sample, self._fit.cluster_index)
+
     def _blocks(self) -> Iterator[Block]:
         fit = self._fit
         yield headline(fit)
@@ -72,6 +83,8 @@ class Summary(Displayed):
         yield from describe_rivals(fit)
         yield from describe_outliers(fit, N_NAMES_SHOWN)
         if fit.clustering.n_clusters > 1:
+            yield Heading("Each cluster against the rest")
+            yield describe_clusters(fit)
             yield Heading("Features that separate the clusters (share of variance explained)")
             yield importance_table(fit, N_FEATURES_SHOWN)
         yield Heading("Model")
@@ -118,6 +131,8 @@ def summarise_fit(fit: Findings) -> Summary:
         if found := flagged.index[flagged].tolist():
             which = f"s {listing(found, 20)} are" if len(found) > 1 else f" {found[0]} is"
             problems.append(f"Cluster{which} {word}. {_ADVICE[word]}")
+    if fit.misfits:
+        problems.append(describe_misfits(fit.misfits, fit.sample, fit.cluster_index))
     return Summary(clusters, panel.describe(), panel.notes, (*problems, *panel.cautions), fit)
 
 
@@ -128,6 +143,14 @@ def cluster_table(clusters: pd.DataFrame) -> pd.DataFrame:
     if (flags := _flags(clusters)).any(axis=None):
         shown["note"] = [", ".join(flags.columns[row]) for row in flags.to_numpy()]
     return shown.reset_index()
+
+
+def describe_clusters(fit: Findings) -> Bullets:
+    """A sentence for each of two or more clusters."""
+    phrases = portraits(fit.markers, fit.panel.schema, fit.clustering.n_clusters)
+    return Bullets(
+        f"Cluster {k}: {text}." for k, text in zip(fit.cluster_index, phrases, strict=True)
+    )
 
 
 def describe_outliers(fit: Findings, most_names: int) -> list[str]:

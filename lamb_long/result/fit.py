@@ -29,13 +29,14 @@ from ..runtime import memory
 from ..runtime.devices import find_devices
 from ..runtime.files import StrPath
 from ..storage import fits
+from .descriptions import Descriptions
 from .estimates import Estimates
 
 if TYPE_CHECKING:
     from ..plots import Plots
 
 
-class Fit(Estimates, Conclusions):
+class Fit(Estimates, Descriptions, Conclusions):
     """Clusters and posterior draws. Made by ``lamb_long.fit`` and ``lamb_long.load``."""
 
     def __init__(

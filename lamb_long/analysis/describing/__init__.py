@@ -1,0 +1,1 @@
+"""What a paper says of the clusters: markers, checks of the fit, and their certainty."""
