@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy import stats
 
-from ..analysis.describing.subjects import runs
+from ..analysis.describing.newton import runs
 from ..analysis.display import Block, Displayed, flush_left, p_text, significant
 from ..data import Panel
 from ..data.messages.phrases import percent, quoted
@@ -66,13 +66,16 @@ class Description(Displayed):
 def _first_values(panel: Panel) -> Iterator[_Variable]:
     """Each feature at each subject's first measurement of it."""
     for position, feature in enumerate(panel.schema.features):
-        rows, value, name = panel.rows(position), panel.recorded(position), feature.name
+        rows, name = panel.rows(position), feature.name
+        value = panel.value[rows]
+        # A pile-up, or a stand-in such as half the limit, is shown as it was written.
+        bound = panel.side[rows] * (value == panel.recorded(position))
         if feature.size_column is not None and not feature.entry.continuous:
             name, value = f"{name} / {feature.size_column}", value / panel.size[rows]
         first = runs(panel.subject[rows])
         values, side = np.full(len(panel.ids), np.nan), np.zeros(len(panel.ids), int)
         subject = panel.subject[rows][first]
-        values[subject], side[subject] = value[first], panel.side[rows][first]
+        values[subject], side[subject] = value[first], bound[first]
         yield _Variable(name, values, feature.levels, side if side.any() else None)
 
 

@@ -15,8 +15,8 @@ from ...posterior import partition
 from ...posterior.clustering import Clustering, Labels
 from ...posterior.prediction import Predictor
 from ..display import Block, Bullets, Displayed, Heading, significant
+from .newton import Rows
 from .rules import learn_rule
-from .subjects import Rows
 
 #: The model places this many subjects, under this many snapshots. A rule learns from more.
 MOST_PLACED, N_SNAPSHOTS, MOST_LEARNED = 500, 10, 5000

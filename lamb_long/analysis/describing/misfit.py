@@ -20,8 +20,9 @@ from ...data.panel.trends import build_trend
 from ...errors import InputError
 from ...posterior.clustering import Clustering, Labels
 from ..display import significant
+from .newton import Rows, runs, spread_over
 from .residuals import MOST_PERIODS, periods
-from .subjects import Fitted, Rows, Sample, runs, spread_over
+from .subjects import Fitted, Sample
 
 #: The chance that either test flags any feature of a right model is at most this.
 FALSE_ALARMS = 0.01

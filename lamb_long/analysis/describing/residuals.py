@@ -10,7 +10,8 @@ from scipy import stats
 from ...data import Panel
 from ...posterior.clustering import Clustering
 from ...runtime import memory
-from .subjects import Fitted, Rows, fit_subjects
+from .newton import Rows
+from .subjects import Fitted, fit_subjects
 
 #: Each time is a period if there are at most so many. Otherwise times are divided into fewer.
 MOST_PERIODS, N_PERIODS = 12, 8

@@ -8,9 +8,10 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from ...data import Panel
+from ...data.parsing.cells import number_text
 from ...posterior.clustering import Labels
 from ..display import significant
-from .subjects import runs
+from .newton import runs
 
 LEAST_LEAVES, N_FOLDS = 4, 5
 
@@ -40,8 +41,8 @@ class _Reading(NamedTuple):
             low, high = self.levels[: int(threshold) + 1], self.levels[int(threshold) + 1 :]
             return f"{self.name} is {' or '.join(low)}", f"{self.name} is {' or '.join(high)}"
         return (
-            f"{self.name} ≤ {significant(threshold, 4)}",
-            f"{self.name} > {significant(threshold, 4)}",
+            f"{self.name} ≤ {number_text(threshold)}",
+            f"{self.name} > {number_text(threshold)}",
         )
 
 
@@ -95,6 +96,12 @@ def _branches(
     ]
 
 
+def _shortest(threshold: float, values: Float[np.ndarray, " N"]) -> float:
+    """The threshold to the fewest digits, from three, that divide the values as it does."""
+    rounded = (float(significant(threshold, digits)) for digits in range(3, 18))
+    return next(short for short in rounded if ((values <= short) == (values <= threshold)).all())
+
+
 def learn_rule(
     panel: Panel, seen: Bool[np.ndarray, " n"], labels: Labels, names: pd.Index
 ) -> ShortRule:
@@ -110,7 +117,9 @@ def learn_rule(
     folds = KFold(min(N_FOLDS, len(labels)), shuffle=True, random_state=0)
     accuracy = (cross_val_predict(tree, values / units, labels, cv=folds) == labels).mean()
     nodes = tree.fit(values / units, labels).tree_
-    nodes.threshold[:] *= units[nodes.feature.clip(0)]
+    for node in np.flatnonzero((nodes.feature >= 0) & np.isfinite(nodes.threshold)):
+        column = nodes.feature[node]
+        nodes.threshold[node] = _shortest(nodes.threshold[node] * units[column], values[:, column])
     lines = (
         f"{' and '.join(conditions) or 'everyone'}: cluster {names[tree.classes_[label]]}"
         for conditions, label in _branches(nodes, 0, list(readings), np.isnan(values).any(0))

@@ -2,34 +2,30 @@
 
 Snapshots hold no random effects. They are found again here as the mode given the subject's
 measurements, around what the factors predict and at the other parameters' posterior means. For a
-Gaussian feature that is the posterior mean. Everything is on the kernels' scale.
+Gaussian feature that is the posterior mean. Under a curved link a mode would bias fitted means, so
+all is averaged over the doubt about the predictor. Everything is on the kernels' scale.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from ...data import Panel
-from ...kernels.model.families import LEAST_LOG_SD, Family
-from ...model.elementwise import _in_blocks
+from ...kernels.model.families import LEAST_LOG_SD
 from ...model.layout import GroupLayout, lay_out
 from ...model.packing import standardised
 from ...posterior import partition
 from ...posterior.clustering import Labels
+from .newton import Cells, Likelihood, Rows, runs, spread_over
 
-MOST_SNAPSHOTS, MOST_STEPS, TOLERANCE = 50, 12, 0.02
+MOST_SNAPSHOTS, MOST_STEPS = 50, 12
 #: Features of one kind are worked on together, up to about this many measurements.
 AT_ONCE = 250_000
 #: A sample of a large cohort has about this many measurements, but so many of each cluster.
 MOST_MEASUREMENTS, LEAST_MEMBERS = 500_000, 200
-
-Rows = Float[np.ndarray, " n"]
 
 
 class Fitted(NamedTuple):
@@ -39,7 +35,7 @@ class Fitted(NamedTuple):
 
     Attributes
     ----------
-    features, predictors, effects
+    features, effects
         Their positions in the schema, and in the snapshots' flat rows.
     category
         Which of its feature's predictors this is. Only unordered levels have several.
@@ -58,7 +54,6 @@ class Fitted(NamedTuple):
     """
 
     features: Int[np.ndarray, " R"]
-    predictors: Int[np.ndarray, " R"]
     effects: Int[np.ndarray, "R b"]
     category: int
     rows: Int[np.ndarray, " n"]
@@ -87,55 +82,6 @@ class Sample(NamedTuple):
     batches: tuple[Fitted, ...]
 
 
-def runs(*keys: np.ndarray) -> Int[np.ndarray, " runs"]:
-    """Where each run of equal keys starts."""
-    return np.flatnonzero(np.any([np.diff(key, prepend=-1) != 0 for key in keys], axis=0))
-
-
-def spread_over(starts: Int[np.ndarray, " runs"], count: int) -> Int[np.ndarray, " count"]:
-    """The run that each element is in."""
-    return np.repeat(np.arange(len(starts)), np.diff(starts, append=count))
-
-
-@partial(jax.jit, static_argnums=0)
-def _derivatives(
-    family: Family, _: Any, predictor: Array, own: Array, y: Array, size: Array
-) -> Array:
-    m = family.n_predictors
-    score = jax.grad(lambda at: family.log_kernel(y[0], at, size[0], own).sum())(predictor)
-    weights = family.weights(y[0], predictor, size[0], own)[:m, :m].reshape(m * m, -1)
-    return jnp.concatenate([score[:m], weights, family.mean(predictor, own)])
-
-
-class _Likelihood(NamedTuple):
-    """Measurements with all but their predictors. A volatile one's ``log_sd`` is held fixed."""
-
-    family: Family
-    value: Rows
-    size: Rows
-    own: Float[np.ndarray, "P n"]
-    log_sd: Rows
-
-    @property
-    def quadratic(self) -> bool:
-        return type(self.family)().conjugate and not self.family.censored
-
-    def __call__(
-        self, predictor: Float[np.ndarray, "n M"]
-    ) -> tuple[Float[np.ndarray, "n M"], Float[np.ndarray, "n M M"], Float[np.ndarray, "n k"]]:
-        """The scores, the weights and the family's means."""
-        if self.quadratic:
-            precision = np.exp(-2 * self.log_sd)[:, None]
-            return (self.value[:, None] - predictor) * precision, precision[..., None], predictor
-        m = predictor.shape[1]
-        at = np.vstack([predictor.T, self.log_sd]) if self.family.volatile else predictor.T
-        found = _in_blocks(
-            _derivatives, self.family, at, self.own, self.value[None], self.size[None]
-        )
-        score, weights, mean = np.split(found.T, [m, m + m * m], axis=1)
-        return score, weights.reshape(-1, m, m), mean
-
-
 class _Means(NamedTuple):
     """Posterior means. Loadings and factors turn together, so only their product is averaged."""
 
@@ -144,6 +90,8 @@ class _Means(NamedTuple):
     variances: Float[np.ndarray, " effects"]
     varying: Float[np.ndarray, "predictors v"]
     own: Float[np.ndarray, " parameters"]
+    count: int
+    n_factors: int
 
     @classmethod
     def of(cls, panel: Panel, snapshots: xr.Dataset, subjects: Int[np.ndarray, " N"]) -> "_Means":
@@ -156,7 +104,20 @@ class _Means(NamedTuple):
             np.hstack([coefficients[used, :, :first].mean(0), *loadings]),
             np.hstack([np.ones((len(subjects), 1)), panel.baseline, *factors]),
             *(snapshots[name].to_numpy().mean(0, dtype=float) for name in names),
+            len(used),
+            snapshots.sizes["factor"],
         )
+
+    def doubt(self, effects: Int[np.ndarray, "R q"]) -> Float[np.ndarray, "R q N"]:
+        """The posterior variance of what the factors predict."""
+        width, shape = self.count * self.n_factors, (self.count, self.n_factors)
+        loadings = self.coefficients[effects.ravel(), -width:].reshape(-1, *shape) * self.count
+        factors = self.regressors[:, -width:].reshape(-1, *shape)
+        total, squares = np.zeros((2, effects.size, len(factors)))
+        for s in range(self.count):
+            total += (predicted := loadings[:, s] @ factors[:, s].T) / self.count
+            squares += predicted**2 / self.count
+        return np.maximum(squares - total**2, 0).reshape(*effects.shape, -1)
 
 
 def _fit(panel: Panel, group: GroupLayout, means: _Means) -> Iterator[Fitted]:
@@ -166,53 +127,35 @@ def _fit(panel: Panel, group: GroupLayout, means: _Means) -> Iterator[Fitted]:
     value, size, basis = map(np.concatenate, parts)
     member, subject = np.searchsorted(group.features, panel.feature[rows]), panel.subject[rows]
     starts, b = runs(member, subject), basis.shape[1]
-    cell, effects = (
-        spread_over(starts, len(rows)),
-        group.effects.T.reshape(-1, m, b + family.volatile),
-    )
-    centres = means.coefficients[group.effects.T] @ means.regressors.T
-    centres = centres[member[starts], :, subject[starts]].reshape(len(starts), m, -1)
-    expected = np.einsum("nmb,nb->nm", centres[cell, :, :b], basis)
-    expected += np.einsum(
-        "nmv,nv->nm", means.varying[group.predictors.T][member], panel.varying[rows]
-    )
-    own, variances = means.own[group.parameters], means.variances[effects[..., :b]]
+    effects = group.effects.T.reshape(-1, m, b + family.volatile)[..., :b]
+    each = member[starts], slice(None), subject[starts]
+    centres = np.tensordot(means.coefficients[group.effects.T], means.regressors.T, 1)[each]
+    centres = centres.reshape(len(starts), m, -1)[spread_over(starts, len(rows))]
+    expected = np.einsum("nmb,nb->nm", centres[..., :b], basis)
+    varying = means.varying[group.predictors.T][member]
+    expected += np.einsum("nmv,nv->nm", varying, panel.varying[rows])
+    own, variances = means.own[group.parameters], means.variances[effects]
     log_sd, single = np.zeros(len(rows)), family.continuous and panel.schema.time is None
     if single:  # One value cannot tell a subject's deviation from noise, so all is called noise.
         own[0], variances = np.log(np.exp(2 * own[0]) + variances.ravel()) / 2, 1e-12 * variances
     if family.volatile:
-        log_sd = np.maximum(centres[cell, 0, b], LEAST_LOG_SD)
+        log_sd = np.maximum(centres[:, 0, b], LEAST_LOG_SD)
     elif family.continuous:
         log_sd = own[0, member]
-    likelihood = _Likelihood(family, value, size, own[:, member], log_sd)
     precision = 1 / variances.reshape(-1, m * b)[member[starts]]
-    deviation, squares = (
-        np.zeros_like(precision),
-        basis[:, None, :, None, None] * basis[:, None, None, None],
-    )
-    for steps_left in range(0 if single else 1 if likelihood.quadratic else MOST_STEPS, -1, -1):
-        predictor = expected + np.einsum("nmb,nb->nm", deviation.reshape(-1, m, b)[cell], basis)
-        score, weights, mean = likelihood(predictor)
-        pull = np.add.reduceat(score[..., None] * basis[:, None], starts).reshape(-1, m * b)
-        curvature = np.add.reduceat(weights[:, :, None, :, None] * squares, starts)
-        curvature = curvature.reshape(-1, m * b, m * b)
-        covariance = np.linalg.inv(curvature + precision[..., None] * np.eye(m * b))
-        step = np.einsum("cqr,cr->cq", covariance, pull - precision * deviation)
-        if not steps_left or np.abs(step).max() < TOLERANCE * (not likelihood.quadratic):
-            break
-        # A whole step can overshoot where the link is curved.
-        deviation += step if family.continuous else step / np.abs(step).max(1)[:, None].clip(1)
-    information = np.einsum("cqr,crq->cq", curvature, covariance) * precision
-    dispersion, count = np.exp(2 * log_sd), len(group.features)
+    doubt = 0 * precision if family.continuous else means.doubt(group.effects.T)[each]
+    score, weights, mean, pull, information = Cells(
+        starts, basis, expected, precision, doubt
+    ).solve(Likelihood(family, value, size, own[:, member], log_sd), 0 if single else MOST_STEPS)
+    dispersion = np.exp(2 * log_sd)
     if panel.schema.features[group.features[0]].entry.values == "ordered":
         mean = mean @ np.arange(family.n_levels)[:, None]
     for k in range(m):
         weight, columns = weights[:, k, k] * dispersion, slice(k * b, (k + 1) * b)
-        totals = np.bincount(member, weight, count)
-        noise = np.bincount(member, dispersion, count) / np.maximum(totals, 1e-12)
+        noise = np.bincount(member, dispersion) / np.maximum(np.bincount(member, weight), 1e-12)
         yield Fitted(
-            *(group.features, group.predictors[k], effects[:, k, :b], k, rows, member, starts),
-            *(basis, mean[:, k - m], score[:, k] * dispersion, weight, dispersion),
+            *(group.features, effects[:, k], k, rows, member, starts, basis),
+            *(mean[:, k - m], score[:, k] * dispersion, weight, dispersion),
             *(pull[:, columns], information[:, columns], variances[:, k].sum(1) + noise),
         )
 
