@@ -49,7 +49,7 @@ def test_every_family_fits_its_own_simulation(world):
     rate = means.query("feature == 'poisson' and cluster == 1 and period == 1")["observed"]
     assert rate.item() == pytest.approx(first["poisson"].sum() / first["size"].sum())
     spread = world.fit.residuals().groupby("feature")["standardised"].std()
-    assert spread.between(0.6, 1.2).all()
+    assert spread.between(0.8, 1.3).all()
     assert world.fit._findings.misfits == []
 
 

@@ -12,12 +12,11 @@ from jaxtyping import Float
 from ...data import Feature, Panel
 from ...posterior.clustering import Clustering
 from ...stats.adaptive_shrinkage import Normals, shrink
+from ..importance import LOG_NOISE_VARIANCE
 from ..snapshots import Clusters, summarise
 from .subjects import Sample
 
 TERMS = ("level", "trend", "curvature", "sine", "cosine", "volatility")
-#: The variance of log |z| for a standard normal z, which is the noise about a subject's log σ.
-LOG_NOISE_VARIANCE = np.pi**2 / 8
 
 
 def _terms(feature: Feature, time: Float[np.ndarray, " n"]) -> dict[str, Float[np.ndarray, " b"]]:

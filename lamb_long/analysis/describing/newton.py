@@ -12,8 +12,6 @@ from ...kernels.model.families import Family
 from ...model.elementwise import _in_blocks
 
 TOLERANCE = 0.02
-#: Three-point Gauss-Hermite quadrature.
-NODES, NODE_WEIGHTS = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
 
 Rows = Float[np.ndarray, " n"]
 
@@ -64,8 +62,12 @@ class Likelihood(NamedTuple):
         if self.family.continuous:
             found = _in_blocks(_derivatives, self.family, at, *given)
         else:
-            nodes = at[:, None] + NODES[:, None] * sd.T[:, None]
-            found = NODE_WEIGHTS @ _in_blocks(_derivatives, self.family, nodes, *given)
+            # Two points along each predictor, and the centre. For one, that is Gauss-Hermite.
+            square = max(3, m)
+            offsets = np.sqrt(square) * np.c_[np.zeros(m), np.eye(m), -np.eye(m)]
+            shares = np.r_[1 - m / square, np.full(2 * m, 0.5 / square)]
+            nodes = at[:, None] + offsets[..., None] * sd.T[:, None]
+            found = shares @ _in_blocks(_derivatives, self.family, nodes, *given)
         score, weights, mean = np.split(found.T, [m, m + m * m], axis=1)
         return score, weights.reshape(-1, m, m), mean
 
