@@ -22,14 +22,15 @@ class Normals(NamedTuple):
     def mean(self) -> Float[np.ndarray, " n"]:
         return (self.weights * self.means).sum(1)
 
-    def plus(self, mean: Float[np.ndarray, " n"], variance: Float[np.ndarray, " n"]) -> "Normals":
-        """With an independent normal added to each."""
-        return Normals(self.weights, self.means + mean[:, None], self.variances + variance[:, None])
+    @property
+    def variance(self) -> Float[np.ndarray, " n"]:
+        return (self.weights * (self.variances + (self.means - self.mean[:, None]) ** 2)).sum(1)
 
     def below(self, value: Float[np.ndarray, " n"], sign: int = 1) -> Float[np.ndarray, " n"]:
-        """The probability of lying below a value, or with a sign of -1 above it."""
-        z = (value[:, None] - self.means) / np.sqrt(np.maximum(self.variances, 1e-24))
-        return (self.weights * special.ndtr(sign * z)).sum(1)
+        """The probability of lying at or below a value, or with a sign of -1 at or above it."""
+        gap, spread = sign * (value[:, None] - self.means), self.variances > 0
+        smooth = special.ndtr(gap / np.sqrt(np.where(spread, self.variances, 1)))
+        return (self.weights * np.where(spread, smooth, gap >= 0)).sum(1).clip(max=1)
 
     def quantile(self, probability: float) -> Float[np.ndarray, " n"]:
         ends = self.means + special.ndtri(probability) * np.sqrt(self.variances)
@@ -37,11 +38,11 @@ class Normals(NamedTuple):
         for _ in range(N_BISECTIONS):
             short = self.below(middle := (low + high) / 2) < probability
             low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return (low + high) / 2
+        return np.where((low <= 0) & (high >= 0), 0, (low + high) / 2)
 
     @property
     def false_sign_rate(self) -> Float[np.ndarray, " n"]:
-        """The probability of the less likely sign."""
+        """The probability of not having the likelier sign, which zero has not."""
         zero = np.zeros(len(self.means))
         return np.minimum(self.below(zero), self.below(zero, -1))
 

@@ -68,9 +68,8 @@ def test_shrinkage_spares_large_estimates_and_silences_noise():
     found = shrink(truth + np.random.default_rng(0).normal(size=1000), variances)
     assert found.mean[:10].mean() == pytest.approx(7, abs=0.8)
     assert np.abs(found.mean[10:]).mean() < 0.02
-    moved = found.plus(np.zeros(1000), np.ones(1000))
-    assert np.flatnonzero(moved.false_sign_rate < 0.05).tolist() == list(range(10))
-    assert moved.quantile(0.975)[-1] == pytest.approx(1.96, abs=0.01)
+    assert np.flatnonzero(found.false_sign_rate < 0.05).tolist() == list(range(10))
+    assert np.allclose(found.quantile(0.975)[:10] - found.mean[:10], 1.96, atol=0.15)
 
 
 def test_the_summary_has_a_sentence_for_each_cluster(study):

@@ -3,6 +3,9 @@
 A difference has two parts. What the factors carry is read from each snapshot, so it has the doubt
 about who is in which cluster, and the loadings' sparse prior shrinks it. What they leave in the
 measurements is shrunk by empirical Bayes over all features: to nothing if it looks like noise.
+
+The sum is then shrunk likewise, as an estimate that is no more precise than the measurements allow.
+That allows for the number of features, and for a variational fit's overconfidence.
 """
 
 import numpy as np
@@ -17,6 +20,8 @@ from ..snapshots import Clusters, summarise
 from .subjects import Sample
 
 TERMS = ("level", "trend", "curvature", "sine", "cosine", "volatility")
+#: A standardised difference with this variance was not measured.
+UNMEASURED = 1e3
 
 
 def _terms(feature: Feature, time: Float[np.ndarray, " n"]) -> dict[str, Float[np.ndarray, " b"]]:
@@ -106,8 +111,9 @@ class Markers:
             own += combine(drawn[:, :1] + drawn[:, -d:] @ means.T) / len(apart)
         left, doubt = _left_over(clustering, sample, len(variances))
         doubt = combine(doubt, 2)
-        rest = shrink(combine(left), np.where(doubt < 1e3, doubt, np.inf))
-        self.posterior: Normals = rest.plus(total, np.maximum(squares - total**2, 0))
+        rest = shrink(combine(left), np.where(doubt < UNMEASURED, doubt, np.inf))
+        variance = np.maximum(squares - total**2 + rest.variance, doubt * (doubt < UNMEASURED))
+        self.posterior: Normals = shrink(total + rest.mean, variance.clip(1e-12))
         self.rows = terms.loc[terms.index.repeat(count)].reset_index(drop=True)
         self.rows = self.rows.assign(cluster=np.tile(np.arange(count), len(terms)), own=own)
 
