@@ -147,8 +147,9 @@ def _quartiles(variable: _Variable, members: Int[np.ndarray, " n"]) -> str:
     if not len(values := variable.values[members]):
         return ""
     quartiles, marks = np.quantile(values, [0.5, 0.25, 0.75]), [""] * 3
-    for sign, mark in ((-1, "≤"), (1, "≥")) if variable.side is not None else ():
-        limits = sign * values[np.take(variable.side, members) == sign]
+    side = np.zeros(len(values)) if variable.side is None else variable.side[members]
+    for sign, mark in ((-1, "≤"), (1, "≥")):
+        limits = sign * values[side == sign]
         marks = [
             mark if (sign * q >= limits).any() else old
             for q, old in zip(quartiles, marks, strict=True)
@@ -206,7 +207,9 @@ def describe_cohort(
     """Describe a panel's subjects, whose ``labels`` are positions in ``names``."""
     if table is None and (columns is not None or read_options is not None):
         raise InputError("columns and read_options concern a table. Give one, or leave them out.")
-    others, notes, features = [], [], list(_first_values(panel))
+    others: list[_Variable] = []
+    notes: list[str] = []
+    features = list(_first_values(panel))
     if table is not None:
         others, notes = _characteristics(panel, read_outcomes(panel, table, read_options), columns)
     given, fitted = {tidy(v.name) for v in others}, {tidy(f.name) for f in panel.schema.features}

@@ -54,7 +54,7 @@ def _subjects(
         )
     if (others := subject < 0).any():
         cautions.append(
-            f"Missing values were written for {counted(others.sum(), 'row')} of adata with no "
+            f"Values are missing for {counted(int(others.sum()), 'row')} of adata with no "
             f"subject in the fit: {quoted(obs.index[others])}."
         )
     if len(absent := panel.ids.delete(np.unique(subject[~others]))):

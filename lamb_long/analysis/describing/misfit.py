@@ -62,8 +62,8 @@ def _beyond(
 ) -> Rows:
     """Weighted residuals, less what a trend for each group would take of them."""
     b = basis.shape[1]
-    gram = [np.bincount(group, weight * one * other) for one in basis.T for other in basis.T]
-    gram = np.stack(gram, -1).reshape(-1, b, b)
+    products = [np.bincount(group, weight * one * other) for one in basis.T for other in basis.T]
+    gram = np.stack(products, -1).reshape(-1, b, b)
     ridge = 1e-10 * gram[:, :1, :1] * np.eye(b) + 1e-30 * np.eye(b)
     sums = np.stack([np.bincount(group, score * column) for column in basis.T], -1)
     trends = np.linalg.solve(gram + ridge, sums[..., None])[..., 0]
@@ -138,7 +138,7 @@ def find_misfits(clustering: Clustering, sample: Sample) -> list[Misfit]:
             variance, p_value = _bends(fitted, time)
             bends = variance / sds**2
             bends *= np.array(polynomial) & (p_value < level) & (bends >= LEAST_BENDS)
-        for r in np.flatnonzero(gap.any(1) | (bends > 0)):
+        for r in np.flatnonzero(gap.any(1) | (bends > 0)).tolist():
             at = int(np.abs(gap[r]).argmax())
             found.append(
                 Misfit(fitted, r, sds[r], gap[r, at], at // MOST_PERIODS, when[r, at], bends[r])

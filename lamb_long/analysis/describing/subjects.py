@@ -90,7 +90,7 @@ class _Means(NamedTuple):
     variances: Float[np.ndarray, " effects"]
     varying: Float[np.ndarray, "predictors v"]
     own: Float[np.ndarray, " parameters"]
-    count: int
+    n_snapshots: int
     n_factors: int
 
     @classmethod
@@ -100,23 +100,28 @@ class _Means(NamedTuple):
         loadings = [coefficients[s, :, first:] / len(used) for s in used]
         factors = [snapshots["factors"].to_numpy()[s, subjects] for s in used]
         names = ("effect_variance", "varying_effects", "parameters")
+        variances, varying, own = (snapshots[name].to_numpy().mean(0, float) for name in names)
         return cls(
             np.hstack([coefficients[used, :, :first].mean(0), *loadings]),
             np.hstack([np.ones((len(subjects), 1)), panel.baseline, *factors]),
-            *(snapshots[name].to_numpy().mean(0, dtype=float) for name in names),
+            variances,
+            varying,
+            own,
             len(used),
             snapshots.sizes["factor"],
         )
 
     def doubt(self, effects: Int[np.ndarray, "R q"]) -> Float[np.ndarray, "R q N"]:
         """The posterior variance of what the factors predict."""
-        width, shape = self.count * self.n_factors, (self.count, self.n_factors)
-        loadings = self.coefficients[effects.ravel(), -width:].reshape(-1, *shape) * self.count
+        width, shape = self.n_snapshots * self.n_factors, (self.n_snapshots, self.n_factors)
+        loadings = (
+            self.coefficients[effects.ravel(), -width:].reshape(-1, *shape) * self.n_snapshots
+        )
         factors = self.regressors[:, -width:].reshape(-1, *shape)
         total, squares = np.zeros((2, effects.size, len(factors)))
-        for s in range(self.count):
-            total += (predicted := loadings[:, s] @ factors[:, s].T) / self.count
-            squares += predicted**2 / self.count
+        for s in range(self.n_snapshots):
+            total += (predicted := loadings[:, s] @ factors[:, s].T) / self.n_snapshots
+            squares += predicted**2 / self.n_snapshots
         return np.maximum(squares - total**2, 0).reshape(*effects.shape, -1)
 
 
@@ -185,7 +190,7 @@ def fit_sample(panel: Panel, snapshots: xr.Dataset, labels: Labels) -> Sample:
     if (chance < 1).any():
         luck = np.random.default_rng(0).random(len(labels))
         kept = luck < chance
-        for position in np.flatnonzero(panel.counts * share < LEAST_MEMBERS):
+        for position in np.flatnonzero(panel.counts * share < LEAST_MEMBERS).tolist():
             measured = np.unique(panel.subject[panel.rows(position)])
             kept[measured[np.argsort(luck[measured])[:LEAST_MEMBERS]]] = True
         for position in range(len(panel.schema.features)):
