@@ -3,8 +3,8 @@
     python -m benchmarks.against_stepmix
 
 StepMix fits the true model, two normals with one covariance, to the subjects' means. Its BCH
-estimate is compared for the number, and its two-step estimates otherwise. Our regressions are also
-run on StepMix's probabilities, where the two programs should agree to the last digit.
+estimate is compared for the number, and its two-step estimates otherwise. Our two-step method is
+also run on StepMix's probabilities, where the two programs should agree to the last digit.
 """
 
 import tempfile
@@ -55,9 +55,11 @@ def theirs(analysis: str, means: np.ndarray, table: pd.DataFrame) -> tuple[float
     return float(np.diff(values[order])[0]), chances[:, order]
 
 
-def ours(fit: ll.Fit, analysis: str, table: pd.DataFrame, reference: int) -> np.ndarray:
+def ours(
+    fit: ll.Fit, analysis: str, table: pd.DataFrame, reference: int, **options: Any
+) -> np.ndarray:
     """The estimate, its interval and the uncorrected one, as differences or log ratios."""
-    row = analyse(fit, analysis, table, reference).table.iloc[0]
+    row = analyse(fit, analysis, table, reference, **options).table.iloc[0]
     values = row[["estimate", "lower", "upper", "uncorrected"]].to_numpy(float)
     return values if analysis == "numeric" else np.log(values)
 
@@ -69,7 +71,7 @@ def main() -> None:
     means = simulate(DESIGNS[DESIGN], 0)[0].drop(columns="time").groupby("id").mean().to_numpy()
     rng, rows = np.random.default_rng(0), []
     for analysis in MODELS:
-        table = draw_table(rng, analysis, PATTERN[truth], real=True)
+        table = draw_table(rng, analysis, PATTERN[truth.classes], real=True)
         effect, chances = theirs(analysis, means, table)
         estimate, lower, upper, naive = ours(fit, analysis, table, clusters[0])
         other = fit.cut(2)
@@ -81,7 +83,9 @@ def main() -> None:
                 "analysis": analysis,
                 "truth": EFFECTS[analysis],
                 "StepMix": effect,
-                "ours, on its probabilities": ours(other, analysis, table, clusters[0])[0],
+                "two-step, on its probabilities": ours(
+                    other, analysis, table, clusters[0], correction="two-step"
+                )[0],
                 "ours": estimate,
                 "95% interval": f"{lower:.2f} to {upper:.2f}",
                 "naive": naive,

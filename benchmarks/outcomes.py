@@ -21,7 +21,7 @@ from scipy.special import expit
 import lamb_long as ll
 
 from .common import RESULTS, append_row, make_parser, markdown, select
-from .overlap import DESIGNS, fitted
+from .overlap import DESIGNS, Truth, fitted
 
 #: Each class's effect, as a multiple of these differences and log ratios.
 PATTERN = np.array([0.0, 1.0, -1.0])
@@ -54,26 +54,28 @@ def draw_table(
     return pd.DataFrame({"x": x, "y": death < loss, "end": np.minimum(death, loss)})
 
 
-def analyse(fit: ll.Fit, analysis: str, table: pd.DataFrame, reference: int) -> Any:
+def analyse(fit: ll.Fit, analysis: str, table: pd.DataFrame, reference: int, **options: Any) -> Any:
     """The effects that a user would get."""
     table, adjust = table.rename_axis("id"), ["x"] if analysis.endswith("adjusted") else None
+    options["reference"] = reference
     if analysis == "predictors":
-        return fit.predictors(table, covariates=["x", "y"], reference=reference)
+        return fit.predictors(table, covariates=["x", "y"], **options)
     if analysis.startswith("survival"):
         columns = {"time": "end", "event": "y", "start": LANDMARK}
-        return fit.survival(table, **columns, adjust=adjust, reference=reference).effects
-    return fit.association(table, outcome="y", adjust=adjust, reference=reference).effects
+        return fit.survival(table, **columns, adjust=adjust, **options).effects
+    return fit.association(table, outcome="y", adjust=adjust, **options).effects
 
 
 def study(
     fit: ll.Fit,
-    truth: Int[np.ndarray, " N"],
+    known: Truth,
     clusters: Int[np.ndarray, " K"],
     key: tuple[str, int, str],
     counts: tuple[int, int],
 ) -> list[dict[str, Any]]:
     """A row for each contrast of one analysis in one cohort. Class k is ``clusters[k]``."""
     rng, analysis = np.random.default_rng(zlib.crc32(repr(key).encode())), key[2]
+    truth = known.classes
     with warnings.catch_warnings(action="ignore", category=ll.LambLongWarning):
         real, null = (
             [
@@ -133,7 +135,9 @@ def report(results: pd.DataFrame, by: list[str]) -> pd.DataFrame:
 
 def main() -> None:
     parser = make_parser(__doc__)
-    parser.add_argument("designs", nargs="*", default=["*"], help=", ".join(DESIGNS))
+    parser.add_argument(
+        "designs", nargs="*", default=["sparse*", "cut*", "unfused*"], help=", ".join(DESIGNS)
+    )
     parser.add_argument("--cohorts", type=int, default=20)
     parser.add_argument("--replicates", type=int, default=20, help="a cohort, with an effect")
     parser.add_argument("--nulls", type=int, default=35, help="a cohort, without one")

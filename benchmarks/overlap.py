@@ -3,6 +3,7 @@
 There are two ways to that. In a ``sparse`` cohort the classes are far apart, but half of the
 subjects were seen only once. In the others the classes overlap however well they are measured, so
 the default joins them, and they are reached by a ``cut`` or with ``fuse=False`` (``unfused``).
+In ``near2`` the overlap is slight, and about 6% are misclassified.
 """
 
 import warnings
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from scipy.optimize import linear_sum_assignment
 
 import lamb_long as ll
@@ -35,6 +36,7 @@ class Design(NamedTuple):
     noise: float
     visits: tuple[int, ...]
     fuse: bool = True
+    method: str = "mcmc"
 
 
 DESIGNS = {
@@ -44,24 +46,34 @@ DESIGNS = {
     "cut3": Design(3, 1000, 2.8, 1.0, 0.5, (3,)),
     "unfused2": Design(2, 2000, 2.15, 1.0, 0.5, (3,), fuse=False),
     "unfused3": Design(3, 1000, 2.8, 1.0, 0.5, (3,), fuse=False),
+    "near2": Design(2, 2000, 3.2, 1.0, 0.5, (3,)),
+    "near2_variational": Design(2, 2000, 3.2, 1.0, 0.5, (3,), method="variational"),
 }
 
 
-def simulate(design: Design, seed: int) -> tuple[pd.DataFrame, Int[np.ndarray, " N"]]:
-    """The visits, and each subject's class."""
-    rng, n = np.random.default_rng(seed), design.n_subjects
-    truth = rng.choice(design.n_classes, n, p=SHARES[design.n_classes])
-    factors = rng.normal(design.gap * CENTRES[design.n_classes][truth], design.spread)
+class Truth(NamedTuple):
+    """Each subject's class, and how far it lies towards the second class, in sds within its own."""
+
+    classes: Int[np.ndarray, " N"]
+    severity: Float[np.ndarray, " N"]
+
+
+def simulate(design: Design, seed: int) -> tuple[pd.DataFrame, Truth]:
+    """The visits, and what they came from."""
+    rng, n, centres = np.random.default_rng(seed), design.n_subjects, CENTRES[design.n_classes]
+    classes = rng.choice(design.n_classes, n, p=SHARES[design.n_classes])
+    factors = rng.normal(design.gap * centres[classes], design.spread)
     levels = rng.normal(factors @ LOADINGS, OWN_SD)
     who = np.repeat(np.arange(n), np.resize(design.visits, n))
     visits = pd.DataFrame(rng.normal(levels[who], design.noise)).add_prefix("y")
-    return visits.assign(id=who, time=rng.random(len(who))), truth
+    severity = (factors - design.gap * centres[classes]) @ centres[1] / design.spread
+    return visits.assign(id=who, time=rng.random(len(who))), Truth(classes, severity)
 
 
 def fitted(
     name: str, seed: int, folder: Path, device: str | None = None
-) -> tuple[ll.Fit, Int[np.ndarray, " N"], Int[np.ndarray, " K"]]:
-    """A cohort's fit, which is kept in the folder; the classes; and the cluster of each class.
+) -> tuple[ll.Fit, Truth, Int[np.ndarray, " K"]]:
+    """A cohort's fit, which is kept in the folder; the truth; and the cluster of each class.
 
     A fit that finds too few clusters is cut. An unfused one keeps all its further small ones.
     """
@@ -69,17 +81,12 @@ def fitted(
     visits, truth = simulate(design, seed)
     if not path.exists():
         folder.mkdir(parents=True, exist_ok=True)
-        options = CHAINS | {
-            "calibrate": False,
-            "fuse": design.fuse,
-            "seed": seed,
-            "device": device,
-            "progress": False,
-        }
+        options = {"method": design.method, "fuse": design.fuse, "seed": seed, "device": device}
+        options |= CHAINS if design.method == "mcmc" else {}
         with warnings.catch_warnings(action="ignore", category=ll.LambLongWarning):
-            ll.fit(visits, id="id", time="time", **MODEL, **options).save(path)
+            ll.fit(visits, id="id", time="time", progress=False, **MODEL, **options).save(path)
     fit = ll.load(path)
     if fit.n_clusters < design.n_classes:
         fit = fit.cut(design.n_classes)
-    overlap = pd.crosstab(truth, fit.labels.to_numpy()).to_numpy()
+    overlap = pd.crosstab(truth.classes, fit.labels.to_numpy()).to_numpy()
     return fit, truth, linear_sum_assignment(overlap, maximize=True)[1] + 1

@@ -5,7 +5,10 @@ overlapping classes, that is far surer than the probability of the class. So whe
 have mixture components that match the groups, those draws give the probabilities instead.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
@@ -14,6 +17,7 @@ from ..posterior import partition
 from ..posterior.clustering import Clustering, Labels
 from ..posterior.modes import least_size
 from ..posterior.partition import LabelDraws
+from .class_scores import mixture_covariance, remove_pull
 
 LEAST_DRAWS, MOST_DRAWS, MOST_ENTRIES = 200, 1000, 20_000_000
 #: Only the draws that have every class say who is in which, unless they are fewer than this share.
@@ -27,9 +31,9 @@ def _matches(draws: LabelDraws, labels: Labels) -> Bool[np.ndarray, "S K"]:
     return np.array([partition.leading(draw, labels) for draw in draws])
 
 
-def _having(draws: LabelDraws, complete: Bool[ArrayLike, " S"]) -> LabelDraws:
+def _having(complete: Bool[ArrayLike, " S"]) -> Bool[np.ndarray, " S"]:
     complete = np.asarray(complete)
-    return draws[complete] if complete.mean() >= LEAST_SHARE else draws
+    return complete | (complete.mean() < LEAST_SHARE)
 
 
 def _classes_of_slots(draw: Labels, labels: Labels, width: int) -> Float[np.ndarray, "H K"]:
@@ -44,31 +48,35 @@ def _classes_of_slots(draw: Labels, labels: Labels, width: int) -> Float[np.ndar
     return partition.divide(overlap) * telling[:, None]
 
 
-def _average(
-    draws: LabelDraws,
-    tables: Float[np.ndarray, "S H K"],
-    labels: Labels,
-    exact: Float[np.ndarray, "N H"] | None = None,
-) -> tuple[Float[np.ndarray, "N K"], Float[np.ndarray, " N"], Float[np.ndarray, "S K K"]]:
-    """The last three fields of ``Classes``, from each draw's table of slots by classes.
+class _Draws(NamedTuple):
+    """Each subject's slot in some draws, and how each draw's slots divide among the classes."""
 
-    If the slots' ``exact`` probabilities are known, the draws add no noise to those of the classes.
-    """
-    total = np.zeros((draws.shape[1], tables.shape[2]))
-    if exact is None:
-        for draw, table in zip(draws, tables, strict=True):
-            total += table[draw]
-    else:
-        total += exact[:, : tables.shape[1]] @ tables.sum(0)
-    told = total.sum(1)
-    total[told == 0, labels[told == 0]] = 1
-    total /= total.sum(1, keepdims=True)
-    crossings = []
-    for draw, table in zip(draws, tables, strict=True):
-        by_slot = np.stack([np.bincount(draw, column, len(table)) for column in total.T])
-        untold = total[~table.any(1)[draw]]
-        crossings.append(by_slot @ table + untold.T @ untold)
-    return total, told / len(draws), np.array(crossings)
+    slots: LabelDraws
+    tables: Float[np.ndarray, "S H K"]
+
+    def average(
+        self, labels: Labels, exact: Float[np.ndarray, "N H"] | None
+    ) -> tuple[Float[np.ndarray, "N K"], Float[np.ndarray, " N"]]:
+        """The probabilities, and the share of draws that tell each subject's class.
+
+        If the slots' ``exact`` probabilities are known, the draws add no noise.
+        """
+        total = np.zeros((len(labels), self.tables.shape[2]))
+        if exact is None:
+            for draw, table in zip(*self, strict=True):
+                total += table[draw]
+        else:
+            total += exact[:, : self.tables.shape[1]] @ self.tables.sum(0)[: exact.shape[1]]
+        told = total.sum(1)
+        total[told == 0, labels[told == 0]] = 1
+        return total / total.sum(1, keepdims=True), told / len(self.slots)
+
+    def assignments(self, untold: Float[np.ndarray, "N K"]) -> Iterator[Float[np.ndarray, "N K"]]:
+        """Each draw's classes, with these probabilities where it does not tell."""
+        for draw, table in zip(*self, strict=True):
+            found, silent = table[draw], ~table.any(1)[draw]
+            found[silent] = untold[silent]
+            yield found
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,10 +90,13 @@ class Classes:
     labels, dissolved
         The reported labels, but for the members of clusters that most draws lack. Such a cluster
         gathers undecided subjects and is no class, so they go to the likeliest other one.
-    told
-        The share of draws that tell each subject's class.
-    crossings
-        For each draw, P'Z: the probabilities P against its assignments Z, which are P if untold.
+    probabilities, told
+        The probabilities P, and the share of draws that tell each subject's class.
+    scores, pull
+        Were subject i known to be in class k, its mean place in the posterior's ``Space`` would
+        be ``scores[i] + pull[k]``. So the scores U are the mean places less ``P @ pull``.
+    covariance
+        That of [P U]'Z, flattened, over the posterior of the true assignments Z.
     """
 
     kind: str
@@ -93,15 +104,18 @@ class Classes:
     dissolved: Int[np.ndarray, " few"]
     probabilities: Float[np.ndarray, "N K"]
     told: Float[np.ndarray, " N"]
-    crossings: Float[np.ndarray, "S K K"]
+    scores: Float[np.ndarray, "N d"]
+    pull: Float[np.ndarray, "K d"]
+    covariance: Float[np.ndarray, "(K+d)*K (K+d)*K"]
 
     @classmethod
     def of(cls, clustering: Clustering) -> "Classes":
         if (classes := cls._of_components(clustering)) is not None:
             return classes
         placed, labels, k = clustering.placed, clustering.labels, clustering.n_clusters
-        tables = np.broadcast_to(np.eye(k), (len(placed), k, k))
-        return cls("slices", labels, np.arange(0), *_average(placed, tables, labels))
+        draws = _Draws(placed, np.broadcast_to(np.eye(k), (len(placed), k, k)))
+        parts = _summarise(clustering, labels, draws, draws, np.ones(len(placed), bool), None)
+        return cls("slices", labels, np.arange(0), *parts)
 
     @classmethod
     def _of_components(cls, clustering: Clustering) -> "Classes | None":
@@ -114,7 +128,7 @@ class Classes:
         kept |= kept.sum() < 2
         guide, complete = labels, matches.all(1)
         if is_cut or not kept.all():
-            first = partition.membership(_having(draws, matches[:, kept].all(1)), labels)
+            first = partition.membership(draws[_having(matches[:, kept].all(1))], labels)
             likeliest = np.where(kept, first, -1).argmax(1)
             labels = np.where(kept[labels], labels, likeliest)
             # A cut's boundary need not be where the classes meet, so they are matched again.
@@ -125,22 +139,66 @@ class Classes:
             complete = _matches(draws, guide).all(1)
         if is_cut and complete.mean() < 0.5:
             return None
-        draws, width = _having(draws, complete), int(draws.max()) + 1
-        tables = np.stack([_classes_of_slots(draw, guide, width) for draw in draws])
-        averages = _average(
-            draws, tables @ np.eye(len(kept))[kept], labels, clustering.slot_probabilities
+        snapshots = clustering.posterior.draws.snapshots["labels"].to_numpy()
+        chosen = _having(_matches(snapshots, guide).all(1))
+        width, columns = int(max(draws.max(), snapshots.max())) + 1, np.eye(len(kept))[kept]
+        many, few = (
+            _Draws(some, np.stack([_classes_of_slots(x, guide, width) for x in some]) @ columns)
+            for some in (draws[_having(complete)], snapshots[chosen])
         )
-        return cls("classes" if is_cut else "clusters", labels, np.flatnonzero(~kept), *averages)
+        parts = _summarise(clustering, labels, many, few, chosen, clustering.slot_probabilities)
+        return cls("classes" if is_cut else "clusters", labels, np.flatnonzero(~kept), *parts)
 
-    def doubt(self, values: Float[np.ndarray, " K"], reference: int) -> Float[np.ndarray, " K"]:
+    def doubt(
+        self,
+        values: Float[np.ndarray, " K"],
+        reference: int,
+        directions: Float[np.ndarray, "d r"],
+        slopes: Float[np.ndarray, " r"],
+    ) -> Float[np.ndarray, " K"]:
         """The variance that doubt about the probabilities adds to differences from a reference.
 
-        If the classes have these values and Z is true, a regression on P finds (P'P)⁻¹P'Z values.
-        Part of the spread of that over draws is subjects' moving independently, which a regression
-        already counts. The rest is their moving together, as the boundaries do.
+        Say that an outcome has these mean values in the classes, and these slopes along some
+        directions of the scores. The error of a regression on P and those directions is then
+        linear in the true assignments. Part of its spread is subjects' moving independently,
+        which a regression already counts. The rest is their moving together, as boundaries do.
         """
-        inverse = np.linalg.pinv(self.probabilities.T @ self.probabilities, hermitian=True)
-        contrasts = inverse - inverse[:, [reference]]
-        own = self.probabilities @ values**2 - (self.probabilities @ values) ** 2
-        independent = (self.told * own) @ (self.probabilities @ contrasts) ** 2
-        return np.maximum((self.crossings @ values @ contrasts).var(0) - independent, 0)
+        chances, (d, r), k = self.probabilities, directions.shape, len(values)
+        basis, sizes = np.c_[chances, self.scores], np.maximum(chances.sum(0), 1e-12)
+        chosen = np.block([[np.eye(k), np.zeros((k, r))], [np.zeros((d, k)), directions]])
+        design = basis @ chosen
+        centres = chances.T @ design[:, k:] / sizes[:, None]
+        inverse = np.linalg.pinv(design.T @ design, hermitian=True)
+        # By class estimated, column of the basis, and true class.
+        errors = (np.c_[np.eye(k), centres] @ inverse @ chosen.T)[..., None] * (
+            values - centres @ slopes
+        )
+        for j, centre in enumerate(centres @ slopes):
+            errors[j, :, j] -= np.r_[np.full(k, -centre), directions @ slopes] / sizes[j]
+        variances = []
+        for error in errors - errors[reference]:
+            each = basis @ error
+            alone = self.told @ ((chances * each**2).sum(1) - (chances * each).sum(1) ** 2)
+            variances.append(error.ravel() @ self.covariance @ error.ravel() - alone)
+        return np.maximum(variances, 0)
+
+
+def _summarise(
+    clustering: Clustering,
+    labels: Labels,
+    draws: _Draws,
+    snapshots: _Draws,
+    chosen: Bool[np.ndarray, " snapshots"],
+    exact: Float[np.ndarray, "N H"] | None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The last five fields of ``Classes``. ``snapshots`` are the ``chosen`` of the posterior's."""
+    chances, told = draws.average(labels, exact)
+    places = clustering.posterior.gaps.space.draws(np.arange(len(labels)), len(chosen))
+    scores, pull = remove_pull(snapshots.assignments(chances), compress(places, chosen))
+    basis = np.c_[chances, scores]
+    crossings = np.array([(basis.T @ each).ravel() for each in draws.assignments(chances)])
+    crossings -= crossings.mean(0)
+    covariance = crossings.T @ crossings / len(crossings)
+    if exact is not None:  # Such draws hold the mixture fixed, so subjects never move together.
+        covariance += mixture_covariance(chances, scores)
+    return chances, told, scores, pull, covariance

@@ -34,20 +34,40 @@ class Questions:
             "[A,B=]NAME",
         ),
     ] = None
-    time: Annotated[Text, text("For survival: the end of follow-up.", "COLUMN")] = None
+    time: Annotated[
+        Text, text("For survival: the end of follow-up. Of several, the first filled.", "COLUMN")
+    ] = None
     event: Annotated[Text, text("For survival: 1 for an event, 0 for censoring.", "COLUMN")] = None
-    start: Annotated[float | None, text("Compare those followed beyond this time.", "TIME")] = None
+    event_value: Annotated[Several, text("For other codes: those of the event.", "A,B")] = None
+    censored_value: Annotated[
+        Several, text("The codes of censoring. Any others compete with the event.", "A,B")
+    ] = None
+    start: Annotated[Text, text("Compare those followed beyond this time.", "TIME")] = None
+    entry: Annotated[Text, text("When each subject came to be at risk.", "COLUMN")] = None
+    origin: Annotated[Text, text("The dates that follow-up is counted from.", "COLUMN")] = None
+    date_format: Annotated[Text, text("The dates' format, such as %d/%m/%Y.", "FORMAT")] = None
+    ties: Annotated[Text, text("efron (the default) or breslow.", "RULE")] = None
+    risk_at: Annotated[Several, text("Give the risk of the event by these times.", "A,B")] = None
     adjust: Annotated[Several, text("Adjust outcomes and survival for these.", "A,B")] = None
     predictors: Annotated[Several, text("Covariates that may predict the cluster.", "A,B")] = None
     reference: Annotated[Text, text("The cluster to compare with: number or name.", "CLUSTER")] = (
         None
     )
+    levels: Annotated[
+        Several, text("A column's categories, with the baseline first.", "A,B=FIRST,SECOND")
+    ] = None
+    groups: Annotated[Text, text("Sites or families, to take errors by.", "COLUMN")] = None
+    weights: Annotated[Text, text("Sampling weights.", "COLUMN")] = None
+    correction: Annotated[
+        str, text("factors, or two-step to assume no gradient within clusters.", "NAME")
+    ] = "factors"
+    where: Annotated[Several, text("Use only the rows with these values.", "COLUMN=A,B")] = None
 
     def __post_init__(self) -> None:
         survival = self.time is not None and self.event is not None
         for wrong, message in (
             (
-                not survival and (self.time or self.event or self.start is not None),
+                not survival and self._survival(),
                 "Survival needs both --time and --event.",
             ),
             (
@@ -67,6 +87,23 @@ class Questions:
     def outcome_names(self) -> list[str]:
         return list(dict.fromkeys(parsing.names(self.outcome) or ()))
 
+    def _survival(self) -> dict[str, Any]:
+        """The arguments for survival alone that were given."""
+        times = parsing.names(self.risk_at)
+        given = {
+            "time": self.time,
+            "event": self.event,
+            "event_value": parsing.names(self.event_value),
+            "censored_value": parsing.names(self.censored_value),
+            "start": None if self.start is None else parsing.value(self.start),
+            "entry": self.entry,
+            "origin": self.origin,
+            "date_format": self.date_format,
+            "ties": self.ties,
+            "risk_at": times and list(map(parsing.value, times)),
+        }
+        return {name: value for name, value in given.items() if value is not None}
+
     def kinds(self) -> dict[str, str]:
         """Each outcome, with its kind."""
         names, given = self.outcome_names, parsing.for_features(self.kind, "--kind") or "auto"
@@ -85,17 +122,22 @@ class Questions:
 
     def answer(self, fit: "Fit", file: Path, reading: dict[str, Any]) -> list[tuple[str, Any]]:
         """The results, each after the name of the method that made it."""
-        shared: dict[str, Any] = {"reference": self.reference_in(fit), "read_options": reading}
+        shared: dict[str, Any] = {
+            "reference": self.reference_in(fit),
+            "levels": parsing.lists_by_name(self.levels, "--levels", "site=1,2,3"),
+            "groups": self.groups,
+            "weights": self.weights,
+            "correction": self.correction,
+            "where": parsing.where(self.where),
+            "read_options": reading,
+        }
         adjusted: dict[str, Any] = shared | {"adjust": parsing.names(self.adjust)}
         results: list[tuple[str, Any]] = [
             ("association", fit.association(file, outcome=name, kind=kind, **adjusted))
             for name, kind in self.kinds().items()
         ]
-        if self.time is not None and self.event is not None:
-            found = fit.survival(
-                file, time=self.time, event=self.event, start=self.start, **adjusted
-            )
-            results.append(("survival", found))
+        if survival := self._survival():
+            results.append(("survival", fit.survival(file, **survival, **adjusted)))
         if names := parsing.names(self.predictors):
             results.append(("predictors", fit.predictors(file, covariates=names, **shared)))
         return results
@@ -105,7 +147,8 @@ def _rows(results: list[tuple[str, Any]]) -> "pd.DataFrame":
     import pandas as pd
 
     tables = []
-    for analysis, result in results:
+    others = [("competing", getattr(result, "competing", None)) for _, result in results]
+    for analysis, result in [*results, *(pair for pair in others if pair[1] is not None)]:
         effects = getattr(result, "effects", result)
         about = {
             "analysis": analysis,

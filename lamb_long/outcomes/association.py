@@ -9,15 +9,15 @@ from jaxtyping import Float, Int
 from scipy import stats
 
 from ..analysis.display import Block, Displayed, p_text
-from ..analysis.findings import Findings
-from ..data.messages.phrases import percent, suggestion
+from ..data.messages.phrases import percent
 from ..data.messages.remedies import remedy
 from ..data.parsing.cells import Cells
 from ..data.parsing.levels import are_dates, find_levels, has_units, looks_numeric, words_in
-from ..data.parsing.placeholders import doubt_codes
 from ..errors import InputError
+from .cautions import circular, doubt_spellings
 from .columns import Outcomes
 from .effects import Effects, estimate_columns
+from .inputs import Cohort, Request, check_choice, check_name
 
 KINDS = ("auto", "numeric", "categorical")
 MOST_LEVELS = 20
@@ -38,7 +38,8 @@ class Association(Displayed):
         different values, ``means`` instead.
     p_value, test
         A test and its name: for categories, of their independence of the labels; for a number,
-        that of ``effects``. NaN and "" with one cluster or one level.
+        and with groups or weights, that of ``effects``.
+        NaN and "" with one cluster or one level.
     cramers_v
         The strength of the association in the counts, from 0 to 1. NaN if there are none.
     notes
@@ -97,15 +98,15 @@ def _test(counts: Int[np.ndarray, "K levels"]) -> tuple[float, str]:
 
 
 def _cross(
-    fit: Findings,
+    cohort: Cohort,
     codes: Float[np.ndarray, " N"],
     levels: tuple[str, ...],
     name: str,
 ) -> tuple[pd.DataFrame, float]:
     """The counts, and Cramér's V."""
     known = ~np.isnan(codes)
-    table = pd.crosstab(fit.clustering.labels[known], codes[known].astype(int))
-    table = table.rename(index=dict(enumerate(fit.cluster_index)), columns=dict(enumerate(levels)))
+    table = pd.crosstab(cohort.labels[known], codes[known].astype(int))
+    table = table.rename(index=dict(enumerate(cohort.names)), columns=dict(enumerate(levels)))
     table = table.rename_axis(index="cluster", columns=name)
     return table, stats.contingency.association(table) if min(table.shape) > 1 else np.nan
 
@@ -119,15 +120,15 @@ def _is_numeric(cells: Cells, n_values: int, n_subjects: int) -> bool:
 
 
 def associate(
-    fit: Findings, outcomes: Outcomes, outcome: str, adjust: object, reference: object, kind: str
+    cohort: Cohort, outcomes: Outcomes, outcome: str, adjust: object, kind: str, request: Request
 ) -> Association:
     """Compare means, or cross-tabulate; and regress."""
+    from .regression.gathering import check_names, gather
     from .regression.means import compare_means
     from .regression.ratios import odds_ratios
-    from .regression.sample import check_names, circular, gather
 
-    if kind not in KINDS:
-        raise InputError(f"There is no kind {kind!r}. {suggestion(str(kind), KINDS)}")
+    check_choice("kind", kind, KINDS)
+    check_name("outcome", outcome)
     covariates = check_names("adjust", adjust, [outcome])
     cells = outcomes.filled_cells(outcome, "the outcome")
     present = cells.take(np.flatnonzero(cells.present))
@@ -145,30 +146,32 @@ def associate(
             f"Column {outcome!r} has {len(levels):,} different values, too many for a categorical "
             f"outcome. {advice}"
         )
-    if numeric:
-        values = outcomes.per_subject(cells, cells.as_numbers())
-    else:
-        values = outcomes.level_codes(cells, levels)
+    values = outcomes.numbers(cells) if numeric else outcomes.level_codes(cells, levels)
+    sample = gather(cohort, outcomes, ~np.isnan(values), covariates, request, values)
     notes = (*outcomes.left_out(np.isnan(values), f"without {outcome!r}"), *outcomes.notes)
-    sample = gather(fit, outcomes, ~np.isnan(values), covariates, reference)
-    cautions = circular(fit, [outcome])
+    plain = values if words_in(present) else outcomes.per_subject(cells, cells.numbers)
+    cautions = [*circular(cohort.panel, outcome, plain), *doubt_spellings(cells)]
     if numeric:
-        cautions += filter(None, [doubt_codes(cells)])
+        cautions += outcomes.far_values(cells)
         means, effects = compare_means(sample, outcome, values, cautions)
         table, strength = means, np.nan
         if len(levels) <= MOST_LEVELS:
-            table, strength = _cross(fit, outcomes.level_codes(cells, levels), levels, outcome)
+            table, strength = _cross(cohort, outcomes.level_codes(cells, levels), levels, outcome)
         notes += effects.notes
         return Association(
             table, effects.p_value, effects.test, strength, notes, effects, means, outcome
         )
+    notes += tuple(cautions)
     if kind == "auto" and len(levels) > 4 and present.declared is None and not words_in(present):
         cautions.append(
             f"The {len(levels)} values of {outcome!r} are taken for unordered categories. To "
             f"compare their means, give {remedy('kind', 'numeric')}."
         )
     effects = odds_ratios(sample, outcome, values, levels, cautions)
-    table, strength = _cross(fit, values, levels, outcome)
+    table, strength = _cross(cohort, values, levels, outcome)
     p_value, test = _test(table.to_numpy()) if min(table.shape) > 1 else (np.nan, "")
-    notes += effects.notes if covariates else ()
+    if sample.robust:  # A test of the counts would take the subjects for a simple random sample.
+        p_value, test = effects.p_value, effects.test
+    if covariates or sample.robust or sample.two_step:
+        notes = tuple(dict.fromkeys([*notes, *effects.notes]))
     return Association(table, float(p_value), test, strength, notes, effects, None, outcome)

@@ -1,6 +1,6 @@
 """Differences, odds ratios or hazard ratios between clusters: the result, and its words."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,24 +10,6 @@ from ..analysis.display import Block, Bullets, Displayed, p_text, significant
 from ..data.messages.phrases import counted, listing
 
 DIFFERENCE, ODDS_RATIO, HAZARD_RATIO = "difference", "odds ratio", "hazard ratio"
-_CORRECTED = "corrected for misclassification by the two-step method of Bakk and Kuha (2018)."
-_ASSUMPTION = (
-    "The correction assumes that, within a cluster, the measurements are unrelated to what is "
-    "compared. Uncorrected estimates take the labels as known."
-)
-#: By ``Classes.kind``.
-METHODS = {
-    "clusters": f"Estimates are {_CORRECTED}",
-    "classes": (
-        "Most draws have mixture components that match the groups of this cut. Estimates compare "
-        f"those latent classes, which may overlap, and are {_CORRECTED}"
-    ),
-    "slices": (
-        "Most draws have no latent classes that match the groups of this cut. Estimates compare "
-        "slices of a continuum, so they depend on where it was cut. They allow only for the doubt "
-        "about which slice a subject is in."
-    ),
-}
 
 
 def interval_text(lower: float, upper: float, digits: int = 3) -> str:
@@ -52,13 +34,19 @@ def digits_for(values: pd.DataFrame) -> list[int]:
 
 
 def estimate_columns(values: pd.DataFrame, name: str) -> dict[str, list[str]]:
-    """As text: one column's estimates, their intervals and the uncorrected ones."""
+    """As text: one column's estimates, their intervals and any uncorrected ones."""
     digits = digits_for(values)
-    return {
+    columns = {
         name: [text or "not estimated" for text in map(number_text, values[name], digits)],
         "95% interval": list(map(interval_text, values["lower"], values["upper"], digits)),
-        "uncorrected": list(map(number_text, values["uncorrected"], digits)),
     }
+    if "uncorrected" in values:
+        columns["uncorrected"] = list(map(number_text, values["uncorrected"], digits))
+    if "uncorrected_lower" in values:
+        ends = map(interval_text, values["uncorrected_lower"], values["uncorrected_upper"], digits)
+        pairs = zip(columns["uncorrected"], ends, strict=True)
+        columns["uncorrected"] = [f"{value} ({both})" if both else value for value, both in pairs]
+    return columns
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -80,9 +68,14 @@ class Effects(Displayed):
     n_subjects
         How many are in the regression.
     method
-        What is compared and how, which on a cut depends on whether it has latent classes.
+        What is compared and how, and which estimates lean on the correction's assumption.
     notes
         Who was left out of the regression, and what deserves care.
+    gradient_p_value
+        The test that, within clusters, what is compared does not follow the factor scores.
+    covariates
+        By ``term`` and ``covariate``, the effects of what was adjusted for, per unit or level:
+        ``estimate``, ``lower``, ``upper`` and ``p_value``.
     """
 
     table: pd.DataFrame
@@ -93,6 +86,8 @@ class Effects(Displayed):
     n_subjects: int
     method: str
     notes: tuple[str, ...]
+    gradient_p_value: float
+    covariates: pd.DataFrame
     #: What the measure is of, such as "of 'dead'", and the covariates that it is adjusted for.
     _subject: str
     _adjusted: tuple[str, ...]
@@ -118,11 +113,18 @@ class Effects(Displayed):
             columns[""] = ["separated" if flag else "" for flag in self.table["separated"]]
         yield self.table.index.to_frame(index=False).assign(**columns)
         yield f"{self.test}: {p_text(self.p_value)}." if self.test else "There is no test."
-        yield f"{self.method} {_ASSUMPTION}"
+        if len(own := self.covariates):
+            yield "The covariates' own effects, per unit or against the first level:"
+            columns = estimate_columns(own.rename(columns={"estimate": self.measure}), self.measure)
+            yield own.index.to_frame(index=False).assign(**columns, p=_p_column(own["p_value"]))
 
-    def _blocks(self, other_notes: Sequence[str] = ()) -> Iterator[Block]:
+    def _blocks(
+        self, other_notes: Sequence[str] = (), further: Iterable[Block] = ()
+    ) -> Iterator[Block]:
         if self.table["estimate"].notna().any():
             yield from self._estimates()
+            yield from further
+            yield self.method
         else:
             yield (
                 f"There are no {self.measure}s: that needs two clusters of some size, and "

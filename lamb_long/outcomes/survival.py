@@ -1,159 +1,215 @@
-"""Kaplan-Meier curves, the log-rank test and hazard ratios, by cluster."""
+"""Survival or cumulative incidence, the log-rank test and hazard ratios, by cluster."""
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy import stats
 
 from ..analysis.display import Block, Displayed, p_text, significant
-from ..analysis.findings import Findings
-from ..data.parsing.cells import Cells
+from ..data.messages.remedies import remedy
+from ..data.reading.options import as_list
 from ..errors import InputError
 from .columns import Outcomes
+from .curves import Lives, curves, log_rank
 from .effects import Effects
+from .events import COMPETING, EVENT
+from .follow_up import FollowUp
+from .inputs import Cohort, Request, check_choice
+from .methods import LEVEL
 
-_EVENT_WORDS = {"false": 0, "no": 0, "true": 1, "yes": 1}
+TIES = ("efron", "breslow")
+N_TIMES = 4
+_INCIDENCE = {"incidence": "risk", "incidence_lower": "lower", "incidence_upper": "upper"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Survival(Displayed):
-    """Survival by cluster. Times are on the scale of the user's column.
+    """Survival by cluster. Times are on the scale of the user's column, or in days for dates.
 
-    Only ``effects`` is corrected for misclassification, and adjusted.
+    Only ``effects`` and ``competing`` are corrected for misclassification, and adjusted.
 
     Attributes
     ----------
     table
         By cluster: ``subjects``, ``events``, and the ``median`` survival time with the ends of
-        its 95% confidence interval, ``lower`` and ``upper``. Infinity means "not reached".
+        its 95% confidence interval, ``lower`` and ``upper``. Infinity means "not reached". If
+        events compete, ``competing`` counts the others, and survival is that of them all.
     curves
-        The Kaplan-Meier estimates: ``cluster``, ``time``, ``survival``, ``lower``, ``upper``
-        and ``at_risk``.
+        By ``cluster`` and ``time``: the Kaplan-Meier ``survival``, ``lower`` and ``upper``; the
+        number ``at_risk``; and the cumulative ``incidence`` of the event, ``incidence_lower`` and
+        ``incidence_upper``.
     p_value
         Of the log-rank test. NaN if there is only one cluster, or no event.
     notes
         Who was left out, and why.
-    effects
-        The hazard ratios.
+    effects, competing
+        The hazard ratios of the event; and of the competing events together, or None.
+    risks
+        By ``cluster`` and ``time``: the number ``at_risk``, and the ``risk`` of the event by then,
+        with ``lower`` and ``upper``. NaN beyond the cluster's follow-up.
+    proportional_p_value
+        The test that the uncorrected hazard ratios are constant over time.
     """
 
     table: pd.DataFrame
     curves: pd.DataFrame
     p_value: float
     notes: tuple[str, ...]
-    _time_name: str
     effects: Effects
+    competing: Effects | None
+    risks: pd.DataFrame
+    proportional_p_value: float
+    _follow_up: FollowUp
+    _lives: Mapping[Hashable, Lives]
+    _ties: str
 
-    def _blocks(self) -> Iterator[Block]:
+    def _medians(self) -> pd.DataFrame:
         def time(value: float) -> str:
             return significant(value, 5) if np.isfinite(value) else "not reached"
 
-        shown = self.table[["subjects", "events"]].reset_index()
-        shown[f"median {self._time_name}"] = [time(value) for value in self.table["median"]]
+        shown = self.table.filter(["subjects", "events", "competing"]).reset_index()
+        name = f"median {self._follow_up.label}{'' if self.competing is None else ' to any event'}"
+        shown[name] = [time(value) for value in self.table["median"]]
         shown["95% interval"] = [
             f"{time(low)} to {time(high)}" if np.isfinite(low) else ""
             for low, high in zip(self.table["lower"], self.table["upper"], strict=True)
         ]
-        yield shown
+        return shown
+
+    def _risks(self) -> pd.DataFrame:
+        shown = {"cluster": self.table.index.tolist()}
+        for _, rows in self.risks.groupby("time"):
+            shown[significant(float(rows.index[0][1]), 6)] = [
+                "" if np.isnan(risk) else f"{risk:.2f} ({low:.2f} to {high:.2f})"
+                for risk, low, high in rows[["risk", "lower", "upper"]].to_numpy()
+            ]
+        return pd.DataFrame(shown)
+
+    def _checks(self) -> Iterator[Block]:
+        text = f"Ties are by {self._ties.capitalize()}'s rule."
+        if not np.isnan(p_value := self.proportional_p_value):
+            text += f" Test of proportional hazards: {p_text(p_value)}."
+            text += " So a ratio is an average over time: see the risks." * (p_value < LEVEL)
+        yield text
+        if self.competing is not None and self.competing.table["estimate"].notna().any():
+            yield "Each hazard is that among those who have had no event yet."
+            yield from self.competing._estimates()
+
+    def _blocks(self) -> Iterator[Block]:
+        yield from filter(None, [self._follow_up.reading])
+        yield self._medians()
+        if len(self.risks):
+            risk = "Risk" if self.competing is None else "Cumulative incidence"
+            yield f"{risk} of {self._follow_up.names[0]}, by {self._follow_up.label}:"
+            yield self._risks()
         if np.isnan(self.p_value):
             yield "There is no log-rank test: it needs two clusters and at least one event."
         else:
-            yield f"Log-rank test of equal survival: {p_text(self.p_value)}."
-        yield from self.effects._blocks(self.notes)
+            what = "survival" if self.competing is None else "hazards"
+            yield f"Log-rank test of equal {what}: {p_text(self.p_value)}."
+        yield from self.effects._blocks(self.notes, self._checks())
 
 
-def _events(cells: Cells) -> Float[np.ndarray, " n"]:
-    meanings = np.array([_EVENT_WORDS.get(word.casefold(), -1) for word in cells.words] + [-1])
-    values = np.where(cells.codes >= 0, meanings[cells.codes], cells.numbers)
-    cells.refuse(
-        cells.present & ~np.isin(values, (0, 1)),
-        "has values that are neither 0 nor 1",
-        "Code the event as 1, true or yes, and censoring as 0, false or no.",
-    )
-    return values
+def round_times(first: float, last: float, most: int) -> Float[np.ndarray, " few"]:
+    """At most so many multiples of a round step, after the first time and up to the last."""
+    if last <= first:
+        return np.zeros(0)
+    steps = np.array([1, 2, 5, 10, 20]) * 10 ** np.floor(np.log10((last - first) / (most + 1)))
+    step = steps[np.floor(last / steps) - np.floor(first / steps) <= most][0]
+    return (step * np.arange(np.floor(first / step) + 1, np.floor(last / step) + 1)).round(12)
 
 
-def _kaplan_meier(group: pd.DataFrame, start: float) -> tuple[pd.DataFrame, dict[str, float]]:
-    """The curve from ``start`` with Greenwood's interval on the log-log scale, and its summary."""
-    times = group["time"].to_numpy()
-    fitted = stats.ecdf(stats.CensoredData.right_censored(times, group["event"] == 0)).sf
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # at 0 and 1
-        interval = fitted.confidence_interval(method="log-log")
-    index = pd.Index(np.unique(np.r_[start, times]), name="time")
-    curve = pd.DataFrame({"survival": fitted.evaluate(index)}, index)
-    for name, end in (("lower", interval.low), ("upper", interval.high)):
-        curve[name] = curve["survival"].mask(~curve["survival"].isin((0, 1)), end.evaluate(index))
-    medians = [
-        np.min(index[curve[name] <= 0.5 + 1e-12].to_numpy(), initial=np.inf) for name in curve
+def _chosen_times(risk_at: object, lives: Lives) -> Float[np.ndarray, " few"]:
+    if risk_at is None:
+        return round_times(max(lives.entries.min(), 0), np.quantile(lives.times, 0.95), N_TIMES)
+    times = as_list(risk_at)
+    if not all(isinstance(time, Real) and 0 <= float(time) < np.inf for time in times):
+        raise InputError(f"risk_at must be times of 0 or more, as in {remedy('risk_at', [1, 5])}.")
+    return np.unique(np.array(times, float))
+
+
+def _risks(curve: pd.DataFrame, lives: Lives, times: Float[np.ndarray, " few"]) -> pd.DataFrame:
+    index = pd.Index(times, name="time")
+    found = curve[list(_INCIDENCE)].rename(columns=_INCIDENCE).reindex(index, method="ffill")
+    found.loc[(times > curve.index[-1]) & (curve["survival"].iloc[-1] > 0)] = np.nan
+    found.insert(0, "at_risk", lives.at_risk(times))
+    return found
+
+
+def _summary(curve: pd.DataFrame, lives: Lives, competing: bool) -> dict[str, float]:
+    counts = {"subjects": len(lives.times), "events": int((lives.causes == EVENT).sum())}
+    counts |= {"competing": int((lives.causes == COMPETING).sum())} if competing else {}
+    return counts | {
+        name: np.min(curve.index[curve[column] <= 0.5 + 1e-12].to_numpy(), initial=np.inf)
+        for name, column in (("median", "survival"), ("lower", "lower"), ("upper", "upper"))
+    }
+
+
+def _doubt_entries(name: Hashable, curve: pd.DataFrame, lives: Lives) -> list[str]:
+    """A caution if a curve falls early, on so few entries that it says nothing of later ones."""
+    falls = curve.index[(curve["survival"].diff() < -0.2) & (curve["at_risk"] < 5)]
+    if not len(falls) or (lives.entries >= falls[0]).mean() < 0.5:
+        return []
+    return [
+        f"The curve of cluster {name!r} falls at {falls[0]:g}, when few had entered, which lowers "
+        "all the rest of it. Begin later, with start= (--start)."
     ]
-    curve["at_risk"] = len(times) - np.searchsorted(np.sort(times), index)
-    counts = {"subjects": len(group), "events": int(group["event"].sum())}
-    return curve, counts | dict(zip(("median", "lower", "upper"), medians, strict=True))
-
-
-def _log_rank(data: pd.DataFrame) -> float:
-    """The p-value. A cluster whose follow-up ends before any event has no part in the test."""
-    from statsmodels.duration.survfunc import survdiff
-
-    data = data[data["time"] >= data["time"][data["event"] == 1].min()]
-    if data["cluster"].nunique() < 2:
-        return np.nan
-    try:
-        statistic = survdiff(data["time"], data["event"], data["cluster"])[0]
-    except np.linalg.LinAlgError:  # All who are at risk have their event at once.
-        return np.nan
-    return float(stats.chi2.sf(statistic, data["cluster"].nunique() - 1))  # Its own rounds to 0.
 
 
 def compare_survival(
-    fit: Findings,
+    cohort: Cohort,
     outcomes: Outcomes,
-    time: str,
-    event: str,
-    start: float | None,
+    follow_up: FollowUp,
     adjust: object,
-    reference: object,
+    ties: str,
+    risk_at: object,
+    request: Request,
 ) -> Survival:
-    """Estimate survival from ``start`` on, among the subjects who were followed past it."""
-    from .regression.ratios import hazard_ratios
-    from .regression.sample import check_names, gather
+    """Estimate the curves on the labels, and the hazard ratios on the probabilities."""
+    from .regression import ratios
+    from .regression.gathering import check_names, gather, read_sampling
 
-    covariates, labels = check_names("adjust", adjust, [time, event]), fit.clustering.labels
-    if start is not None and not (isinstance(start, Real) and 0 <= float(start) < np.inf):
-        raise InputError(
-            f"start must be a time of 0 or more, in the units of {time!r}, not {start!r}."
-        )
-    cells = outcomes.cells(time, "the time of the event or of censoring")
-    numbers = cells.as_numbers(" For dates, give the days since each subject's entry.")
-    cells.refuse(numbers < 0, "has negative times", "Give the time since each subject's entry.")
-    times = outcomes.per_subject(cells, numbers)
-    cells = outcomes.cells(event, "whether the event happened")
-    events = outcomes.per_subject(cells, _events(cells))
-
-    missing = np.isnan(times + events)
-    early = ~missing & (times <= (-np.inf if start is None else start))
-    notes = outcomes.left_out(missing, f"without {time!r} or {event!r}")
-    notes += outcomes.left_out(early, f"whose follow-up ended by {start}")
-    data = pd.DataFrame({"cluster": labels, "time": times, "event": events})[~missing & ~early]
-    if data.empty:
-        raise InputError(" ".join([*notes, "Nobody is left. Check the columns and start."]))
-
-    fitted = {k: _kaplan_meier(group, start or 0.0) for k, group in data.groupby("cluster")}
-    table = pd.DataFrame.from_dict({k: row for k, (_, row) in fitted.items()}, orient="index")
-    curves = pd.concat({k: curve for k, (curve, _) in fitted.items()}, names=["cluster"])
-    names = dict(enumerate(fit.cluster_index))
-    sample = gather(fit, outcomes, ~missing & ~early, covariates, reference)
-    effects = hazard_ratios(sample, event, times, events)
+    check_choice("ties", ties, TIES)
+    covariates, efron = check_names("adjust", adjust, follow_up.columns), ties == "efron"
+    # Events less their expectation at one rate, which shows whether a covariate's effect zigzags.
+    events = follow_up.causes == EVENT
+    spans = follow_up.times - np.nan_to_num(follow_up.entries, neginf=0)
+    rates = events - spans * events[follow_up.known].sum() / (spans[follow_up.known].sum() or 1)
+    sample = gather(cohort, outcomes, follow_up.known, covariates, request, rates)
+    weights, groups, _ = read_sampling(outcomes, request, follow_up.known)
+    groups = np.arange(len(groups), dtype=float) if request.groups is None else groups
+    used = weights > 0
+    everyone = Lives(*follow_up.arrays, weights / weights[used].mean())
+    times, competing = (
+        _chosen_times(risk_at, everyone.take(used)),
+        COMPETING in follow_up.causes[used],
+    )
+    lives, drawn, notes = {}, {}, [*follow_up.notes]
+    for k, name in enumerate(cohort.names.tolist()):
+        if (own := used & (cohort.labels == k)).any():
+            lives[name] = everyone.take(own)
+            drawn[name] = curves(lives[name], groups[own] if sample.robust else None)
+            notes += _doubt_entries(name, drawn[name], lives[name])
+    table = [_summary(drawn[name], lives[name], competing) for name in lives]
+    risks = {name: _risks(drawn[name], lives[name], times) for name in lives}
+    p_value = log_rank(everyone.take(used), cohort.labels[used])
+    if sample.robust:
+        p_value = ratios.robust_log_rank(sample, follow_up)
+    effects = ratios.hazard_ratios(sample, follow_up, EVENT, efron)
+    asked = covariates or sample.robust or sample.two_step
     return Survival(
-        table.rename(index=names).rename_axis("cluster"),
-        curves.rename(index=names, level="cluster").reset_index(),
-        _log_rank(data),
-        (*notes, *outcomes.notes, *(effects.notes if covariates else ())),
-        time,
+        pd.DataFrame(table, pd.Index(list(lives), name="cluster")),
+        pd.concat(drawn, names=["cluster"]).reset_index(),
+        p_value,
+        (*notes, *outcomes.notes, *(effects.notes if asked else ())),
         effects,
+        ratios.hazard_ratios(sample, follow_up, COMPETING, efron) if competing else None,
+        pd.concat(risks, names=["cluster"]),
+        ratios.proportional_hazards(sample, follow_up, efron),
+        follow_up,
+        lives,
+        ties,
     )

@@ -126,12 +126,20 @@ class Plots:
                 clusters.bounds(ax, values, best)
         return figure
 
-    def survival(self, result: Survival) -> Figure:
-        """The Kaplan-Meier curves in a ``result`` of ``fit.survival``."""
+    def survival(self, result: Survival, *, incidence: bool | None = None) -> Figure:
+        """The curves in a ``result`` of ``fit.survival``, above the numbers at risk.
+
+        They rise as the cumulative ``incidence`` if that is asked for, or if events compete.
+        """
         if not isinstance(result, Survival):
             raise InputError("Give fit.plot.survival the result of fit.survival(table, ...).")
-        figure, (ax,) = panels(self._new, 1, (6.5, 3.8))
-        checks.survival(ax, result)
+        heights = 3.2, 0.2 * len(result.table)
+        figure, (ax, below) = panels(self._new, 2, (6.5, (sum(heights) + 0.9) / 2))
+        figure.axes[0].get_gridspec().set_height_ratios(heights)  # type: ignore[union-attr]
+        checks.survival(
+            ax, result, result.competing is not None if incidence is None else incidence
+        )
+        checks.at_risk(below, ax, result)
         cluster_legend(figure, result.effects._clusters, result.table["subjects"].items())
         return figure
 

@@ -10,7 +10,8 @@ from scipy import special, stats
 from statsmodels.stats.oneway import anova_oneway
 
 import lamb_long as ll
-from lamb_long.outcomes.regression.likelihoods import Hazards, Levels, Membership
+from lamb_long.outcomes.regression.hazards import Hazards, RiskSets
+from lamb_long.outcomes.regression.likelihoods import Levels, Membership
 
 SURVIVAL = {"time": "end", "event": "died"}
 LABELS = np.repeat([0, 1, 2], [90, 60, 50])
@@ -96,17 +97,23 @@ def test_certain_odds_ratios_are_logistic(certain, table, outcome):
     assert_test(effects.p_value, full.llf, null.llf, 2 * y.max())
 
 
-def test_certain_hazard_ratios_are_cox_with_ties_and_a_landmark(certain, table):
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_certain_hazard_ratios_are_cox_with_ties_and_a_landmark(certain, table, ties):
+    options = {"start": 0.05, "adjust": ["age", "site"]} | (
+        {} if ties == "efron" else {"ties": ties}
+    )
     with pytest.warns(ll.LambLongWarning, match="follow-up ended by 0.05"):
-        effects = certain.survival(table, **SURVIVAL, start=0.05, adjust=["age", "site"]).effects
+        effects = certain.survival(table, **SURVIVAL, **options).effects
     later = table[table["end"] > 0.05]
     full, null = (
-        sm.PHReg(later["end"].to_numpy(), x, later["died"].to_numpy(int)).fit()
+        sm.PHReg(later["end"].to_numpy(), x, later["died"].to_numpy(int), ties=ties).fit()
         for x in (design(later), design(later)[:, 2:])
     )
     assert_ratios(effects, full.params[:2], full.bse[:2])
     assert_test(effects.p_value, full.llf, null.llf, 2)
     assert effects.n_subjects == len(later)
+    assert np.log(effects.covariates["estimate"]).tolist() == pytest.approx(full.params[2:], 1e-3)
+    assert effects.covariates["p_value"].tolist() == pytest.approx(full.pvalues[2:], 1e-2)
 
 
 def test_certain_predictors_are_multinomial_with_any_reference(certain, table):
@@ -120,20 +127,28 @@ def test_certain_predictors_are_multinomial_with_any_reference(certain, table):
     assert_test(effects.table.loc[("site[c]", 3), "joint_p_value"], full.llf, no_site.llf, 4)
 
 
-@pytest.mark.parametrize("kind", ["membership", "levels", "hazards"])
-def test_derivatives_under_doubt(table, kind):
-    rng = np.random.default_rng(1)
-    parts = rng.dirichlet([0.5] * 3, 200), table[["age"]].to_numpy()
-    likelihood = {
-        "membership": lambda: Membership(*parts),
-        "levels": lambda: Levels(*parts, table["grade"].to_numpy()),
-        "hazards": lambda: Hazards(*parts, *table[["end", "died"]].to_numpy(float).T),
-    }[kind]()
+@pytest.mark.parametrize("imputed", [False, True])
+@pytest.mark.parametrize("kind", ["membership", "levels", "efron", "breslow"])
+def test_derivatives_under_doubt(table, kind, imputed):
+    rng, end, died = np.random.default_rng(1), table["end"].to_numpy(), table["died"].to_numpy()
+    parts, weights = (
+        (rng.dirichlet([0.5] * 3, 200), table[["age"]].to_numpy()),
+        rng.gamma(2, 1, 200),
+    )
+    if kind == "membership":
+        likelihood = Membership(*parts, weights, imputed)
+    elif kind == "levels":
+        likelihood = Levels(*parts, table["grade"].to_numpy(), weights, imputed)
+    else:
+        sets = RiskSets(end - rng.exponential(size=200), end, died, weights, kind == "efron")
+        likelihood = Hazards(*parts, sets, imputed)
     at = rng.normal(size=np.prod(likelihood.shape))
     pairs = [(likelihood(at + h), likelihood(at - h)) for h in 1e-4 * np.eye(len(at))]
     slopes = [np.array([(up[k] - down[k]) / 2e-4 for up, down in pairs]) for k in (0, 1)]
     assert likelihood(at).score == pytest.approx(slopes[0], abs=1e-4)
     assert likelihood(at).information == pytest.approx(-slopes[1], abs=1e-4)
+    scores = likelihood.scores(at)
+    assert weights @ scores.means(scores.values) == pytest.approx(slopes[0], abs=1e-4)
 
 
 def overlapping(by_hand, n, shifts=0.0):
@@ -221,7 +236,7 @@ def test_a_cut_that_merges_clusters_adds_their_probabilities(by_hand, table):
     fit = by_hand(draws)
     merged = fit.cut(2)
     summed = fit.membership.T.groupby(merged.labels.groupby(fit.labels).first()).sum().T
-    found = merged.association(table, outcome="bmi").means["mean"]
+    found = merged.association(table, outcome="bmi", correction="two-step").means["mean"]
     assert found.tolist() == pytest.approx(np.linalg.lstsq(summed, table["bmi"])[0], rel=1e-4)
 
 
@@ -305,7 +320,7 @@ def test_columns_of_the_fit_are_pointed_out(study):
     first = study.visits.drop_duplicates("id")
     with pytest.warns(ll.LambLongWarning) as caught:
         study.fit.predictors(first, covariates=["age", "idle"])
-    assert "The fit adjusted for 'age', which removes its effect" in str(caught[0].message)
+    assert "The fit adjusted the measurements for 'age'" in str(caught[0].message)
     assert "'idle' is a feature of the fit" in str(caught[1].message)
 
 

@@ -3,6 +3,9 @@
 A subject's term is log Σ_k q_k f_k. With w_k ∝ q_k f_k, and s_k and I_k the score and information
 if the cluster were known, the score is E_w[s] and the information E_w[I] − Var_w[s] (Louis 1982).
 Coefficients are flattened by rows. The first cluster, and the first level, is the reference.
+
+If the probabilities are ``imputed``, they have seen the response already. The term is then
+Σ_k q_k log f_k, which is what the log likelihood on the true clusters is expected to be.
 """
 
 from typing import NamedTuple, Protocol
@@ -15,7 +18,6 @@ Vector = Float[np.ndarray, " p"]
 #: Log odds and log hazards stop here, far beyond any estimate, so that no trial step overflows.
 LIMIT = 60.0
 ENTRIES_AT_ONCE = 4_000_000
-MOST_BASELINE_STEPS, BASELINE_TOLERANCE = 500, 1e-10
 
 
 class Value(NamedTuple):
@@ -26,12 +28,38 @@ class Value(NamedTuple):
     information: Float[np.ndarray, "p p"]
 
 
+class Scores(NamedTuple):
+    """The score of each subject in each cluster that it may be in, and the chance of that."""
+
+    rows: "Rows"
+    shares: Float[np.ndarray, " rows"]
+    values: Float[np.ndarray, "rows p"]
+
+    @property
+    def posterior(self) -> Float[np.ndarray, "n K"]:
+        """The shares as a table. One that is possible stays above 0, and so keeps its row."""
+        table = np.zeros(self.rows.shape)
+        table[self.rows.subject, self.rows.cluster] = np.maximum(self.shares, 1e-300)
+        return table
+
+    def means(self, values: Float[np.ndarray, "rows m"]) -> Float[np.ndarray, "n m"]:
+        """Each subject's expectation."""
+        return self.rows.by_subject @ (self.shares[:, None] * values)
+
+    def levers(self, values: Float[np.ndarray, "rows m"]) -> Float[np.ndarray, "rows m"]:
+        """The derivative of the weighted sum of those, by the log of each row's share."""
+        centred = values - self.means(values)[self.rows.subject]
+        return (self.rows.weights * self.shares)[:, None] * centred
+
+
 class Likelihood(Protocol):
     """Its coefficients are a table, with a row for each cluster or level but the first."""
 
     shape: tuple[int, int]
 
     def __call__(self, coefficients: Vector) -> Value: ...
+
+    def scores(self, coefficients: Vector) -> Scores: ...
 
 
 def _chances(
@@ -63,55 +91,95 @@ def _blocks(
     return linalg.block_diag(*((design.T * column) @ design for column in vectors.T))
 
 
-class Membership:
-    """A multinomial logit for the cluster, given each subject's likelihood in each."""
-
-    def __init__(
-        self, evidence: Float[np.ndarray, "n K"], covariates: Float[np.ndarray, "n c"]
-    ) -> None:
-        self._evidence = np.asfortranarray(evidence)
-        self._design = np.asfortranarray(np.c_[np.ones(len(evidence)), covariates])
-        self.shape = evidence.shape[1] - 1, self._design.shape[1]
-
-    def posterior(self, coefficients: Vector) -> Float[np.ndarray, "n K"]:
-        """The probabilities of the clusters, given the measurements and the covariates."""
-        joint = self._evidence * _chances(self._design, coefficients.reshape(self.shape))
-        return joint / joint.sum(1, keepdims=True)
-
-    def __call__(self, coefficients: Vector) -> Value:
-        x, prior = self._design, _chances(self._design, coefficients.reshape(self.shape))
-        total = (self._evidence * prior).sum(1, keepdims=True)
-        prior, posterior = prior[:, 1:], (self._evidence * prior / total)[:, 1:]
-        information = _blocks(x, prior - posterior) - _squares(x, prior) + _squares(x, posterior)
-        return Value(np.log(total).sum(), ((posterior - prior).T @ x).ravel(), information)
-
-
-class _Rows:
-    """One row for each subject and cluster that it may be in: its dummies, then its covariates."""
-
-    def __init__(
-        self, chances: Float[np.ndarray, "n K"], covariates: Float[np.ndarray, "n c"]
-    ) -> None:
-        self.subject, cluster = np.nonzero(chances)
-        self.log_chance = np.log(chances[self.subject, cluster])
-        dummies = cluster[:, None] == np.arange(1, chances.shape[1])
-        self.design = np.asfortranarray(np.c_[dummies, covariates[self.subject]])
-        self._starts = np.searchsorted(self.subject, np.arange(len(chances)))
-        self.by_subject = summing(self.subject, len(chances))
-
-    def weigh(self, log_density: Float[np.ndarray, " rows"]) -> tuple[float, np.ndarray]:
-        """The log likelihood, and each row's probability once the outcome is seen."""
-        logs = self.log_chance + log_density
-        top = np.maximum.reduceat(logs, self._starts)
-        weights = np.exp(logs - top[self.subject])
-        total = np.bincount(self.subject, weights)
-        return (top + np.log(total)).sum(), weights / total[self.subject]
+def _outer(
+    vectors: Float[np.ndarray, "n m"], design: Float[np.ndarray, "n p"]
+) -> Float[np.ndarray, "n m*p"]:
+    """Each row's v ⊗ x."""
+    return (vectors[:, :, None] * design[:, None]).reshape(len(design), -1)
 
 
 def summing(groups: Int[np.ndarray, " n"], count: int) -> sparse.csc_array:
     """The matrix that adds up rows by their group."""
     n = len(groups)
     return sparse.csc_array((np.ones(n), groups, np.arange(n + 1)), shape=(count, n))
+
+
+class Rows:
+    """One row for each subject and cluster that it may be in, with the subject's weight."""
+
+    def __init__(
+        self, chances: Float[np.ndarray, "n K"], weights: Float[np.ndarray, " n"], imputed: bool
+    ) -> None:
+        self.subject, self.cluster = np.nonzero(chances)
+        self.shape, self.imputed = chances.shape, imputed or len(self.subject) == len(chances)
+        self.chances, self.weights = chances[self.subject, self.cluster], weights[self.subject]
+        self.by_subject = summing(self.subject, len(chances))
+        self._log_chances = np.log(self.chances)
+        self._starts = np.searchsorted(self.subject, np.arange(len(chances)))
+
+    def design(self, covariates: Float[np.ndarray, "n c"]) -> Float[np.ndarray, "rows K-1+c"]:
+        """The clusters' dummies, then the covariates."""
+        dummies = self.cluster[:, None] == np.arange(1, self.shape[1])
+        return np.asfortranarray(np.c_[dummies, covariates[self.subject]])
+
+    def weigh(self, log_density: Float[np.ndarray, " rows"]) -> tuple[float, np.ndarray]:
+        """The log likelihood, and each row's probability once the outcome is seen."""
+        if self.imputed:
+            return float((self.weights * self.chances) @ log_density), self.chances
+        logs = self._log_chances + log_density
+        top = np.maximum.reduceat(logs, self._starts)
+        shares = np.exp(logs - top[self.subject])
+        total = np.bincount(self.subject, shares)
+        return self.weights[self._starts] @ (top + np.log(total)), shares / total[self.subject]
+
+
+class Membership:
+    """A multinomial logit for the cluster, given each subject's likelihood in each."""
+
+    def __init__(
+        self,
+        evidence: Float[np.ndarray, "n K"],
+        covariates: Float[np.ndarray, "n c"],
+        weights: Float[np.ndarray, " n"],
+        imputed: bool = False,
+    ) -> None:
+        self._evidence, self._weights = np.asfortranarray(evidence), weights
+        self._design = np.asfortranarray(np.c_[np.ones(len(evidence)), covariates])
+        self._imputed = imputed
+        self.shape = evidence.shape[1] - 1, self._design.shape[1]
+
+    def _both(self, coefficients: Vector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The prior, the posterior, and each subject's log likelihood."""
+        prior = _chances(self._design, coefficients.reshape(self.shape))
+        if self._imputed:
+            return prior, self._evidence, (self._evidence * np.log(prior)).sum(1)
+        total = (self._evidence * prior).sum(1)
+        return prior, self._evidence * prior / total[:, None], np.log(total)
+
+    def posterior(self, coefficients: Vector) -> Float[np.ndarray, "n K"]:
+        """The probabilities of the clusters, given the measurements and the covariates."""
+        return self._both(coefficients)[1]
+
+    def subject_scores(self, coefficients: Vector) -> Float[np.ndarray, "n p"]:
+        """Each subject's part of the score."""
+        prior, posterior, _ = self._both(coefficients)
+        return _outer(self._weights[:, None] * (posterior - prior)[:, 1:], self._design)
+
+    def scores(self, coefficients: Vector) -> Scores:
+        prior, posterior, _ = self._both(coefficients)
+        rows = Rows(posterior, self._weights, True)
+        residuals = (np.eye(prior.shape[1])[rows.cluster] - prior[rows.subject])[:, 1:]
+        return Scores(rows, rows.chances, _outer(residuals, self._design[rows.subject]))
+
+    def __call__(self, coefficients: Vector) -> Value:
+        x, weights = self._design, self._weights[:, None]
+        prior, posterior, logs = self._both(coefficients)
+        prior, posterior, root = prior[:, 1:], posterior[:, 1:], np.sqrt(weights)
+        information = _blocks(x, weights * prior) - _squares(x, root * prior)
+        if not self._imputed:
+            information -= _blocks(x, weights * posterior) - _squares(x, root * posterior)
+        score = (weights * (posterior - prior)).T @ x
+        return Value(float(self._weights @ logs), score.ravel(), information)
 
 
 class Levels:
@@ -122,73 +190,32 @@ class Levels:
         chances: Float[np.ndarray, "n K"],
         covariates: Float[np.ndarray, "n c"],
         codes: Int[np.ndarray, " n"],
+        weights: Float[np.ndarray, " n"],
+        imputed: bool = False,
     ) -> None:
-        self._rows = _Rows(chances, np.c_[covariates, np.ones(len(codes))])
+        self._rows, self._weights = Rows(chances, weights, imputed), weights
+        self._design = self._rows.design(np.c_[covariates, np.ones(len(codes))])
         self._codes = codes[self._rows.subject]
-        self.shape = int(codes.max()), self._rows.design.shape[1]
+        self.shape = int(codes.max()), self._design.shape[1]
+
+    def _fitted(self, coefficients: Vector) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        """The log likelihood; and the rows' shares, and chances and residuals of the levels."""
+        chances = _chances(self._design, coefficients.reshape(self.shape))
+        total, shares = self._rows.weigh(np.log(chances[np.arange(len(chances)), self._codes]))
+        residuals = (self._codes[:, None] == np.arange(1, self.shape[0] + 1)) - chances[:, 1:]
+        return total, shares, chances[:, 1:], residuals
+
+    def scores(self, coefficients: Vector) -> Scores:
+        _, shares, _, residuals = self._fitted(coefficients)
+        return Scores(self._rows, shares, _outer(residuals, self._design))
 
     def __call__(self, coefficients: Vector) -> Value:
-        rows, x = self._rows, self._rows.design
-        chances = _chances(x, coefficients.reshape(self.shape))
-        total, weights = rows.weigh(np.log(chances[np.arange(len(x)), self._codes]))
-        chances, weights = chances[:, 1:], weights[:, None]
-        residuals = (self._codes[:, None] == np.arange(1, self.shape[0] + 1)) - chances
-        scores = np.hstack([rows.by_subject @ (x.T * r).T for r in (weights * residuals).T])
-        root = np.sqrt(weights)
-        known = _blocks(x, weights * chances) - _squares(x, root * chances)
-        missing = _squares(x, root * residuals) - scores.T @ scores
-        return Value(total, scores.sum(0), known - missing)
-
-
-class Hazards:
-    """Cox's model, with Breslow's baseline hazard maximised out.
-
-    The cumulative hazards Λ at the times of events have a tridiagonal information, so profiling
-    them out takes time in proportion to the subjects.
-    """
-
-    def __init__(
-        self,
-        chances: Float[np.ndarray, "n K"],
-        covariates: Float[np.ndarray, "n c"],
-        times: Float[np.ndarray, " n"],
-        events: Float[np.ndarray, " n"],
-    ) -> None:
-        self._rows = rows = _Rows(chances, covariates)
-        distinct, self._deaths = np.unique(times[events == 1], return_counts=True)
-        #: How many times of events each subject was at risk for.
-        self._passed = np.searchsorted(distinct, times, side="right")
-        self._events = events[rows.subject]
-        self._weights = np.exp(rows.log_chance)
-        self.shape = 1, rows.design.shape[1]
-
-    def _baseline(self, linear: Float[np.ndarray, " rows"]) -> tuple[float, np.ndarray]:
-        """The log likelihood and the hazard's jumps, by EM from the last point's weights."""
-        risk, passed = np.exp(linear), self._passed[self._rows.subject]
-        for _ in range(MOST_BASELINE_STEPS):
-            at_risk = np.bincount(passed, self._weights * risk)[:0:-1].cumsum()[::-1]
-            jumps, before = self._deaths / at_risk, self._weights
-            exposure = np.append(0, jumps.cumsum())[passed] * risk
-            total, self._weights = self._rows.weigh(self._events * linear - exposure)
-            if np.abs(self._weights - before).max() < BASELINE_TOLERANCE:
-                break
-        return total + float(self._deaths @ np.log(jumps)), jumps
-
-    def __call__(self, coefficients: Vector) -> Value:
-        rows, x = self._rows, self._rows.design
-        linear = np.clip(x @ coefficients, -LIMIT, LIMIT)
-        total, jumps = self._baseline(linear)
-        risk, weights, passed = np.exp(linear), self._weights, self._passed[rows.subject]
-        exposure = np.append(0, jumps.cumsum())[passed] * risk
-        residuals = self._events - exposure
-        scores = rows.by_subject @ (x.T * (weights * residuals)).T
-        information = (x.T * (weights * (exposure - residuals**2))) @ x + scores.T @ scores
-
-        excess = risk - np.bincount(rows.subject, weights * risk)[rows.subject]
-        by_time = summing(passed, len(jumps) + 1)
-        crossed = (by_time @ (x.T * (weights * (risk + excess * residuals))).T)[1:]
-        steps = self._deaths / jumps**2
-        diagonal = steps + np.append(steps[1:], 0) - (by_time @ (weights * excess**2))[1:]
-        bands = np.stack([-steps, diagonal, -np.roll(steps, -1)])
-        information -= crossed.T @ linalg.solve_banded((1, 1), bands, crossed)
-        return Value(total, scores.sum(0), information)
+        rows, x = self._rows, self._design
+        total, shares, chances, residuals = self._fitted(coefficients)
+        mass = (rows.weights * shares)[:, None]
+        scores = np.hstack([rows.by_subject @ (x.T * (shares * r)).T for r in residuals.T])
+        information = _blocks(x, mass * chances) - _squares(x, np.sqrt(mass) * chances)
+        if not rows.imputed:
+            information -= _squares(x, np.sqrt(mass) * residuals)
+            information += (scores.T * self._weights) @ scores
+        return Value(total, self._weights @ scores, information)

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import stats
 from statsmodels.base.model import LikelihoodModel
 
 from .likelihoods import Likelihood, Value, Vector
@@ -18,7 +17,7 @@ PRIOR_SD = 2.5
 
 
 class Maximum(NamedTuple):
-    """Coefficients, flattened. The log likelihood is its supremum, whatever the prior."""
+    """Coefficients, flattened. The log likelihood is its supremum, also under separation."""
 
     coefficients: Vector
     covariance: Float[np.ndarray, "p p"]
@@ -57,24 +56,22 @@ class _Penalised(LikelihoodModel):
         return mode, axes / np.maximum(curvatures, FAINT) @ axes.T
 
 
-def maximise(likelihood: Likelihood, constant: int | None = None) -> Maximum:
-    """Fit, and fit again with a weak prior on any unbounded coefficient but the ``constant``s."""
+def maximise(likelihood: Likelihood, constant: int | None = None, weak: bool = False) -> Maximum:
+    """Fit, and fit again with a weak prior on any unbounded coefficient but the ``constant``s.
+
+    With ``weak``, they all have that prior from the first. That suits a model which only imputes.
+    """
     start = np.zeros(likelihood.shape).ravel()
     if not len(start):
         return Maximum(start, np.eye(0), likelihood(start).log_likelihood, start > 0)
-    model = _Penalised(likelihood, start + FAINT)
+    slopes = np.ones(likelihood.shape, bool)
+    if constant is not None:
+        slopes[:, constant] = False
+    model = _Penalised(likelihood, np.where(slopes.ravel() & weak, PRIOR_SD**-2, FAINT))
     mode, covariance = model.maximum(start)
     supremum = model.at(mode).log_likelihood
-    separated = np.diag(covariance) > UNBOUNDED_VARIANCE
-    if constant is not None:
-        separated.reshape(likelihood.shape)[:, constant] = False
+    separated = slopes.ravel() & (np.diag(covariance) > UNBOUNDED_VARIANCE)
     if separated.any():
         model = _Penalised(likelihood, np.where(separated, PRIOR_SD**-2, FAINT))
         mode, covariance = model.maximum(start)
     return Maximum(mode, covariance, supremum, separated)
-
-
-def likelihood_ratio(full: Maximum, smaller: Maximum) -> float:
-    """The p-value for the coefficients that the smaller model lacks."""
-    statistic = 2 * (full.log_likelihood - smaller.log_likelihood)
-    return float(stats.chi2.sf(statistic, len(full.coefficients) - len(smaller.coefficients)))

@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float
 from scipy import special
 
 from ...data.messages.phrases import listing
-from ..effects import DIFFERENCE, METHODS, Effects
+from ..effects import DIFFERENCE, Effects
+from ..methods import describe_method, doubt_method
 from .maximum import PRIOR_SD
 from .sample import Sample
 
@@ -23,6 +24,24 @@ class Estimates(NamedTuple):
     variances: Table
     separated: Bool[np.ndarray, "terms K-1"] | bool = False
     df: Table | float = np.inf
+
+    def columns(self, first: int, end: int | None) -> "Estimates":
+        """Some columns of a table whose coefficients share their df."""
+        values, variances, separated = (np.asarray(x)[:, first:end] for x in self[:3])
+        return Estimates(values, variances, separated, self.df)
+
+    def times(self, factor: Float[np.ndarray, " columns"] | float) -> "Estimates":
+        return self._replace(values=factor * self.values, variances=factor**2 * self.variances)
+
+    def per_unit(self, sample: Sample) -> "Estimates":
+        """In the covariates' own units, if the columns are their terms."""
+        return self.times(1 / np.array([term.scale for term in sample.terms]))
+
+    def shown(self, measure: str) -> list[Table]:
+        """The estimates and the ends of their intervals, as differences or ratios."""
+        with np.errstate(over="ignore"):
+            found = [self.values, *self.interval()]
+            return found if measure == DIFFERENCE else [np.exp(x) for x in found]
 
     def interval(self) -> tuple[Table, Table]:
         half = special.stdtrit(self.df, 0.975) * np.sqrt(self.variances)
@@ -41,6 +60,9 @@ class Fitted(NamedTuple):
     joint: Sequence[float]
     p_value: float
     test: str
+    gradient_p_value: float = np.nan
+    #: The covariates' own effects, with a column for each of their terms.
+    covariates: Estimates | None = None
 
     @classmethod
     def nothing(cls, sample: Sample, n_terms: int) -> "Fitted":
@@ -60,6 +82,27 @@ def _separation(table: pd.DataFrame) -> list[str]:
     ]
 
 
+def _covariates(sample: Sample, fitted: Fitted, terms: Sequence[str], measure: str) -> pd.DataFrame:
+    names = [] if fitted.covariates is None else [term.name for term in sample.terms]
+    index = pd.MultiIndex.from_product([terms, names], names=["term", "covariate"])
+    table = pd.DataFrame(np.nan, index, ["estimate", "lower", "upper", "p_value"])
+    if fitted.covariates is not None and names:
+        found = fitted.covariates.per_unit(sample)
+        table[:] = np.stack([x.ravel() for x in (*found.shown(measure), found.p_values())], 1)
+    return table
+
+
+def _leaning(sample: Sample, fitted: Fitted, terms: Sequence[str]) -> list[str]:
+    """The rows that the correction moves by more than the uncorrected standard error."""
+    corrected, naive = fitted[:2]
+    moved = np.abs(corrected.values - naive.values) > np.sqrt(naive.variances) + 1e-9
+    names = sample.cohort.names[sample.clusters[1:]].tolist()
+    return [
+        f"{f'{terms[row]!r} in ' * (len(terms) > 1)}cluster {names[k]!r}"
+        for row, k in np.argwhere(moved & ~np.asarray(corrected.separated | naive.separated))
+    ]
+
+
 def tabulate(
     sample: Sample,
     fitted: Fitted,
@@ -69,14 +112,9 @@ def tabulate(
     notes: Sequence[str] = (),
     of_membership: bool = False,
 ) -> Effects:
-    """Add the doubt about the probabilities, and give every cluster but the reference a row."""
-    corrected, naive = fitted[:2]
-    if corrected.values.size and np.isfinite(corrected.values).all():
-        doubt = np.array([sample.doubt(row) for row in corrected.values])
-        corrected = corrected._replace(variances=corrected.variances + doubt)
-    with np.errstate(over="ignore"):
-        found = [x for part in (corrected, naive) for x in (part.values, *part.interval())]
-        found = found if measure == DIFFERENCE else [np.exp(x) for x in found]
+    """Give every cluster but the reference a row."""
+    corrected, naive, names = fitted.corrected, fitted.uncorrected, sample.cohort.names
+    found = [*corrected.shown(measure), *naive.shown(measure)]
     columns = {
         **dict(zip(("estimate", "lower", "upper"), found[:3], strict=True)),
         "p_value": corrected.p_values(),
@@ -86,26 +124,30 @@ def tabulate(
         "uncorrected_upper": found[5],
         "separated": corrected.separated,
     }
-    count = sample.classes.probabilities.shape[1]
+    count = len(names)
     reference = int(sample.clusters[0]) if len(sample.clusters) else 0
     others, cells = np.delete(np.arange(count), reference), {}
     for name, values in columns.items():
         full = np.full((len(terms), count), False if name == "separated" else np.nan)
         full[:, sample.clusters[1:]] = values
         cells[name] = full[:, others].ravel()
-    index = pd.MultiIndex.from_product([terms, sample.names[others]], names=["term", "cluster"])
+    index = pd.MultiIndex.from_product([terms, names[others]], names=["term", "cluster"])
     table = pd.DataFrame(cells, index)
+    gradient, leaning = fitted.gradient_p_value, _leaning(sample, fitted, terms)
+    doubts = doubt_method(sample.request, gradient, leaning)
     return Effects(
         table,
         measure,
-        sample.names.tolist()[reference],
+        names.tolist()[reference],
         fitted.p_value,
         fitted.test,
         int(sample.used.sum()),
-        METHODS[sample.classes.kind],
-        (*notes, *sample.notes, *_separation(table)),
+        describe_method(sample.cohort, sample.request, measure == DIFFERENCE, gradient, leaning),
+        (*notes, *sample.notes, *_separation(table), *doubts),
+        gradient,
+        _covariates(sample, fitted, terms, measure),
         subject,
         () if of_membership else sample.covariates,
-        sample.names,
+        names,
         of_membership,
     )
