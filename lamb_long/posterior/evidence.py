@@ -144,7 +144,7 @@ class Gaps:
     def voted(self, proposed: Labels) -> Labels:
         """The consensus of a partition and other rules, unless that has a group of strays."""
         count = int(proposed.max()) + 1
-        least = min(least_size(len(proposed)), np.bincount(proposed).min())
+        least = min(least_size(len(proposed)), int(np.bincount(proposed).min()))
         labels = partition.by_size(consensus(self.space.points, count, least, proposed))
         return labels if np.bincount(labels, minlength=count).min() >= least else proposed
 
