@@ -100,7 +100,7 @@ class Questions:
             "origin": self.origin,
             "date_format": self.date_format,
             "ties": self.ties,
-            "risk_at": times and list(map(parsing.value, times)),
+            "risk_at": [parsing.value(time) for time in times] if times else None,
         }
         return {name: value for name, value in given.items() if value is not None}
 
@@ -147,8 +147,8 @@ def _rows(results: list[tuple[str, Any]]) -> "pd.DataFrame":
     import pandas as pd
 
     tables = []
-    others = [("competing", getattr(result, "competing", None)) for _, result in results]
-    for analysis, result in [*results, *(pair for pair in others if pair[1] is not None)]:
+    others = [("competing", r.competing) for _, r in results if getattr(r, "competing", None)]
+    for analysis, result in [*results, *others]:
         effects = getattr(result, "effects", result)
         about = {
             "analysis": analysis,

@@ -74,7 +74,8 @@ def _jackknife(
 def curves(lives: Lives, groups: Float[np.ndarray, " n"] | None) -> pd.DataFrame:
     """Both curves by time, with intervals on the log-log scale: by the jackknife if in groups."""
     grid = np.unique(np.r_[np.nan_to_num(lives.entries.min(), neginf=0), lives.times])
-    totals, columns = lives.totals(grid), {}
+    totals = lives.totals(grid)
+    columns: dict[str, np.ndarray] = {}
     variances = _variances(totals) if groups is None else _jackknife(lives, grid, groups)
     survival, incidence = _estimates(totals)
     for name, free, variance in zip(

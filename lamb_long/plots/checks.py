@@ -21,9 +21,11 @@ def survival(ax: Axes, result: Survival, incidence: bool) -> None:
     names = names if incidence else ["survival", "lower", "upper"]
     for name, lives in result._lives.items():
         curve, shade = result.curves[result.curves["cluster"] == name], colour(number[name])
-        time, (line, *band) = curve["time"].to_numpy(), curve[names].to_numpy().T
+        time, (line, low, high) = curve["time"].to_numpy(), curve[names].to_numpy().T
         ax.step(time, line, where="post", color=shade, linewidth=2)
-        ax.fill_between(time, *band, step="post", color=shade, alpha=0.13, lw=0, rasterized=True)
+        ax.fill_between(
+            time, low, high, step="post", color=shade, alpha=0.13, lw=0, rasterized=True
+        )
         if len(ends := np.unique(lives.times[lives.causes == CENSORED])) <= MOST_TICKS:
             ax.scatter(ends, line[np.searchsorted(time, ends)], 24, shade, marker="|", lw=0.8)
     label = "Probability of survival" if result.competing is None else "Probability of no event"

@@ -122,7 +122,7 @@ def tabulate(
         "uncorrected": found[3],
         "uncorrected_lower": found[4],
         "uncorrected_upper": found[5],
-        "separated": corrected.separated,
+        "separated": corrected.separated | (naive.separated & (not sample.two_step)),
     }
     count = len(names)
     reference = int(sample.clusters[0]) if len(sample.clusters) else 0
