@@ -59,6 +59,7 @@ def fit(
     time: str | None,
     features: Sequence[str] | None = None,
     ignore: Sequence[str] | None = None,
+    max_features: int | tuple[int, str] | None = None,
     names_from: str | Sequence[str] | None = None,
     values_from: str | None = None,
     where: Mapping[str, Any] | None = None,
@@ -110,11 +111,14 @@ def fit(
     features, ignore
         With one row a visit, the columns to cluster on. With one row a measurement, the names
         to keep. By default, all that have no other role, except those to ``ignore``.
+    max_features
+        Keep only so many: the most variable, or with ``(500, "prevalent")`` those that are most
+        often detected. The others still count in totals and log ratios.
     names_from, values_from
         With one row a measurement, the column or columns of feature names, and that of values.
     where
         Use only the rows with these values: a dict of a value or a list by column. None stands
-        for an empty cell.
+        for an empty cell. A column that describes a matrix's features selects those.
     covariates
         Columns to adjust for, or a dict of them by feature. A value that is recorded once for a
         subject serves all its rows.
@@ -134,7 +138,8 @@ def fit(
         Each subject's trajectory, or a dict by feature: "constant", "linear", "quadratic",
         "spline", "spline(6)" or "seasonal(365.25)".
     trials, exposure
-        The column of binomial trials or of count exposures, or a dict by feature.
+        The column of binomial trials or of count exposures, or a dict by feature. Unless a column
+        has that name, the exposure "total" is each sample's sum of counts.
     subjects
         A table with one row a subject, holding further covariates.
     samples
@@ -322,7 +327,7 @@ def interpret(job: Job) -> tuple[Panel, Settings]:
     """Check all of ``fit``'s arguments, and read the data unless they are a panel already."""
     settings, panel = Settings.parse(job.settings), job.data
     automatic = log_ratios = job.settings["priors"] != "paper"
-    logged = None
+    logged, scales = None, {}
     if job.checkpoint is not None and (path := check_writable(job.checkpoint)).exists():
         usual = inspect.signature(fit).parameters
         chosen = [name for name, value in job.settings.items() if value != usual[name].default]
@@ -332,7 +337,7 @@ def interpret(job: Job) -> tuple[Panel, Settings]:
         log_ratios = "clr" in scales.values()
         logged = {name for name, kind in scales.items() if kind == "log"}
     if not isinstance(panel, Panel):
-        panel = build_panel(job.data, job.options, automatic, log_ratios, logged)
+        panel = build_panel(job.data, job.options, automatic, log_ratios, logged, scales)
     if job.n_clusters is not None:
         check_n_clusters(job.n_clusters, len(panel.ids))
     if panel.schema.time is None:

@@ -24,7 +24,9 @@ Several = list[str] | None
 File = Annotated[
     Path,
     Argument(
-        metavar="FILE", help="A CSV, TSV, Excel, ODS, Parquet, SPSS, Stata, SAS or h5ad file."
+        metavar="FILE",
+        help="A CSV, TSV, Excel, ODS, Parquet, SPSS, Stata, SAS, h5ad, GEO series matrix, ADAT or "
+        "Matrix Market file.",
     ),
 ]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
@@ -47,6 +49,9 @@ class Columns:
     ]
     features: Annotated[Several, text("The features to use; by default all.", "A,B")] = None
     ignore: Annotated[Several, text("Columns or names that are not features.", "A,B")] = None
+    max_features: Annotated[
+        Text, text("Keep the most variable features, or the most prevalent.", "COUNT[,prevalent]")
+    ] = None
     names_from: Annotated[
         Text, text("With one row per measurement: the column of names, or several.", "COLUMN")
     ] = None
@@ -77,7 +82,9 @@ class Columns:
         ),
     ] = None
     trials: Annotated[Several, text("The trials of binomial features.", "[A,B=]COLUMN")] = None
-    exposure: Annotated[Several, text("The exposure of count features.", "[A,B=]COLUMN")] = None
+    exposure: Annotated[
+        Several, text("The exposure of counts: a column, or total.", "[A,B=]COLUMN")
+    ] = None
     transform: Annotated[
         Several,
         text(
@@ -116,6 +123,7 @@ class Columns:
                 "time": self.time,
                 "features": parsing.names(self.features),
                 "ignore": parsing.names(self.ignore),
+                "max_features": parsing.values(self.max_features),
                 "names_from": self.names_from,
                 "values_from": self.values_from,
                 "covariates": parsing.covariates(self.covariates),
@@ -147,7 +155,10 @@ class Reading:
     ] = None
     skip_rows: Annotated[int | None, text("The number of rows above the header.", "COUNT")] = None
     na_values: Annotated[
-        Several, text("Further codes for a missing value; in all columns, or some.", "[A,B=]C,D")
+        Several,
+        text(
+            "Further codes for a missing value; in all columns, some, or the matrix.", "[A,B=]C,D"
+        ),
     ] = None
 
     def read_options(self) -> dict[str, Any]:
@@ -189,10 +200,15 @@ class Tables(Reading):
     ] = None
     subjects_sheet: Annotated[Text, text("The worksheet in the --subjects file.", "NAME")] = None
     samples_sheet: Annotated[Text, text("The worksheet in the --samples file.", "NAME")] = None
+    sample_names: Annotated[
+        Text, text("The sheet's column of samples, or a form such as 'iBAQ {sample}'.", "COLUMN")
+    ] = None
+    feature_names: Annotated[Text, text("The matrix's column of feature names.", "COLUMN")] = None
 
     def keywords(self) -> dict[str, Any]:
         """Those that `lamb_long.fit` and `Fit.predict` share."""
         sheets = {"subjects_sheet": self.subjects_sheet, "samples_sheet": self.samples_sheet}
+        sheets |= {"sample_names": self.sample_names, "feature_names": self.feature_names}
         return _given(
             {
                 "subjects": self.subjects,

@@ -82,6 +82,12 @@ def value(text: str) -> int | float | str:
     return text
 
 
+def values(text: str | None) -> Any:
+    """One value, or a tuple of those between commas."""
+    parts = (None,) if text is None else tuple(value(part.strip()) for part in text.split(","))
+    return parts if len(parts) > 1 else parts[0]
+
+
 def priors(items: Sequence[str]) -> Any:
     """The word paper, or "NAME=VALUE" for fields of `Priors`."""
     from ..data.messages.phrases import suggestion
@@ -90,13 +96,12 @@ def priors(items: Sequence[str]) -> Any:
     if list(items) == ["paper"]:
         return "paper"
     known = [field.name for field in fields(Priors)]
-    values: dict[str, Any] = {}
+    given: dict[str, Any] = {}
     for name, _, text in (item.partition("=") for item in items):
         if name not in known:
             raise InputError(f"There is no prior named {name!r}. {suggestion(name, known)}")
-        parts = tuple(map(value, text.split(",")))
-        values[name] = parts if len(parts) > 1 else parts[0]
-    return Priors(**values)
+        given[name] = values(text)
+    return Priors(**given)
 
 
 def _split(items: Sequence[str]) -> tuple[list[str], dict[str, list[str]]]:

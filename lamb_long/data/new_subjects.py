@@ -13,6 +13,7 @@ from .features.choices import censor
 from .features.coding import read_sides
 from .features.compositions import centre_parts, to_fitted_total
 from .features.limit_columns import censor_cells
+from .features.totals import use_totals
 from .layouts import Roles, arrange, open_tables
 from .layouts.features import Measurements, visit_cells
 from .layouts.sources import Sources
@@ -27,7 +28,8 @@ from .reading import ReadOptions, check_read_options
 from .table import tidy
 
 MOST_NAMED = 20
-_MARKS, _SHEETS = {"decimal", "thousands"}, ("sheet", "subjects_sheet", "samples_sheet")
+_MARKS = {"decimal", "thousands"}
+_SHEETS = ("sheet", "subjects_sheet", "samples_sheet", "sample_names", "feature_names")
 #: Without these read options, a table may still be read, but give other values.
 _TELLING = (*sorted(_MARKS), *_SHEETS)
 
@@ -50,6 +52,7 @@ def prepare_new(
     """
     layout = changed_layout(schema.layout, where, visit_times, missing_covariates)
     features = tuple(feature.name for feature in schema.features)
+    features = tuple(dict.fromkeys((*features, *layout.summed, *layout.unmodelled_parts)))
     beside = (name for f in schema.features for name in (f.size_column, *f.limit_columns))
     values = (
         *(covariate.name for covariate in schema.covariates),
@@ -66,6 +69,7 @@ def prepare_new(
         others=(*values, *origin),
         selecting=tuple(dict(layout.where)),
         numeric=(*features, *values, *times),
+        exposed=any(feature.size_column for feature in schema.features),
         fitted=True,
     )
     unopened: list[InputError] = []
@@ -77,7 +81,8 @@ def prepare_new(
             tables = open_tables(data, roles, reading, subjects, samples)
             sources = arrange(*tables, roles, replace(layout, reading=reading))
             for name in where or ():  # Only the fit's own conditions may lack their column.
-                sources.holder(str(name), "to select rows by")
+                if not sources.table.describes(str(name)):
+                    sources.holder(str(name), "to select rows by")
             panel = _code(replace(schema, layout=layout), sources, roles)
         except InputError as error:
             (unopened if tables is None else uncoded).append(error)
@@ -121,7 +126,9 @@ def _code(schema: Schema, sources: Sources, roles: Roles) -> Panel:
             times = apply_clock(sources, schema.time, schema.layout, schema.clock)
     assembly = Assembly(sources, times.time, schema.layout.missing_covariates)
     features = {feature.name: feature for feature in schema.features}
-    known, read = set(map(tidy, features)), partial(visit_cells, table)
+    summed, unmodelled = schema.layout.summed, schema.layout.unmodelled_parts
+    by_row, cautions = schema.names_from is None, list(times.cautions)
+    known, read = set(map(tidy, roles.features or ())), partial(visit_cells, table)
     if schema.names_from is not None and schema.values_from is not None:
         measurements = Measurements(table, schema.names_from, schema.values_from)
         offered, read = measurements.names, partial(measurements.cells)
@@ -142,15 +149,32 @@ def _code(schema: Schema, sources: Sources, roles: Roles) -> Panel:
     columns, series = {}, dict.fromkeys(features, EMPTY)
     for name in (name for name in features if tidy(name) in present):
         with problems.noted():
-            feature = features[name]
-            cells = read(name, empty=any(feature.limit_columns))
-            if any(feature.limit_columns):
-                cells = censor_cells(assembly, cells, feature.limit_columns, feature.limits)
+            beside = features[name].limit_columns
+            cells = read(name, empty=any(beside))
+            if any(beside):
+                cells = censor_cells(assembly, cells, beside, features[name].limits)
             columns[name] = assembly.usable(cells)
+    # These are not modelled, but count in a sample's total or geometric mean.
+    for name in (n for n in (*summed, *unmodelled) if n not in features and tidy(n) in present):
+        with problems.noted():
+            columns[name], adjusted[name] = assembly.usable(read(name)), []
     with problems.noted():
         columns = assembly.complete(columns, adjusted, schema)
+    if summed:
+        counts = {name: columns[name] for name in summed if name in columns}
+        columns = use_totals(assembly, columns, counts, by_row)
+        if lacking := [name for name in summed if tidy(name) not in present]:
+            cautions.append(
+                f"The new samples' totals lack {quoted(lacking, MOST_NAMED)}, which the fit's "
+                "include. Unless those counts are 0, the others seem larger than they are."
+            )
+    aside = dict.fromkeys(unmodelled, EMPTY)
     for name, cells in columns.items():
-        feature = features[name]
+        if (feature := features.get(name)) is None:
+            if name in aside:
+                with problems.noted():
+                    aside[name] = EMPTY._replace(rows=cells.rows, value=cells.as_numbers())
+            continue
         assert cells.rows is not None
         if len(rows := cells.rows):
             series[name] = EMPTY._replace(rows=rows, covariates=adjusted[name])
@@ -164,13 +188,13 @@ def _code(schema: Schema, sources: Sources, roles: Roles) -> Panel:
     coded = assembly.covariates(list(series.values()), problems, schema)
     problems.check()
     parts = {n: series[n] for n, feature in features.items() if feature.transform.kind == "clr"}
-    cautions = list(times.cautions)
     if any(len(part.rows) for part in parts.values()):
-        scale, by_row = features[next(iter(parts))].transform, not schema.names_from
+        scale, parts = features[next(iter(parts))].transform, parts | aside
         if schema.ranges is not None and schema.ranges.totals is not None:
-            parts, told = to_fitted_total(assembly, parts, schema.ranges.totals, by_row)
+            parts, told = to_fitted_total(assembly, parts, schema.ranges.totals, by_row, aside)
             cautions += told * bool(scale.shift)  # Without one, log ratios have no unit.
-        series |= centre_parts(assembly, parts, scale, by_row)[0]
+        parts = centre_parts(assembly, parts, scale, by_row)[0]
+        series |= {name: part for name, part in parts.items() if name in features}
     panel = censor(assembly.panel(list(series.values()), coded, schema), schema.features)
     if absent := [name for name, item in series.items() if item is EMPTY]:
         cautions.append(

@@ -39,6 +39,7 @@ class DataOptions:
     time: str | None
     features: Sequence[str] | None = None
     ignore: Sequence[str] | None = None
+    max_features: int | tuple[int, str] | None = None
     names_from: str | Sequence[str] | None = None
     values_from: str | None = None
     where: Mapping[str, Any] | None = None
@@ -96,6 +97,7 @@ class DataOptions:
             if self.ignore is None
             else (*dict.fromkeys(map(str, as_list(self.ignore))),),
             single_visits=isinstance(self.trend, str) and self.trend == "constant",
+            exposed=self.exposure is not None,
         )
 
     def layout(self) -> Layout:

@@ -16,9 +16,11 @@ from .features.coding import code_feature
 from .features.compositions import centre_parts, suit_log_ratios
 from .features.covariates import check_rank
 from .features.limit_columns import read_feature
+from .features.ranking import Cap, surplus
 from .features.requests import Request, add_treatments, check_roles, columns_named, requests
+from .features.totals import use_totals
 from .layouts import Roles, arrange, open_tables
-from .layouts.features import Measurements, visit_cells, visit_features
+from .layouts.features import Measurements, no_feature, visit_cells, visit_features
 from .layouts.shapes import refuse_one_row_per_measurement
 from .layouts.sources import Sources
 from .layouts.times import Times, choose_clock, no_times
@@ -27,9 +29,10 @@ from .messages.problems import Problems
 from .options import DataOptions, TypedCovariates
 from .panel.arrays import Panel
 from .panel.scales import Transform
-from .panel.schema import Feature, Schema
+from .panel.schema import TOTAL, Feature, Schema
 from .panel.trends import build_trend
 from .parsing.cells import NO_SPREAD, Cells
+from .parsing.values import are_counts
 from .table import parts, tidy
 
 
@@ -51,6 +54,7 @@ def build_panel(
     automatic: bool = True,
     log_ratios: bool = True,
     logged: Collection[str] | None = None,
+    begun_with: Collection[str] = (),
 ) -> Panel:
     """Read, check and code a data set.
 
@@ -65,6 +69,8 @@ def build_panel(
         Whether they may also decide that counts are the parts of a composition.
     logged
         The features that a checkpoint has on the log scale. No other is presumed to need it.
+    begun_with
+        A checkpoint's features, which stay whatever their names suggest.
 
     Returns
     -------
@@ -77,6 +83,7 @@ def build_panel(
         If the data or an option cannot be used. One error reports all the bad columns.
     """
     layout, problems = options.layout(), Problems()
+    cap = Cap.parse(options.max_features)
     roles = replace(options.roles(data), selecting=tuple(dict(layout.where)))
     tables = open_tables(data, roles, layout.reading, options.subjects, options.samples)
     sources = arrange(*tables, roles, layout)
@@ -99,18 +106,27 @@ def build_panel(
     if misspelt and roles.features is None:  # The column that was meant would pass for a feature.
         problems.check()
     assembly = Assembly(sources, times.time, layout.missing_covariates)
+    by_row = roles.names_from is None
     with problems.noted():
         names, read = _features(assembly, roles, times, timed)
         orders = options.orders()
         asked = _requests(names, options, covariates, shared, orders, automatic)
+        for name in names if roles.features is None else ():
+            if name not in begun_with and (reason := no_feature(name)):
+                assembly.leave_out([name], reason)
+                del asked[name]
         columns = {}
-        for name in names:
+        for name in list(asked):
             with problems.noted():
                 cells, asked[name] = read_feature(assembly, read, name, asked[name])
                 columns[name] = assembly.usable(cells)
             if logged is not None and name not in logged:
                 asked[name] = asked[name]._replace(presumes=False)
         columns = assembly.complete(columns, {n: asked[n].covariates for n in columns}, None)
+        if TOTAL in columns_named(options.exposure, "exposure") and TOTAL not in sources:
+            summed = _summed(columns, asked, options.exposure)
+            columns = use_totals(assembly, columns, summed, by_row)
+            layout = replace(layout, summed=tuple(summed))
         kept, series = _code(assembly, columns, asked, options.exposure, problems)
         coded = assembly.covariates(list(series.values()), problems, orders=orders)
     problems.check()
@@ -122,7 +138,6 @@ def build_panel(
         )
 
     scales, exposure = dict.fromkeys(kept, Transform()), options.exposure
-    by_row = roles.names_from is None
     counts = {n: series[n] for n in kept if asked[n].size_column and asked[n].transform == "auto"}
     counts = {n: each for n, each in counts.items() if asked[n].family is None}
     chosen = log_ratios and isinstance(exposure, str) and suit_log_ratios(assembly, counts, by_row)
@@ -131,6 +146,8 @@ def build_panel(
         asked[name] = asked[name]._replace(transform="clr", limits=(None, None), size_column=None)
     shares = [n for n in kept if asked[n].transform == "clr" and FAMILIES[kept[n][0]].continuous]
     unused = isinstance(exposure, str) and all(r.size_column != exposure for r in asked.values())
+    if unused:
+        layout = replace(layout, summed=())
     if unused and not shares:
         raise InputError(
             f"exposure names {exposure!r}, but no feature uses it: none holds counts, which are "
@@ -139,6 +156,12 @@ def build_panel(
     if shares:
         centred, scale = centre_parts(assembly, {n: series[n] for n in shares}, None, by_row)
         series, scales = series | centred, scales | dict.fromkeys(shares, scale)
+    if cap is not None and (beyond := surplus(series, cap, shares)):
+        assembly.leave_out(beyond, cap.reason)
+        for name in beyond:
+            del series[name], kept[name]
+        layout = replace(layout, unmodelled_parts=tuple(n for n in shares if n not in kept))
+        coded = assembly.covariates(list(series.values()), problems, orders=orders)
     panel = assembly.panel(list(series.values()), coded)
     features: list[Feature] = []
     for k, name in enumerate(kept):
@@ -158,6 +181,8 @@ def build_panel(
         layout=replace(layout, visit_unit=times.unit),
     )
     notes = (*panel.notes, *times.notes, *_notes(schema), *(n for c in coded for n in c.notes))
+    if layout.summed:
+        notes += (f"The exposure is each sample's total of {len(layout.summed):,} counts.",)
     if chosen:
         notes += (
             f"The counts are large parts of {exposure!r}, so they are taken as a composition (to "
@@ -205,7 +230,7 @@ def _features(
         taken += [*parts(roles.id or ""), *roles.selecting]
         names, unnamed = visit_features(table, taken)
         assembly.excluded += [("column", name, "row names") for name in unnamed]
-    for name in sorted(ignored - set(map(tidy, offered))):
+    for name in sorted(ignored - set(map(tidy, (*offered, *table.spent)))):
         raise InputError(
             f"ignore (--ignore) names {name!r}, which is not a column or a feature. "
             + suggestion(name, offered)
@@ -254,6 +279,25 @@ def _requests(
             )
     treatments = options.transform, options.limits, options.censored, options.volatility
     return add_treatments(asked, *treatments, automatic, timed)
+
+
+def _summed(
+    columns: Mapping[str, Cells], asked: Mapping[str, Request], exposure: Any
+) -> dict[str, Cells]:
+    """The counts that have the samples' totals as their exposure."""
+    summed = {
+        name: cells
+        for name, cells in columns.items()
+        if asked[name].size_column == TOTAL
+        and not asked[name].levels
+        and (are_counts(cells) or asked[name].family or isinstance(exposure, Mapping))
+    }
+    if len(summed) == 1:
+        raise InputError(
+            f"There is no column {TOTAL!r} (the exposure), and a sample's total needs two or more "
+            f"counts, not only {quoted(summed)}. Name a column of exposures."
+        )
+    return summed
 
 
 def _code(

@@ -62,6 +62,9 @@ class Table:
         Further columns for the same rows, such as a sample sheet's, with marks of their own.
     measured
         The columns that may be features without being named as such; None for all.
+    about, spent
+        For a matrix, a table with a row that describes each column; and the names that `ignore`
+        may give although they are no columns, as those of descriptions and of samples are not.
     own_times
         Whether visits lay side by side with a time each, so that their labels are not the times.
     notes, cautions, excluded
@@ -80,6 +83,8 @@ class Table:
     numbers: Mapping[str, pd.Series] = field(default_factory=dict)
     joined: "Table | None" = None
     measured: tuple[str, ...] | None = None
+    about: "Table | None" = None
+    spent: tuple[str, ...] = ()
     own_times: bool = False
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
@@ -133,6 +138,10 @@ class Table:
                 f"{name!r}. Rename or remove all but one."
             )
         return self.frame.iloc[:, positions[0]]
+
+    def describes(self, name: str) -> bool:
+        """Whether this names a column that describes a matrix's features, and no other."""
+        return self.about is not None and name in self.about and name not in self
 
     def is_plain(self, name: str) -> bool:
         """Whether exactly one column has this name."""

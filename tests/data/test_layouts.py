@@ -169,13 +169,13 @@ def test_matrices_in_memory(study, omics, read, same):
 def test_samples_that_do_not_match(omics, read):
     matrix, sheet = omics
     panel = read(matrix[1:].T.assign(taxonomy="k__Bacteria"), samples=sheet[1:])
-    assert panel.excluded["name"].tolist() == ["S47", "taxonomy", "S0"]
+    assert panel.excluded["name"].tolist() == ["S47", "S0"]
     blank = read(matrix, samples=sheet.mask(sheet.index.to_series() == "S5", axis=0))
     assert blank.excluded.to_numpy().tolist() == [["sample", "S5", "no subject id"]]
     for data, samples, message in [
         (matrix, sheet.rename("X{}".format), "Write the names in the same way"),
         (matrix, pd.concat([sheet, sheet[:1]]), "'S47' appear more than once"),
-        (matrix.T.set_axis(["a", "a"]), sheet, "'a' is empty or repeated"),
+        (matrix.T.set_axis(["a", None]), sheet, "Features need names"),
         (matrix.assign(day=1), sheet, "'day' .* is in both"),
     ]:
         with pytest.raises(InputError, match=message):

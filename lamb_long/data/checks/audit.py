@@ -1,22 +1,25 @@
 """What the checks look at, and what they return."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from ..layouts import Roles
 from ..layouts.features import UNNAMED
 from ..layouts.sources import Sources
 from ..panel.arrays import Panel
 from ..parsing.cells import MISSING, factorize_text, number_text
-from ..table import Table, parts, tidy
+from ..table import Table, number_together, parts, tidy
 
 #: So many of a table's other columns are searched for an explanation.
 MOST_SEARCHED = 200
+#: Features are compared in at most so many samples.
+MOST_SAMPLES = 2000
 
 
 class Finding(NamedTuple):
@@ -63,6 +66,23 @@ class Audit:
         ]
         matrix = set(self.table.measured or ()) if self.table.joined is not None else set()
         return [n for n in names if n not in matrix and self.table.is_plain(n)][:MOST_SEARCHED]
+
+    @cached_property
+    def samples(self) -> Int[np.ndarray, " measurements"]:
+        """Each measurement's sample: its row, or with a row a measurement its subject and time."""
+        if self.roles.names_from is None:
+            return self.rows
+        return number_together(self.panel.subject, self.panel.time)
+
+    def by_sample(self, features: Sequence[int]) -> Float[np.ndarray, "features samples"]:
+        """These features' values in evenly spaced samples, with NaN for gaps."""
+        count = self.samples.max() + 1
+        stride = -(-count // MOST_SAMPLES)
+        values = np.full((len(features), -(-count // stride)), np.nan)
+        for own, rows in zip(values, map(self.panel.rows, features), strict=True):
+            column, skipped = np.divmod(self.samples[rows], stride)
+            own[column[skipped == 0]] = self.panel.value[rows][skipped == 0]
+        return values
 
     def texts(self, name: str, most: int) -> tuple[Int[np.ndarray, " rows"], list[str] | None]:
         """Each row's position among a column's different values, and those unless over `most`.

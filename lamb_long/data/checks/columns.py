@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from ..layouts.features import UNNAMED
 from ..messages.phrases import listing, quoted
 from ..messages.remedies import remedy
+from ..panel.arrays import NOT_AMONG
 from ..parsing.levels import are_dates
 from ..table import tidy
 from .audit import Audit, Finding
@@ -42,7 +43,8 @@ def names_alike(audit: Audit) -> Iterator[Finding]:
     """Warn of features whose names differ only in letter case."""
     groups: dict[str, list[str]] = {}
     excluded = audit.panel.excluded
-    left_out = excluded["name"][excluded["kind"] == "feature"].tolist()
+    unasked = ~excluded["reason"].str.startswith(NOT_AMONG)
+    left_out = excluded["name"][(excluded["kind"] == "feature") & unasked].tolist()
     for name in [feature.name for feature in audit.panel.schema.features] + left_out:
         groups.setdefault(tidy(name).casefold(), []).append(name)
     alike = [" and ".join(map(repr, names)) for names in groups.values() if len(names) > 1]

@@ -1,6 +1,6 @@
 """Gather features one by one, then sort their measurements and attach the covariates."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from ..layouts.sources import Sources
 from ..messages.phrases import quoted
 from ..messages.problems import Problems
 from ..panel.arrays import Panel, exclusions
-from ..panel.schema import Clock, Schema
+from ..panel.schema import TOTAL, Clock, Schema
 from ..parsing.cells import Cells, read_cells
 from ..parsing.placeholders import doubt_codes
 from ..parsing.spellings import doubt_levels
@@ -48,6 +48,8 @@ class Assembly:
         self.time = time
         self.gaps = gaps
         self.excluded: list[tuple[str, str, str]] = list(sources.table.excluded)
+        #: By row, its sample's sum of counts, if that is an exposure.
+        self.totals: Float[np.ndarray, " rows"] | None = None
         self._doubts: dict[str, str] = {}
         self._columns: dict[str, Cells] = {}
         self._untimed = np.zeros(len(time), bool)
@@ -103,11 +105,19 @@ class Assembly:
         if caution := doubt_codes(cells) or doubt_levels(cells):
             self._doubts[cells.name] = caution
 
+    def leave_out(self, features: Iterable[str], reason: str) -> None:
+        """List some features as left out, and forget any doubts about them."""
+        for name in features:
+            self.excluded.append(("feature", name, reason))
+            self._doubts.pop(name, None)
+
     def sizes(self, column: str | None, cells: Cells, family: str) -> Float[np.ndarray, " n"]:
         """The trials or the exposure beside each cell."""
         assert cells.rows is not None
         if column is None:
             return np.broadcast_to(1.0, len(cells.rows))
+        if column == TOTAL and self.totals is not None:
+            return self.totals[cells.rows]
         sizes = self.beside(column, f"the {FAMILIES[family].size}", cells.rows)
         return code_sizes(sizes, cells, family)
 

@@ -16,7 +16,7 @@ from ..panel.schema import Clock
 from ..parsing.ids import id_key
 from .requests import Request
 
-_MIN_VALUES = 30
+_MIN_VALUES, _SMALL_COUNT = 30, 5
 _MISSING_CODES = (-9999, -999, -99, -9, 99, 999, 9999)
 _SERIAL_DATES = (29221, 54789)  # 1980 to 2050, in a spreadsheet's count of days.
 _EPOCH_SECONDS = (6e8, 3e9)  # About 1980 to 2050, counted from 1960 as by SAS, or from 1970.
@@ -103,7 +103,9 @@ def _problem(panel: Panel, index: int, request: Request) -> str | None:
         return None
     skew = _moment(value, 3)
     whole = value.min() >= 0 and (value == np.round(value)).all()
-    if entry.continuous and whole and not request.family and value.min() <= 1 and skew > 0.5:
+    # An intensity that was not detected is 0 too, but its other values lie far from that.
+    small = value.min() <= 1 and value[value > 0].min(initial=np.inf) <= _SMALL_COUNT
+    if entry.continuous and whole and not request.family and small and skew > 0.5:
         return "counts"
     # Skew and tails are left for the user only if the data were not allowed to decide.
     treated = feature.transform.kind != "none" or feature.censored or feature.volatile

@@ -1,11 +1,12 @@
 """Centred log ratios: each part of a composition against its sample's geometric mean."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from jaxtyping import Int
 
 from ...errors import InputError
+from ..checks.depth import LEAST_EXPLAINED, explained_by_depth
 from ..messages.phrases import quoted
 from ..panel.ranges import Totals
 from ..panel.scales import Transform
@@ -46,28 +47,40 @@ def suit_log_ratios(assembly: Assembly, counts: Mapping[str, Series], by_row: bo
     shares = np.bincount(sample, np.concatenate([c.value / c.size for c in counts.values()]))
     typical = [np.median(each.value[each.value > 0]) for each in counts.values()]
     whole = np.median(shares) >= LEAST_SHARE and shares.max() < 1 + 1e-6
-    return bool(whole and np.median(typical) >= AMPLE_COUNT)
+    if not whole or np.median(typical) < AMPLE_COUNT:
+        return False
+    if assembly.totals is None:  # With a column of depths, a warning leaves this to the user.
+        return True
+    pairs = zip(counts.values(), by_part, strict=True)
+    values = np.stack([each.value[np.argsort(own)] for each, own in pairs])
+    return explained_by_depth(values) < LEAST_EXPLAINED
 
 
 def to_fitted_total(
-    assembly: Assembly, parts: dict[str, Series], fitted: Totals, by_row: bool
+    assembly: Assembly,
+    parts: dict[str, Series],
+    fitted: Totals,
+    by_row: bool,
+    unmodelled: Collection[str],
 ) -> tuple[dict[str, Series], list[str]]:
     """New parts on the scale of the fit's, for which its pseudocount was chosen; and a caution.
 
     Counts stay as they are beside fitted counts, whatever their depth: half a read is the same.
+    The fit's totals are without the `unmodelled` parts.
     """
     sample, by_part = _samples(assembly, parts, by_row)
     value = np.concatenate([part.value for part in parts.values()])
-    sums = np.bincount(sample, value)
+    modelled = np.repeat([name not in unmodelled for name in parts], list(map(len, by_part)))
+    sums, whole = np.bincount(sample, value * modelled), np.bincount(sample, value)
     total, low, high = np.median(sums), fitted.low, fitted.high
     if fitted.counts:
-        rounded_percentages = np.abs(sums - 100).max() <= np.sqrt(len(parts)) and low > 110
+        rounded_percentages = np.abs(whole - 100).max() <= np.sqrt(len(parts)) and low > 110
         if not ((value % 1).any() or rounded_percentages):
             return parts, []
         low = high = fitted.median
     if total <= 0 or low / OTHER_SCALE <= total <= high * OTHER_SCALE:
         return parts, []
-    factor = fitted.median / np.where(sums > 0, sums, fitted.median)
+    factor = fitted.median * np.median(whole) / (total or 1) / np.where(whole > 0, whole, 1)
     pairs = zip(parts.items(), by_part, strict=True)
     return {name: part._replace(value=part.value * factor[own]) for (name, part), own in pairs}, [
         f"The parts of a new sample typically add up to {total:,.6g}, and the fit's to "

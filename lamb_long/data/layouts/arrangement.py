@@ -16,6 +16,7 @@ from ..parsing.missing_codes import Blanker, label_columns
 from ..parsing.visit_labels import example_times, infer_times, label_key, parse_label
 from ..reading import ReadOptions, read_table
 from ..table import Table, parts, tidy
+from .descriptions import describe_features
 from .keys import chosen_rows, columns_of, combine, select
 from .samples import join_samples, without_controls
 from .shapes import refuse_absent_keys, refuse_one_time_per_subject
@@ -39,6 +40,8 @@ class Roles:
         Those that must be numbers, even if a file formats them as dates.
     single_visits
         Whether the trend allows for one visit a subject.
+    exposed
+        Whether counts have an exposure.
     fitted
         Whether the names are those of a fit, so that a new table need not have them all.
     """
@@ -53,6 +56,7 @@ class Roles:
     selecting: tuple[str, ...] = ()
     numeric: tuple[str, ...] = ()
     single_visits: bool = False
+    exposed: bool = False
     fitted: bool = False
 
     @property
@@ -82,10 +86,15 @@ def open_tables(
         return table.as_stored(roles.numeric)
 
     if samples is None:
+        if options.sample_names is not None:
+            raise InputError(
+                "The read option sample_names (--sample-names) needs a sample sheet. Give that in "
+                "samples= (--samples), or leave the option out."
+            )
         table = read(data, keys, "sheet")
     else:
         sheet = read(samples, keys[:1], "samples_sheet")
-        table = join_samples(read_table(data, options, None), sheet)
+        table = join_samples(read_table(data, options, None), sheet, options.sample_names)
     people = None if subjects is None else read(subjects, (), "subjects_sheet")
     if roles.id is not None:
         refuse_absent_keys(table, people, columns_of(table, roles.id), roles.time)
@@ -94,7 +103,20 @@ def open_tables(
 
 def arrange(table: Table, people: Table | None, roles: Roles, layout: Layout) -> Sources:
     """One row per visit or measurement: the selected ones, with their missing codes blanked."""
-    blanker = Blanker(layout.reading.na_values)
+    conditions, codes = dict(layout.where), layout.reading.na_values
+    unnamed = table.measured is not None and not any(table.measured)
+    if unnamed or (table.measured is not None and roles.names_from is None):
+        naming = layout.reading.feature_names
+        table = describe_features(
+            table, naming, conditions, roles.features, roles.ignored, roles.fitted
+        )
+        conditions = {n: v for n, v in conditions.items() if not table.describes(n)}
+    elif layout.reading.feature_names is not None:
+        raise InputError(
+            "The read option feature_names (--feature-names) is for a matrix with a sample sheet. "
+            "With one row a measurement, give names_from= (--names-from)."
+        )
+    blanker = Blanker(codes, table)
     offered = table.names + (people.names if people else [])
     if roles.id is not None:
         table = combine(table, roles.id, "the subject id", complete=True)
@@ -105,7 +127,7 @@ def arrange(table: Table, people: Table | None, roles: Roles, layout: Layout) ->
     if roles.id is not None and roles.time is not None and table.joined is None:
         table = _by_visit(table, roles, layout, blanker)
     sources = link(table, people, roles.id)
-    conditions = {n: v for n, v in layout.where if not roles.fitted or n in sources}
+    conditions = {n: v for n, v in conditions.items() if not roles.fitted or n in sources}
     keep = _selected(sources, conditions, strict=not roles.fitted)
 
     used = roles.uses(table)

@@ -15,6 +15,22 @@ from ..parsing.levels import natural_key
 from ..table import Table, tidy
 
 UNNAMED = re.compile(r"|Unnamed: \d+")
+#: The rows that HTSeq, STAR, featureCounts, HUMAnN and search engines write among the features.
+_NO_FEATURES = {
+    "a counter's summary": re.compile(
+        r"(__)?(no_feature|too_low_aQual|not_aligned|alignment_not_unique)|__[a-z][a-zA-Z_]*[a-z]|"
+        r"N_(unmapped|multimapping|noFeature|ambiguous)|Unassigned_[A-Z]\w+|"
+        r"UN(MAPPED|INTEGRATED|GROUPED)(\|.*)?"
+    ),
+    "a contaminant or decoy": re.compile(
+        r"((CON|REV)__|DECOY_|contam_|cRAP\b|Cont_[A-Z]\d|(?i:rev|decoy|cont)_(sp|tr)\|).*"
+    ),
+}
+
+
+def no_feature(name: str) -> str | None:
+    """What a pipeline means by this name, if that is no feature."""
+    return next((what for what, form in _NO_FEATURES.items() if form.fullmatch(name)), None)
 
 
 def visit_features(table: Table, taken: Sequence[str]) -> tuple[list[str], list[str]]:

@@ -6,6 +6,7 @@ from typing import Any
 
 _READ_OPTIONS = frozenset(
     {"decimal", "thousands", "encoding", "sheet", "subjects_sheet", "samples_sheet", "na_values"}
+    | {"sample_names", "feature_names"}
 )
 
 

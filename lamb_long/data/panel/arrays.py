@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MEASURED = {"subject": "i4", "feature": "i4", "time": "f8", "value": "f8", "size": "f8"}
+#: How the reason begins for a feature that the user's cap leaves out, which needs no warning.
+NOT_AMONG = "not among the"
 
 
 def exclusions(records: Iterable[Iterable[str]]) -> pd.DataFrame:
@@ -28,6 +30,7 @@ def exclusions(records: Iterable[Iterable[str]]) -> pd.DataFrame:
 
 def left_out(excluded: pd.DataFrame) -> list[str]:
     """One message about such a table, unless it is empty."""
+    excluded = excluded[~excluded["reason"].str.startswith(NOT_AMONG)]
     first = "; ".join(f"{kind} {name} ({why})" for kind, name, why in excluded.to_numpy()[:3])
     rest = len(excluded) - 3
     return [f"Left out: {first}" + (f"; and {rest} more." if rest > 0 else ".")] * bool(first)

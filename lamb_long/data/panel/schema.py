@@ -11,6 +11,8 @@ from .scales import Transform
 from .trends import Trend
 
 Limits = tuple[float | None, float | None]
+#: The exposure that is each sample's sum of counts, unless a column has this name.
+TOTAL = "total"
 
 
 class LimitColumns(NamedTuple):
@@ -130,6 +132,10 @@ class Layout:
         Each label of a visit with the time that it was given; or the unit that labels were read in.
     missing_covariates
         "error", "fill" or "drop".
+    summed
+        The counts whose sum is the exposure "total", if that was no column.
+    unmodelled_parts
+        The parts of a composition that count in its geometric mean, but are not features.
     """
 
     reading: ReadOptions = ReadOptions()  # noqa: RUF009 (it is frozen)
@@ -137,6 +143,8 @@ class Layout:
     visit_times: tuple[tuple[str, float | None], ...] = ()
     visit_unit: str | None = None
     missing_covariates: str = "error"
+    summed: tuple[str, ...] = ()
+    unmodelled_parts: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,8 @@ from .placeholders import far_codes
 
 #: A code, after the column or feature that it is for, or None for every one.
 Code = tuple[str | None, str]
+#: In `na_values`, this stands for every column of a matrix, unless a column has the name.
+MATRIX = "matrix"
 _MIDNIGHT = re.compile(r"(?<=\d)[ t]00:00(:00(\.0+)?)?(z|\+00:00)?$")
 
 
@@ -53,12 +55,18 @@ def holds(table: Table, name: str, role: str, values: Sequence[str]) -> Bool[np.
 class Blanker:
     """Blanks the user's codes for a missing value, and counts the cells."""
 
-    def __init__(self, codes: Sequence[Code]) -> None:
+    def __init__(self, codes: Sequence[Code], table: Table | None = None) -> None:
         self._shared = [code for name, code in codes if name is None]
         self._own: dict[str, list[str]] = {}
         for name, code in codes:
             if name is not None:
                 self._own.setdefault(tidy(name), []).append(code)
+        self._matrix: set[str] = set()
+        if table is not None and table.measured is not None and MATRIX not in table:
+            self._matrix = set(map(tidy, table.measured))
+            if for_matrix := self._own.pop(MATRIX, None):
+                for name in self._matrix:
+                    self._own.setdefault(name, []).extend(for_matrix)
         self._counts: dict[str, int] = {}
         #: By name, the shared codes that were found: among its other values, and apart from them.
         self._among: dict[str, list[str]] = {}
@@ -125,6 +133,12 @@ class Blanker:
             return table
         counts = listing([f"{count:,} in {name!r}" for name, count in self._counts.items()], 30)
         table = table.noting(f"Cells blanked as codes for a missing value: {counts}.")
+        zeros = {name for name, codes in self._apart.items() if "0" in codes}
+        if zeros & self._matrix and (in_sheet := sorted(zeros - self._matrix)):
+            table = table.warning(
+                f"The code 0 also blanks {quoted(in_sheet)}, which the matrix does not hold. To "
+                f"blank it in the matrix alone, give {remedy('na_values', {MATRIX: ['0']})}."
+            )
         if not self._among:
             return table
         hit = listing([f"{'/'.join(codes)} in {name!r}" for name, codes in self._among.items()], 10)

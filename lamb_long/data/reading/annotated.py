@@ -44,7 +44,7 @@ def read_h5ad(path: Path, layer: Any) -> Table:
                 matrix = anndata.io.sparse_dataset(matrix)
             values = _dense(matrix, path.name)
             var: Any = anndata.io.read_elem(file["raw/var" if key == _RAW else "var"])
-            return _table(values, anndata.io.read_elem(file["obs"]), var.index, path.name, notes)
+            return _table(values, anndata.io.read_elem(file["obs"]), var, path.name, notes)
     # Only the library's whole reader knows the layouts from before anndata 0.8.
     opened = anndata.read_h5ad(path, backed="r")
     with closing(opened.file):
@@ -63,7 +63,8 @@ def read_annotated(data: Any, source: str, layer: Any) -> Table:
     check_shape(data.n_obs, part.n_vars, source)
     matrix = part.X if key in stored else data.layers[key.partition("/")[2]]
     obs = data.obs if isinstance(data.obs, pd.DataFrame) else data.obs.to_memory()
-    return _table(_dense(matrix, source), obs, part.var_names, source, notes)
+    var = part.var if isinstance(part.var, pd.DataFrame) else part.var.to_memory()
+    return _table(_dense(matrix, source), obs, var, source, notes)
 
 
 def _holds(file: Any, key: str) -> bool:
@@ -106,13 +107,12 @@ def _dense(matrix: Any, source: str) -> np.ndarray:
 
 
 def _table(
-    values: np.ndarray, obs: pd.DataFrame, names: pd.Index, source: str, notes: tuple[str, ...]
+    values: np.ndarray, obs: pd.DataFrame, var: pd.DataFrame, source: str, notes: tuple[str, ...]
 ) -> Table:
     samples = pd.DataFrame(obs)
     if samples.index.name is not None and samples.index.name not in samples:
         samples = samples.assign(**{str(samples.index.name): samples.index})
     sheet = Table(samples, f"the obs of {source}", "sample")
-    frame = pd.DataFrame(values, obs.index, names, copy=False)
-    return Table(
-        frame, source, "sample", joined=sheet, measured=tuple(map(str, names)), notes=notes
-    )
+    frame = pd.DataFrame(values, obs.index, var.index, copy=False)
+    about, names = Table(var, f"the var of {source}", "feature"), tuple(map(str, var.index))
+    return Table(frame, source, "sample", joined=sheet, measured=names, about=about, notes=notes)

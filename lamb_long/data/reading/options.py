@@ -25,6 +25,10 @@ class ReadOptions:
     subjects_sheet: Sheets = None
     samples_sheet: Sheets = None
     skip_rows: int | None = None
+    #: A matrix's sheet's column of samples, perhaps in braces between affixes; and its own column
+    #: that names features.
+    sample_names: str | None = None
+    feature_names: str | None = None
     #: Each code for a missing value, after the column that it is for, or None for every column.
     na_values: tuple[tuple[str | None, str], ...] = ()
 
@@ -52,6 +56,8 @@ def check_read_options(given: Mapping[str, Any] | None) -> ReadOptions:
     require("thousands", thousands != options.get("decimal"), "different from decimal")
     if thousands in (".", ","):
         options["decimal"] = "," if thousands == "." else "."
+    for name in ("sample_names", "feature_names"):
+        require(name, isinstance(options.get(name), str), "the name of a column")
     skip_rows = options.get("skip_rows")
     require("skip_rows", isinstance(skip_rows, int) and skip_rows >= 0, "a count of rows")
     try:
