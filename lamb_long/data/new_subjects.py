@@ -170,12 +170,12 @@ def _code(schema: Schema, sources: Sources, roles: Roles) -> Panel:
             )
     aside = dict.fromkeys(unmodelled, EMPTY)
     for name, cells in columns.items():
+        assert cells.rows is not None
         if (feature := features.get(name)) is None:
             if name in aside:
                 with problems.noted():
                     aside[name] = EMPTY._replace(rows=cells.rows, value=cells.as_numbers())
             continue
-        assert cells.rows is not None
         if len(rows := cells.rows):
             series[name] = EMPTY._replace(rows=rows, covariates=adjusted[name])
             with problems.noted():

@@ -18,7 +18,7 @@ from .features.covariates import check_rank
 from .features.limit_columns import read_feature
 from .features.ranking import Cap, surplus
 from .features.requests import Request, add_treatments, check_roles, columns_named, requests
-from .features.totals import use_totals
+from .features.totals import summed_counts, use_totals
 from .layouts import Roles, arrange, open_tables
 from .layouts.features import Measurements, no_feature, visit_cells, visit_features
 from .layouts.shapes import refuse_one_row_per_measurement
@@ -32,7 +32,6 @@ from .panel.scales import Transform
 from .panel.schema import TOTAL, Feature, Schema
 from .panel.trends import build_trend
 from .parsing.cells import NO_SPREAD, Cells
-from .parsing.values import are_counts
 from .table import parts, tidy
 
 
@@ -124,7 +123,7 @@ def build_panel(
                 asked[name] = asked[name]._replace(presumes=False)
         columns = assembly.complete(columns, {n: asked[n].covariates for n in columns}, None)
         if TOTAL in columns_named(options.exposure, "exposure") and TOTAL not in sources:
-            summed = _summed(columns, asked, options.exposure)
+            summed = summed_counts(columns, asked, options.exposure)
             columns = use_totals(assembly, columns, summed, by_row)
             layout = replace(layout, summed=tuple(summed))
         kept, series = _code(assembly, columns, asked, options.exposure, problems)
@@ -279,25 +278,6 @@ def _requests(
             )
     treatments = options.transform, options.limits, options.censored, options.volatility
     return add_treatments(asked, *treatments, automatic, timed)
-
-
-def _summed(
-    columns: Mapping[str, Cells], asked: Mapping[str, Request], exposure: Any
-) -> dict[str, Cells]:
-    """The counts that have the samples' totals as their exposure."""
-    summed = {
-        name: cells
-        for name, cells in columns.items()
-        if asked[name].size_column == TOTAL
-        and not asked[name].levels
-        and (are_counts(cells) or asked[name].family or isinstance(exposure, Mapping))
-    }
-    if len(summed) == 1:
-        raise InputError(
-            f"There is no column {TOTAL!r} (the exposure), and a sample's total needs two or more "
-            f"counts, not only {quoted(summed)}. Name a column of exposures."
-        )
-    return summed
 
 
 def _code(

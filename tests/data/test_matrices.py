@@ -93,6 +93,14 @@ def test_a_join_that_could_go_two_ways_needs_the_column(rival, rows):
     )
 
 
+def test_a_number_inside_a_name_is_not_taken_for_a_run_order():
+    matrix = counts()[:2].set_axis([f"A{k}" for k in range(24)], axis=1)
+    sheet = SHEET.assign(tube=range(24))[::-1]
+    with pytest.raises(InputError, match="--sample-names tube"):
+        load(matrix, sheet)
+    assert_holds(load(matrix, sheet, read_options={"sample_names": "tube"}), matrix)
+
+
 def test_two_sets_of_columns_need_the_form_of_the_names():
     matrix = counts()[:2]
     both = matrix.add_prefix("LFQ intensity ").join((2 * matrix).add_prefix("iBAQ "))
@@ -178,6 +186,12 @@ def test_counts_whose_totals_differ_are_warned_of_and_the_remedy_removes_the_dep
     panel = load(matrix, exposure="total")
     assert panel.warnings() == []
     assert panel.fingerprint() == load(matrix, transform="clr").fingerprint()
+
+
+def test_a_questionnaires_total_is_no_depth():
+    items = np.minimum(counts(np.repeat([5, 30], 12)).T, 4).assign(income=range(900, 3300, 100))
+    panel = load(SHEET.join(items, on="sample").drop(columns="sample"), None)
+    assert not any("total" in text for text in panel.warnings())
 
 
 def test_the_total_needs_no_column_in_any_layout_or_in_new_data():

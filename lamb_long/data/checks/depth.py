@@ -14,8 +14,8 @@ from .audit import Audit, Finding
 LEAST_FEATURES = LEAST_SAMPLES = 10
 #: Totals differ if the ninth decile is this many times the first.
 LEAST_RATIO = 1.5
-#: Whole numbers that never pass this may be scores or percentages.
-MOST_SCORE = 100
+#: Whole numbers may be scores or percentages, unless so many features pass this.
+MOST_SCORE, LEAST_LARGE = 100, 3
 #: A depth raises all features alike, so two halves of them correlate by at least this.
 LEAST_AGREEMENT = 0.6
 #: Log ratios follow the depth if it explains this share of their variance, beyond chance.
@@ -53,17 +53,20 @@ def raw_counts(audit: Audit) -> Iterator[Finding]:
     ]
     if audit.roles.fitted or (counts := _complete(audit, features)) is None:
         return
-    if counts.max() <= MOST_SCORE and audit.table.measured is None:
+    large = (counts.max(1) > MOST_SCORE).sum() >= LEAST_LARGE
+    if not large and audit.table.measured is None:
         return
     # Features of like size alternate between the halves.
     logs = np.log1p(counts[np.argsort(counts.mean(1), kind="stable")])
     halves = logs[::2].mean(0), logs[1::2].mean(0)
     together = all(map(np.ptp, halves)) and np.corrcoef(*halves)[0, 1] >= LEAST_AGREEMENT
-    if together and (spread := _spread(counts)):
+    # Where a few parts take most reads, the others fall as they rise. But many are then 0 or 1.
+    sparse = large and ((counts == 0).any(1) & (counts == 1).any(1)).mean() > 0.5
+    if (together or sparse) and (spread := _spread(counts)):
         yield Finding(
-            f"The samples' totals of {len(features):,} whole-number features run {spread}, and "
-            "the features rise and fall together. If that is depth or loading, the clusters may "
-            f"follow it: give {remedy('exposure', TOTAL)}, in place of any transform or family."
+            f"The samples' totals of {len(features):,} whole-number features run {spread}. If "
+            "that is depth or loading, the clusters may follow it: give "
+            f"{remedy('exposure', TOTAL)}, in place of any transform or family."
         )
 
 

@@ -1,13 +1,37 @@
 """Each sample's sum of counts, as the exposure that needs no column."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
+from ..messages.phrases import quoted
+from ..panel.schema import TOTAL
 from ..parsing.cells import Cells
+from ..parsing.values import are_counts
 from ..table import number_together
 from .assembly import Assembly
+from .requests import Request
+
+
+def summed_counts(
+    columns: Mapping[str, Cells], asked: Mapping[str, Request], exposure: Any
+) -> dict[str, Cells]:
+    """The counts that have the samples' totals as their exposure."""
+    summed = {
+        name: cells
+        for name, cells in columns.items()
+        if asked[name].size_column == TOTAL
+        and not asked[name].levels
+        and (are_counts(cells) or asked[name].family or isinstance(exposure, Mapping))
+    }
+    if len(summed) == 1:
+        raise InputError(
+            f"There is no column {TOTAL!r} (the exposure), and a sample's total needs two or more "
+            f"counts, not only {quoted(summed)}. Name a column of exposures."
+        )
+    return summed
 
 
 def use_totals(

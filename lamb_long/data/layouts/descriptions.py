@@ -105,7 +105,7 @@ def _told_apart(names: pd.Index) -> pd.Index:
 
 def _marks(about: Table, used: Bool[np.ndarray, " features"], names: pd.Index) -> list[str]:
     """A caution if columns mark some features with a "+", as MaxQuant does its doubtful ones."""
-    marked, titles = np.zeros(len(about), bool), []
+    marked, titles = np.zeros(len(about), bool), list[str]()
     for title, cells in about.frame.items():
         keys = keys_of(cells)
         plus = np.asarray(keys == "+")

@@ -176,7 +176,10 @@ def match_samples(matrix: Table, sheet: Table, wanted: str | None) -> Match:
                 if match.worded or key in matches or _numbered_alike(match):
                     matches[key] = match
     if matches:
-        return _the_one(list(matches.values()), matrix, sheet)
+        best = _the_one(list(matches.values()), matrix, sheet)
+        if wanted is None:
+            _refuse_bare_numbers(best, matrix, sheet)
+        return best
     for one, other, name, title in clashes:
         forms = [template(each, name, title) for each in (one, other)]
         if one != other and all(forms):
@@ -192,6 +195,18 @@ def match_samples(matrix: Table, sheet: Table, wanted: str | None) -> Match:
         f"{quoted(columns[-1:])} and whose rows begin {quoted(first.keys[:3])}. Write the names "
         "in the same way in both."
     )
+
+
+def _refuse_bare_numbers(match: Match, matrix: Table, sheet: Table) -> None:
+    """Refuse to take 7 for the sample A7 unasked: it may be a place in a run or on a plate."""
+    name, number = next(iter(match.pairs.items()))
+    inside = number.isdigit() and name.removeprefix("X") != number
+    if inside and not (match.worded or match.titled or _SAMPLE.fullmatch(match.theirs.title)):
+        raise InputError(
+            f"No column of {sheet.source} has the names of the samples in {matrix.source}, but "
+            f"{match.theirs.title!r} has their numbers. Only if {name!r} is its {number}, give "
+            f"{remedy('sample_names', match.theirs.title)}."
+        )
 
 
 def _numbered_alike(match: Match) -> bool:

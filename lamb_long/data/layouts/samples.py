@@ -34,9 +34,9 @@ def join_samples(matrix: Table, sheet: Table, sample_names: str | None) -> Table
     rows, about = sheet.take(found[kept]), matrix.about
     if own.place == "header":
         check_shape(len(kept), len(matrix), f"{matrix.source}, with its rows as columns,")
-        describing = [k for k in others if _describes(matrix, k, match, kept)]
+        describing = [k for k in others.tolist() if _describes(matrix, k, match, kept)]
         if not describing and not has_own_index(matrix):
-            describing = list(others[:1])
+            describing = others[:1].tolist()
         about, others = _descriptions(matrix, describing), np.setdiff1d(others, describing)
         values = matrix.frame.iloc[:, kept].to_numpy()
         frame = frame_of([""] * len(matrix), list(values), pd.RangeIndex(len(kept)))
