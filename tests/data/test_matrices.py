@@ -183,6 +183,7 @@ def test_counts_whose_totals_differ_are_warned_of_and_the_remedy_removes_the_dep
     matrix = counts(TWO_DEPTHS)
     assert load(counts()).warnings() == []
     assert "--exposure total" in load(matrix).cautions[0]
+    assert "totals of 12 whole" in load(matrix.T.assign(ph=np.sqrt(range(24)))).cautions[0]
     panel = load(matrix, exposure="total")
     assert panel.warnings() == []
     assert panel.fingerprint() == load(matrix, transform="clr").fingerprint()

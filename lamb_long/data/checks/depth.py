@@ -27,13 +27,14 @@ Counts = Float[np.ndarray, "features samples"]
 
 
 def _complete(audit: Audit, features: list[int]) -> Counts | None:
-    """These features in the samples that have them all, if they are enough and are counts."""
+    """The counts in the samples that have them all, if they are most of these features."""
     if len(features) < LEAST_FEATURES:
         return None
-    panel = audit.panel
-    if any((v := panel.value[panel.rows(k)]).min() < 0 or (v % 1).any() for k in features):
+    each = ((k, audit.panel.value[audit.panel.rows(k)]) for k in features)
+    whole = [k for k, value in each if value.min() >= 0 and not (value % 1).any()]
+    if len(whole) < max(LEAST_FEATURES, len(features) / 2):
         return None
-    values = audit.by_sample(features)
+    values = audit.by_sample(whole)
     values = values[:, ~np.isnan(values).any(0) & (values > 0).any(0)]
     return values if values.shape[1] >= LEAST_SAMPLES else None
 
@@ -64,7 +65,7 @@ def raw_counts(audit: Audit) -> Iterator[Finding]:
     sparse = large and ((counts == 0).any(1) & (counts == 1).any(1)).mean() > 0.5
     if (together or sparse) and (spread := _spread(counts)):
         yield Finding(
-            f"The samples' totals of {len(features):,} whole-number features run {spread}. If "
+            f"The samples' totals of {len(counts):,} whole-number features run {spread}. If "
             "that is depth or loading, the clusters may follow it: give "
             f"{remedy('exposure', TOTAL)}, in place of any transform or family."
         )
