@@ -25,6 +25,7 @@ from .storage import fits
 
 Key = TypeVar("Key", bound=Hashable)
 Options = Mapping[str, Any]
+ByAssay = Mapping[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,13 +56,13 @@ class Job:
 def fit(
     data: Any,
     *,
-    id: str | Sequence[str] | None,
-    time: str | None,
-    features: Sequence[str] | None = None,
-    ignore: Sequence[str] | None = None,
-    max_features: int | tuple[int, str] | None = None,
-    names_from: str | Sequence[str] | None = None,
-    values_from: str | None = None,
+    id: str | Sequence[str] | ByAssay | None,
+    time: str | ByAssay | None,
+    features: Sequence[str] | ByAssay | None = None,
+    ignore: Sequence[str] | ByAssay | None = None,
+    max_features: int | tuple[int, str] | ByAssay | None = None,
+    names_from: str | Sequence[str] | ByAssay | None = None,
+    values_from: str | ByAssay | None = None,
     where: Mapping[str, Any] | None = None,
     covariates: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
     missing_covariates: str = "error",
@@ -103,7 +104,9 @@ def fit(
     Parameters
     ----------
     data
-        A pandas or polars frame, an AnnData, or the path of a table.
+        A pandas or polars frame, an AnnData, or the path of a table. Several assays are a dict of
+        those by name, or a MuData. Their features are named as "rna:IL6", and any option from
+        ``id`` to ``volatility`` may then be a dict by assay, such as ``transform={"rna": "clr"}``.
     id, time
         The column or columns that name the subject, and the one that gives the time: a number, a
         date, a duration or a label such as "Week 4". With visits side by side (``bili_m3``),
@@ -236,7 +239,7 @@ def fit_cross_sectional(
     Parameters
     ----------
     data
-        Subjects by features. Missing values are allowed.
+        Subjects by features, or a dict of such assays. Missing values are allowed.
     id
         The column that names the subject. By default, the frame's index.
     features
@@ -327,17 +330,15 @@ def interpret(job: Job) -> tuple[Panel, Settings]:
     """Check all of ``fit``'s arguments, and read the data unless they are a panel already."""
     settings, panel = Settings.parse(job.settings), job.data
     automatic = log_ratios = job.settings["priors"] != "paper"
-    logged, scales = None, {}
+    scales = None
     if job.checkpoint is not None and (path := check_writable(job.checkpoint)).exists():
         usual = inspect.signature(fit).parameters
         chosen = [name for name, value in job.settings.items() if value != usual[name].default]
         settings, from_format_1 = checkpoints.as_begun(path, settings, chosen)
         automatic = automatic and not from_format_1
         scales = checkpoints.scales(path)
-        log_ratios = "clr" in scales.values()
-        logged = {name for name, kind in scales.items() if kind == "log"}
     if not isinstance(panel, Panel):
-        panel = build_panel(job.data, job.options, automatic, log_ratios, logged, scales)
+        panel = build_panel(job.data, job.options, automatic, log_ratios, scales)
     if job.n_clusters is not None:
         check_n_clusters(job.n_clusters, len(panel.ids))
     if panel.schema.time is None:

@@ -16,7 +16,7 @@ from .features.limit_columns import censor_cells
 from .features.totals import use_totals
 from .layouts import Roles, arrange, open_tables
 from .layouts.features import Measurements, visit_cells
-from .layouts.sources import Sources
+from .layouts.sources import Common, Sources
 from .layouts.times import Times, apply_clock, no_times
 from .messages.phrases import listing, nearest, quoted
 from .messages.problems import Problems
@@ -34,7 +34,7 @@ _SHEETS = ("sheet", "subjects_sheet", "samples_sheet", "sample_names", "feature_
 _TELLING = (*sorted(_MARKS), *_SHEETS)
 
 
-def prepare_new(
+def code_new_table(
     schema: Schema,
     data: Any,
     subjects: Any = None,
@@ -43,12 +43,13 @@ def prepare_new(
     visit_times: Mapping[Any, float | None] | None = None,
     missing_covariates: str | None = None,
     read_options: Mapping[str, Any] | None = None,
+    common: Common | None = None,
 ) -> Panel:
     """Code new subjects with the levels, scales and trends of an earlier data set.
 
-    The arguments after `schema` are those of `Fit.predict`. The panel has the whole of the
-    schema, even where a feature has no measurement. A feature becomes censored if only the new
-    data have bounds.
+    The arguments are those of `Fit.predict`, and what the table has in `common` with other assays.
+    The panel has the whole of the schema, even where a feature has no measurement. A feature
+    becomes censored if only the new data have bounds.
     """
     layout = changed_layout(schema.layout, where, visit_times, missing_covariates)
     features = tuple(feature.name for feature in schema.features)
@@ -79,7 +80,7 @@ def prepare_new(
         tables = None
         try:
             tables = open_tables(data, roles, reading, subjects, samples)
-            sources = arrange(*tables, roles, replace(layout, reading=reading))
+            sources = arrange(*tables, roles, replace(layout, reading=reading)).sharing(common)
             for name in where or ():  # Only the fit's own conditions may lack their column.
                 if not sources.table.describes(str(name)):
                     sources.holder(str(name), "to select rows by")

@@ -1,6 +1,6 @@
 """From a user's tables and options to the panel that is fitted."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -22,7 +22,7 @@ from .features.totals import summed_counts, use_totals
 from .layouts import Roles, arrange, open_tables
 from .layouts.features import Measurements, no_feature, visit_cells, visit_features
 from .layouts.shapes import refuse_one_row_per_measurement
-from .layouts.sources import Sources
+from .layouts.sources import Common, Sources
 from .layouts.times import Times, choose_clock, no_times
 from .messages.phrases import listing, quoted, suggestion
 from .messages.problems import Problems
@@ -35,27 +35,15 @@ from .parsing.cells import NO_SPREAD, Cells
 from .table import parts, tidy
 
 
-def prepare(data: Any, *, automatic: bool = True, **options: Any) -> Panel:
-    """`build_panel`, with the `DataOptions` as keywords.
-
-    Examples
-    --------
-    >>> from lamb_long.datasets import pbc
-    >>> len(prepare(pbc(), id="id", time="day", features=["log_bili", "ascites"]).ids)
-    260
-    """
-    return build_panel(data, DataOptions(**options), automatic)
-
-
-def build_panel(
+def code_table(
     data: Any,
     options: DataOptions,
     automatic: bool = True,
     log_ratios: bool = True,
-    logged: Collection[str] | None = None,
-    begun_with: Collection[str] = (),
+    begun_with: Mapping[str, str] | None = None,
+    common: Common | None = None,
 ) -> Panel:
-    """Read, check and code a data set.
+    """Read, check and code one table.
 
     Parameters
     ----------
@@ -66,10 +54,11 @@ def build_panel(
         Whether the data may decide scales, tails, limits and volatility that were left open.
     log_ratios
         Whether they may also decide that counts are the parts of a composition.
-    logged
-        The features that a checkpoint has on the log scale. No other is presumed to need it.
     begun_with
-        A checkpoint's features, which stay whatever their names suggest.
+        The kind of transform of each feature of a checkpoint. Those features stay whatever their
+        names suggest, and no others are presumed to need logarithms or log ratios.
+    common
+        What the table shares with other assays.
 
     Returns
     -------
@@ -85,7 +74,7 @@ def build_panel(
     cap = Cap.parse(options.max_features)
     roles = replace(options.roles(data), selecting=tuple(dict(layout.where)))
     tables = open_tables(data, roles, layout.reading, options.subjects, options.samples)
-    sources = arrange(*tables, roles, layout)
+    sources = arrange(*tables, roles, layout).sharing(common)
     covariates, shared = _covariates(options.covariates, sources)
     adjusted = list(dict.fromkeys(shared + columns_named(covariates, "covariates")))
     _check_roles(roles, adjusted)
@@ -111,7 +100,7 @@ def build_panel(
         orders = options.orders()
         asked = _requests(names, options, covariates, shared, orders, automatic)
         for name in names if roles.features is None else ():
-            if name not in begun_with and (reason := no_feature(name)):
+            if name not in (begun_with or ()) and (reason := no_feature(name)):
                 assembly.leave_out([name], reason)
                 del asked[name]
         columns = {}
@@ -119,7 +108,7 @@ def build_panel(
             with problems.noted():
                 cells, asked[name] = read_feature(assembly, read, name, asked[name])
                 columns[name] = assembly.usable(cells)
-            if logged is not None and name not in logged:
+            if begun_with is not None and begun_with.get(name) != "log":
                 asked[name] = asked[name]._replace(presumes=False)
         columns = assembly.complete(columns, {n: asked[n].covariates for n in columns}, None)
         if TOTAL in columns_named(options.exposure, "exposure") and TOTAL not in sources:
@@ -139,6 +128,7 @@ def build_panel(
     scales, exposure = dict.fromkeys(kept, Transform()), options.exposure
     counts = {n: series[n] for n in kept if asked[n].size_column and asked[n].transform == "auto"}
     counts = {n: each for n, each in counts.items() if asked[n].family is None}
+    log_ratios = log_ratios if begun_with is None else "clr" in begun_with.values()
     chosen = log_ratios and isinstance(exposure, str) and suit_log_ratios(assembly, counts, by_row)
     for name in counts if chosen else ():
         kept[name] = "gaussian", ()

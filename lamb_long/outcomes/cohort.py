@@ -98,9 +98,10 @@ def _covariates(panel: Panel) -> Iterator[_Variable]:
         if raw.keys() >= set(covariate.terms):
             values = sum(k * raw[term] for k, term in enumerate(covariate.terms, 1))
             values, levels = np.round(values, 9) + 0.0, covariate.levels
-            if not levels and len(distinct := np.unique(values)) == 2:
+            known = panel.adjusted_for(covariate.terms[0])
+            if not levels and len(distinct := np.unique(values[known])) == 2:
                 values, levels = 1.0 * (values == distinct[1]), tuple(f"{x:g}" for x in distinct)
-            yield _Variable(covariate.name, values, levels)
+            yield _Variable(covariate.name, np.where(known, values, np.nan), levels)
 
 
 def _read(outcomes: Outcomes, name: str) -> tuple[_Variable, str | None]:

@@ -12,6 +12,7 @@ from ..analysis.findings import Findings
 from ..analysis.trajectories import choose_features
 from ..errors import InputError, warn
 from ..outcomes.cohort import Description, describe_cohort
+from .assays import with_assay
 
 
 class Descriptions:
@@ -31,13 +32,14 @@ class Descriptions:
             By ``cluster`` and ``term``, highest first: each ``feature``'s ``effect``, the ends of
             its ``interval``, ``lower`` and ``upper``, and the probability that its sign is wrong,
             ``false_sign_rate``. The terms are "level", "trend" and any others that the model has.
-            Unordered features add the column ``category``.
+            Unordered features add the column ``category``, and several assays ``assay``.
         """
         if self._findings.clustering.n_clusters == 1:
             raise InputError(
                 "There is one cluster, so it has no markers. Try fit.cut(2).markers()."
             )
-        return self._findings.markers.table(self._findings.cluster_index, interval)
+        table = self._findings.markers.table(self._findings.cluster_index, interval)
+        return with_assay(table, self._findings.panel.schema)
 
     def describe(
         self,

@@ -10,6 +10,7 @@ from ..analysis import estimates, export, trajectories
 from ..analysis.findings import Findings
 from ..analysis.importance import feature_importance
 from ..errors import warn
+from .assays import with_assay
 
 
 class Estimates:
@@ -23,16 +24,16 @@ class Estimates:
 
         ``importance`` is the sum of ``level``, ``trend`` and, if any feature has it,
         ``volatility``. Each has a 95% credible interval. A censored feature counts as it
-        would be observed.
+        would be observed. A fit of several assays adds the column ``assay``.
         """
-        return self._findings.importance
+        return with_assay(self._findings.importance, self._findings.panel.schema)
 
     def importance(self, *, scale: str = "observed") -> pd.DataFrame:
         """``feature_importance``, or with ``scale="latent"`` that of the uncensored quantities."""
         found = self._findings
-        return feature_importance(
-            found.panel, found.posterior.draws.snapshots, found.matched, scale
-        )
+        snapshots = found.posterior.draws.snapshots
+        table = feature_importance(found.panel, snapshots, found.matched, scale)
+        return with_assay(table, found.panel.schema)
 
     def trajectories(
         self,

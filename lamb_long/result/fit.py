@@ -270,7 +270,8 @@ class Fit(Estimates, Descriptions, Conclusions):
         ----------
         data
             A table or file laid out like the fitted one. A warning names absent features. A Dask
-            frame, or a folder of Parquet files, is assigned partition by partition.
+            frame, or a folder of Parquet files, is assigned partition by partition. For a fit of
+            several assays, a dict of some or all of them.
         subjects, samples, where, visit_times, missing_covariates, read_options
             As in ``lamb_long.fit``. The last four are by default the fit's own.
 

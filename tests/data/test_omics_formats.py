@@ -14,8 +14,7 @@ from scipy import sparse
 from scipy.io import mmwrite
 
 from lamb_long import InputError
-from lamb_long.data import prepare
-from lamb_long.data.new_subjects import prepare_new
+from lamb_long.data import prepare, prepare_new
 from lamb_long.data.reading import limits
 
 FEATURES = ["bili", "alb"]

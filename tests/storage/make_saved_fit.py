@@ -15,16 +15,18 @@ from tests.support import studies
 FOLDER = Path(__file__).parent / "saved"
 
 if __name__ == "__main__":
-    fit = studies.fit(studies.MIXED, num_samples=50)
-    fit = fit.guided(studies.simulate()[1][::5].map({1: "a", 2: "b", 3: "c"}))
+    options = {"ignore": ["body:ward"], "limits": {"blood:idle": ("lod", None)}}
+    assays = studies.as_assays(*studies.simulate())
+    fit = studies.fit(studies.MIXED, assays, num_samples=50, **options)
     fit.save(FOLDER / f"format_{FORMAT_VERSION}.nc")
     # Without marker, two of the three clusters look alike, so the probabilities are not 0 or 1.
-    new = studies.simulate(seed=1)[0].drop(columns="marker").round(2)
-    new = new[new["id"].isin(["000", "045", "080"])]
+    visits, truth = studies.simulate(seed=1)
+    new = studies.as_assays(visits[visits["id"].isin(["000", "045", "080"])].round(2), truth)
+    new["blood"] = new["blood"].drop(columns="marker")
     expected = {
         "labels": fit.labels.to_dict(),
         "residual_sd": fit._draws.posterior["residual_sd"].mean(("chain", "draw")).values.tolist(),
-        "new_rows": new.to_dict("list"),
+        "new_assays": {name: table.to_dict("list") for name, table in new.items()},
         "predicted": fit.predict(new).to_numpy().tolist(),
     }
     (FOLDER / f"format_{FORMAT_VERSION}.json").write_text(json.dumps(expected) + "\n")

@@ -56,7 +56,8 @@ def test_every_format_loads_predicts_and_extends(version):
     fit = ll.load(SAVED / f"format_{version}.nc")
     expected = json.loads((SAVED / f"format_{version}.json").read_text())
     assert fit.labels.to_dict() == expected["labels"]
-    predicted = fit.predict(pd.DataFrame(expected["new_rows"]))
+    assays = {name: pd.DataFrame(rows) for name, rows in expected.get("new_assays", {}).items()}
+    predicted = fit.predict(assays or pd.DataFrame(expected["new_rows"]))
     np.testing.assert_allclose(predicted, expected["predicted"], atol=1e-4)
     if fit._settings.method == "variational":
         means = fit._draws.posterior["residual_sd"].mean(("chain", "draw"))

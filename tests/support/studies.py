@@ -48,6 +48,15 @@ def simulate(seed=0, sizes=SIZES):
     return visits, pd.Series(cluster + 1, pd.Index(ids, name="id"), name="cluster")
 
 
+def as_assays(visits, truth):
+    """The same visits in two tables, with a column that follows the clusters and one of limits."""
+    ward = visits["id"].map(truth.map({1: "east", 2: "west", 3: "west"}))
+    return {
+        "body": visits.drop(columns=["marker", "idle"]).assign(ward=ward),
+        "blood": visits.drop(columns=["weight", "cough", "rash"]).assign(lod=-100.0),
+    }
+
+
 def fit(shape, visits=None, **changes):
     """A fit without the warnings that short chains earn."""
     visits = simulate()[0] if visits is None else visits

@@ -9,8 +9,9 @@ from .piles import inner_piles
 from .repeats import repeats
 from .slopes import numbered_groups
 from .sums import sums
+from .unused import unused_groups
 
-__all__ = ["Audit", "findings"]
+__all__ = ["Audit", "findings", "unused_groups"]
 
 
 def findings(audit: Audit) -> list[Finding]:

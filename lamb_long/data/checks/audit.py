@@ -85,16 +85,20 @@ class Audit:
         return values
 
     def texts(self, name: str, most: int) -> tuple[Int[np.ndarray, " rows"], list[str] | None]:
-        """Each row's position among a column's different values, and those unless over `most`.
+        """`column_texts` of a column of the main table."""
+        return column_texts(self.table.column(name, ""), most)
 
-        An empty cell has the value "".
-        """
-        column = self.table.column(name, "")
-        is_float = column.dtype.kind == "f"
-        codes, found = pd.factorize(column) if is_float else factorize_text(column)
-        if len(found) > most:
-            return codes + 1, None
-        texts = map(number_text, found) if is_float else map(tidy, found.tolist())
-        words = ["" if text.casefold() in MISSING else text for text in texts]
-        merged, values = pd.factorize(np.array([*words, ""], object))
-        return merged[codes], values.tolist()
+
+def column_texts(column: pd.Series, most: int) -> tuple[Int[np.ndarray, " rows"], list[str] | None]:
+    """Each row's position among a column's different values, and those unless over `most`.
+
+    An empty cell has the value "".
+    """
+    is_float = column.dtype.kind == "f"
+    codes, found = pd.factorize(column) if is_float else factorize_text(column)
+    if len(found) > most:
+        return codes + 1, None
+    texts = map(number_text, found) if is_float else map(tidy, found.tolist())
+    words = ["" if text.casefold() in MISSING else text for text in texts]
+    merged, values = pd.factorize(np.array([*words, ""], object))
+    return merged[codes], values.tolist()

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from ...errors import NoRowsError
 from ...families import FAMILIES
-from ..checks import Audit, findings
+from ..checks import Audit, findings, unused_groups
 from ..layouts import Roles
 from ..layouts.sources import Sources
 from ..messages.phrases import quoted
@@ -205,11 +205,12 @@ class Assembly:
 
     def audited(self, panel: Panel, roles: Roles) -> Panel:
         """The panel that was built here, with what the checks of its tables have to say."""
-        found = findings(Audit(panel, self.sources, roles, self._rows))
+        found = findings(audit := Audit(panel, self.sources, roles, self._rows))
         return replace(
             panel,
             notes=panel.notes + tuple(text for text, warns in found if not warns),
             cautions=panel.cautions + tuple(text for text, warns in found if warns),
+            unused=unused_groups(audit),
         )
 
     def _wanted(

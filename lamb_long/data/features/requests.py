@@ -9,6 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ...families import FAMILIES
 from ..messages.phrases import quoted, suggestion
+from ..messages.remedies import remedy
 from ..panel.scales import TRANSFORMS
 from ..panel.schema import LimitColumns, Limits
 from ..panel.trends import parse_trend
@@ -129,7 +130,7 @@ def requests(
                 choices = " or ".join(filter(None, suited))
                 raise InputError(
                     f"{label} is given for {name!r}, whose family is not {choices}. "
-                    f"Set families={{{name!r}: {suited[0]!r}}} (--family {name}={suited[0]})."
+                    f"Set {remedy('families', {name: suited[0]})}."
                 )
         adjusted = name_list(adjusted, "covariates")
         found[name] = Request(family, spec if timed else "constant", adjusted, size)
@@ -224,7 +225,7 @@ def check_continuous(name: str, family: str, request: Request) -> None:
     if request.insists and not FAMILIES[family].continuous:
         raise InputError(
             f"{request.insists} names {name!r}, which is {family}, not continuous. Leave it out "
-            f"there, or set families={{{name!r}: 'gaussian'}} (--family {name}=gaussian)."
+            f"there, or set {remedy('families', {name: 'gaussian'})}."
         )
 
 

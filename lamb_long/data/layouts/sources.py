@@ -1,6 +1,6 @@
 """The main table with its optional table of subjects: who each row is, and where columns are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,22 @@ from ...errors import InputError
 from ..messages.phrases import quoted, suggestion
 from ..parsing.ids import code_ids, id_key
 from ..table import Table
+
+
+@dataclass(frozen=True)
+class Common:
+    """What the assays of one fit have in common. Each adds to it as it is read.
+
+    Attributes
+    ----------
+    first_visits
+        By `id_key`, the earliest moment in any assay whose time counts from the first visit.
+    samples
+        The names of the samples that any matrix has.
+    """
+
+    first_visits: dict[str, float] = field(default_factory=dict)
+    samples: set[str] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
@@ -30,6 +46,8 @@ class Sources:
         The ids that only `subjects` has.
     whole, kept
         If rows were selected: the sources with all of them, and the positions of these.
+    common
+        What the table shares with other assays, if it is one.
     """
 
     table: Table
@@ -40,6 +58,13 @@ class Sources:
     unmeasured: tuple[str, ...] = ()
     whole: "Sources | None" = None
     kept: Int[np.ndarray, " rows"] | None = None
+    common: Common | None = None
+
+    def sharing(self, common: Common | None) -> "Sources":
+        """The same as one of several assays."""
+        if common is not None and self.table.joined is not None:
+            common.samples.update(map(str, (self.whole or self).table.frame.index))
+        return replace(self, common=common)
 
     def __contains__(self, name: object) -> bool:
         return name in self.table or (self.subjects is not None and name in self.subjects)

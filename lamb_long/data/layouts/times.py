@@ -11,6 +11,7 @@ from ...errors import InputError
 from ..panel.schema import Clock, Layout
 from ..parsing.cells import number_text, read_cells
 from ..parsing.dates import Moments, are_durations, read_moments
+from ..parsing.ids import id_key
 from ..parsing.placeholders import doubt_moments
 from ..parsing.visit_labels import doubt_labelled_times, look_like_labels, read_labels
 from ..table import Table, tidy
@@ -108,6 +109,10 @@ def _times(moments: Moments, sources: Sources, name: str, clock: Clock, unit: st
     if clock.origin == FIRST_VISIT:
         first = np.full(len(sources.ids) + 1, np.inf)
         np.fmin.at(first, sources.subject, moments.values)
+        if sources.common is not None:
+            earliest = sources.common.first_visits
+            for k, key in enumerate(map(id_key, sources.ids)):
+                first[k] = earliest[key] = min(first[k], earliest.get(key, np.inf))
         time -= first[sources.subject]
     elif clock.origin == "fixed":
         time -= _fixed_origin(clock)

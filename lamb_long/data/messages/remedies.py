@@ -1,20 +1,34 @@
 """Write an option as it is typed in Python and on the command line, for a message to offer."""
 
 import shlex
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 _READ_OPTIONS = frozenset(
     {"decimal", "thousands", "encoding", "sheet", "subjects_sheet", "samples_sheet", "na_values"}
     | {"sample_names", "feature_names"}
 )
+_ASSAY = ContextVar("assay", default="")
+
+
+@contextmanager
+def for_assay(name: str) -> Iterator[None]:
+    """Within the block, remedies are written for this assay alone, unless the name is empty."""
+    token = _ASSAY.set(name)
+    try:
+        yield
+    finally:
+        _ASSAY.reset(token)
 
 
 def remedy(option: str, value: Any) -> str:
     """Such as "where={'arm': 'A'} (--where arm=A)". Either form can be pasted as it is."""
-    python = f"{option}={value!r}"
+    assay, keyword, given = _ASSAY.get(), option, value
     if option in _READ_OPTIONS:
-        python = f"read_options={{{option!r}: {value!r}}}"
+        keyword, given = "read_options", {option: value}
+    python = f"{keyword}={ ({assay: given} if assay else given)!r}"
     if option == "visit_times":
         texts = [",".join(f"{joined(label)}={joined(time)}" for label, time in value.items())]
     elif option == "limits":
@@ -26,6 +40,7 @@ def remedy(option: str, value: Any) -> str:
         texts = value
     else:
         texts = [value if isinstance(value, str) else joined(value)]
+    texts = [f"{assay}={text}" for text in texts] if assay else texts
     flag = "--family" if option == "families" else f"--{option.replace('_', '-')}"
     return f"{python} ({' '.join(f'{flag} {shlex.quote(text)}' for text in texts)})"
 

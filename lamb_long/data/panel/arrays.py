@@ -4,11 +4,11 @@ import hashlib
 import json
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from ..parsing.ids import read_id, write_id
@@ -34,6 +34,27 @@ def left_out(excluded: pd.DataFrame) -> list[str]:
     first = "; ".join(f"{kind} {name} ({why})" for kind, name, why in excluded.to_numpy()[:3])
     rest = len(excluded) - 3
     return [f"Left out: {first}" + (f"; and {rest} more." if rest > 0 else ".")] * bool(first)
+
+
+class Unused(NamedTuple):
+    """How an unused column groups the subjects, and what it would take to adjust for it.
+
+    Attributes
+    ----------
+    codes
+        Equal for subjects with the same value; -1 where that is not known.
+    numbers
+        Its values, if they are whole numbers. Words are not kept.
+    gaps, dated
+        Whether it has empty cells, and whether its type is that of dates or durations.
+    """
+
+    codes: Int[np.ndarray, " subjects"]
+    name: str
+    numbers: tuple[int, ...]
+    gaps: bool
+    dated: bool
+    assay: str = ""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,6 +83,8 @@ class Panel:
         The kind, name and reason of each subject, feature or row that was left out.
     notes, cautions
         The choices that were made, and what deserves a warning.
+    unused
+        The columns that have no role, but few values. They are no part of a fingerprint.
     """
 
     schema: Schema
@@ -77,6 +100,7 @@ class Panel:
     excluded: pd.DataFrame
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
+    unused: tuple[Unused, ...] = ()
 
     def __repr__(self) -> str:
         return (
@@ -94,6 +118,31 @@ class Panel:
         """The number of each feature's measurements."""
         features = np.arange(len(self.schema.features) + 1, dtype=self.feature.dtype)
         return np.diff(np.searchsorted(self.feature, features))
+
+    def _measured_in(self, features: Iterable[int]) -> Bool[np.ndarray, " subjects"]:
+        found = np.zeros(len(self.ids), bool)
+        for index in features:
+            found[self.subject[self.rows(index)]] = True
+        return found
+
+    def coverage(self) -> Bool[np.ndarray, "assays subjects"]:
+        """Who has a measurement in each assay."""
+        return np.array([self._measured_in(self.schema.span(a.name)) for a in self.schema.assays])
+
+    def adjusted_for(self, term: str) -> Bool[np.ndarray, " subjects"]:
+        """Who has a measurement of a feature with this design column. Others have its mean."""
+        return self._measured_in(k for k, f in enumerate(self.schema.features) if term in f.terms)
+
+    def of_assay(self, name: str) -> "Panel":
+        """One assay's measurements under its own names, with the ids of the whole."""
+        schema, span = self.schema, self.schema.span(name)
+        rows = slice(self.rows(span[0]).start, self.rows(span[-1]).stop)
+        arrays = {field: getattr(self, field)[rows] for field in (*_MEASURED, "side")}
+        used = {term for k in span for term in schema.features[k].terms}
+        arrays["feature"] = arrays["feature"] - span[0]
+        arrays["baseline"] = self.baseline[:, [term.name in used for term in schema.baseline]]
+        arrays["varying"] = self.varying[rows, [term.name in used for term in schema.varying]]
+        return replace(self, schema=schema.of_assay(name), **arrays)
 
     def recorded(self, feature_index: int) -> Float[np.ndarray, " n"]:
         """One feature's values, with those beyond a limit moved to it."""
@@ -132,10 +181,16 @@ class Panel:
         arrays = {name: getattr(self, name)[rows] for name in (*_MEASURED, "side", "varying")}
         renumbered = np.tile(np.arange(len(kept), dtype=np.int32), len(found))
         arrays["subject"] = np.repeat(renumbered, counts)
-        return replace(self, ids=self.ids[kept], baseline=self.baseline[kept], **arrays)
+        unused = tuple(column._replace(codes=column.codes[kept]) for column in self.unused)
+        return replace(
+            self, ids=self.ids[kept], baseline=self.baseline[kept], unused=unused, **arrays
+        )
 
     def with_ranges(self) -> "Panel":
         """The panel, with a schema that knows its ranges, for new subjects to be compared with."""
+        assays = (replace(a, ranges=Ranges.of(self.of_assay(a.name))) for a in self.schema.assays)
+        if self.schema.assays:
+            return replace(self, schema=replace(self.schema, assays=tuple(assays)))
         return replace(self, schema=replace(self.schema, ranges=Ranges.of(self)))
 
     def describe(self) -> pd.DataFrame:
@@ -202,12 +257,15 @@ class Panel:
             variables["baseline"] = (("ids", "baseline_term"), self.baseline)
         if self.schema.varying:
             variables["varying"] = (("measurement", "varying_term"), self.varying)
+        if self.unused:
+            variables["unused"] = (("column", "ids"), np.stack([c.codes for c in self.unused]))
         attributes = {
             "schema": self.schema.to_json(),
             "id_index": json.dumps({"name": self.ids.name, "dtype": str(self.ids.dtype)}),
             "excluded": json.dumps(self.excluded.to_numpy().tolist()),
             "notes": json.dumps(self.notes),
             "cautions": json.dumps(self.cautions),
+            "unused_columns": json.dumps([column[1:] for column in self.unused]),
         }
         return xr.Dataset(variables, attrs=attributes)
 
@@ -221,11 +279,18 @@ class Panel:
         for name, length in (("baseline", len(values)), ("varying", len(arrays["value"]))):
             arrays[name] = dataset[name].to_numpy() if name in dataset else np.zeros((length, 0))
         arrays["side"] = np.asarray(dataset.get("side", np.zeros(len(arrays["value"]))), np.int8)
+        unused = [
+            Unused(dataset["unused"].values[k], name, tuple(numbers), *rest)
+            for k, (name, numbers, *rest) in enumerate(
+                json.loads(dataset.attrs.get("unused_columns", "[]"))
+            )
+        ]
         return cls(
             schema=Schema.from_json(dataset.attrs["schema"]),
             ids=pd.Index(values, dtype=dtype, name=index["name"], tupleize_cols=False),
             excluded=exclusions(json.loads(dataset.attrs["excluded"])),
             notes=tuple(json.loads(dataset.attrs["notes"])),
             cautions=tuple(json.loads(dataset.attrs["cautions"])),
+            unused=tuple(unused),
             **arrays,
         ).with_ranges()

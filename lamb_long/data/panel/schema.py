@@ -1,6 +1,7 @@
 """All that was learned from the training table, so that new subjects are coded alike."""
 
 import json
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -13,6 +14,12 @@ from .trends import Trend
 Limits = tuple[float | None, float | None]
 #: The exposure that is each sample's sum of counts, unless a column has this name.
 TOTAL = "total"
+SEPARATOR = ":"
+
+
+def qualified(assay: str, name: str) -> str:
+    """The name of an assay's feature or covariate, among those of all assays."""
+    return f"{assay}{SEPARATOR}{name}"
 
 
 class LimitColumns(NamedTuple):
@@ -69,6 +76,8 @@ class Feature:
         Whether its likelihood allows for bounds, and gives each subject a residual sd.
     limit_columns
         The columns that censor it row by row.
+    assay
+        Its assay, with which its name begins; empty in a fit of one table.
     """
 
     name: str
@@ -84,6 +93,13 @@ class Feature:
     censored: bool = False
     volatile: bool = False
     limit_columns: LimitColumns = LimitColumns()  # noqa: RUF009 (it is a tuple)
+    assay: str = ""
+
+    def renamed(self, name: str, terms: Mapping[str, str], assay: str) -> "Feature":
+        """The same under other names, as a part of a whole or on its own."""
+        return replace(
+            self, name=name, terms=tuple(map(terms.__getitem__, self.terms)), assay=assay
+        )
 
     @property
     def entry(self) -> Entry:
@@ -93,7 +109,7 @@ class Feature:
 
 #: Written only where they differ from these, so that format 1 keeps its fingerprints.
 _PLAIN = {"transform": asdict(Transform()), "limits": (None, None), "censored": 0, "volatile": 0}
-_PLAIN |= {"limit_columns": LimitColumns()}
+_PLAIN |= {"limit_columns": LimitColumns(), "assay": ""}
 
 
 @dataclass(frozen=True)
@@ -147,6 +163,41 @@ class Layout:
     unmodelled_parts: tuple[str, ...] = ()
 
 
+#: What says how a table is read, in a `Schema` and in an `Assay`.
+_READING = ("id", "time", "names_from", "values_from", "clock", "layout")
+
+
+@dataclass(frozen=True)
+class Assay:
+    """How one of several tables was read. The covariates that are `apart` are its own."""
+
+    name: str
+    id: str | None
+    time: str | None
+    names_from: str | None
+    values_from: str | None
+    clock: Clock
+    layout: Layout
+    apart: tuple[str, ...]
+    ranges: Ranges | None = field(default=None, compare=False, repr=False)
+
+    @classmethod
+    def of(cls, name: str, schema: "Schema", apart: Collection[str] = ()) -> "Assay":
+        """That of a table which was read on its own."""
+        own = tuple(item.name for item in schema.covariates if item.name in apart)
+        return cls(name, apart=own, **{key: getattr(schema, key) for key in _READING})
+
+    def in_whole(self, covariate: Covariate) -> Covariate:
+        """One of its covariates, as the whole fit names it."""
+        name = covariate.name
+        return replace(covariate, name=qualified(self.name, name) if name in self.apart else name)
+
+    def term_names(self, covariates: Iterable[Covariate]) -> dict[str, str]:
+        """The whole fit's name for each design column of its covariates."""
+        pairs = (zip(item.terms, self.in_whole(item).terms, strict=True) for item in covariates)
+        return {own: whole for each in pairs for own, whole in each}
+
+
 @dataclass(frozen=True)
 class Schema:
     """The columns, levels, scales and trends of a data set."""
@@ -161,13 +212,44 @@ class Schema:
     baseline: tuple[Term, ...]
     varying: tuple[Term, ...]
     layout: Layout = Layout()
+    #: Empty for one table. Like the layout, they are no part of a fingerprint.
+    assays: tuple[Assay, ...] = ()
     #: Of the fitted panel, which supplies them. They are no part of the JSON.
     ranges: Ranges | None = field(default=None, compare=False, repr=False)
 
+    def span(self, assay: str) -> range:
+        """The positions of an assay's features."""
+        own = [k for k, feature in enumerate(self.features) if feature.assay == assay]
+        return range(own[0], own[-1] + 1)
+
+    def of_assay(self, name: str) -> "Schema":
+        """That of one assay alone, with the names that its own table has."""
+        assay, prefix = next(each for each in self.assays if each.name == name), qualified(name, "")
+        features = [feature for feature in self.features if feature.assay == name]
+        used = {term for feature in features for term in feature.terms}
+        own = {qualified(name, covariate): covariate for covariate in assay.apart}
+        covariates = [
+            replace(item, name=own.get(item.name, item.name))
+            for item in self.covariates
+            if item.terms[0] in used
+        ]
+        terms = {whole: term for term, whole in assay.term_names(covariates).items()}
+        return Schema(
+            features=tuple(f.renamed(f.name.removeprefix(prefix), terms, "") for f in features),
+            covariates=tuple(covariates),
+            baseline=tuple(replace(t, name=terms[t.name]) for t in self.baseline if t.name in used),
+            varying=tuple(replace(t, name=terms[t.name]) for t in self.varying if t.name in used),
+            **{key: getattr(assay, key) for key in (*_READING, "ranges")},
+        )
+
     def to_json(self, layout: bool = True) -> str:
         """Write the schema as JSON, which `from_json` restores exactly if it has the `layout`."""
-        fields = asdict(replace(self, ranges=None))
-        del fields["ranges"]
+        assays = tuple(replace(assay, ranges=None) for assay in self.assays)
+        fields = asdict(replace(self, ranges=None, assays=assays))
+        for record in (fields, *fields["assays"]):
+            del record["ranges"]
+        if not layout or not assays:
+            del fields["assays"]
         if not layout or self.layout == Layout():
             del fields["layout"]
         fields["features"] = [
@@ -184,9 +266,11 @@ class Schema:
     def from_json(cls, text: str) -> "Schema":
         """Restore a schema that `to_json` wrote."""
         fields = json.loads(text, object_hook=lambda d: {k: _frozen(v) for k, v in d.items()})
-        fields["clock"] = Clock(**fields["clock"])
-        if layout := fields.get("layout"):
-            fields["layout"] = Layout(**layout | {"reading": ReadOptions(**layout["reading"])})
+        for record in (fields, *fields.get("assays", ())):
+            record["clock"] = Clock(**record["clock"])
+            if layout := record.get("layout"):
+                record["layout"] = Layout(**layout | {"reading": ReadOptions(**layout["reading"])})
+        fields["assays"] = tuple(Assay(**assay) for assay in fields.get("assays", ()))
         for feature in fields["features"]:
             feature["trend"] = Trend(**feature["trend"])
             feature["transform"] = Transform(**feature.get("transform", {}))

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ...errors import InputError
+from ..messages.remedies import remedy
 
 _SPEC = re.compile(r"(constant|linear|quadratic|spline|seasonal)(?:\(\s*([\d.]+(?:e\d+)?)\s*\))?")
 _POLYNOMIALS = {"constant": 1, "linear": 2, "quadratic": 3}
@@ -138,5 +139,5 @@ def build_trend(spec: str, time: Float[np.ndarray, " n"], feature: str) -> Trend
     raise InputError(
         f"Feature {feature!r} has {len(distinct)} distinct time(s), which cannot support the trend "
         f"{spec!r}: it needs {size} well-separated {needs}. Give it a simpler one, with "
-        f"trend={{{feature!r}: {simpler!r}}} (--trend {feature}={simpler}), or leave it out."
+        f"{remedy('trend', {feature: simpler})}, or leave it out."
     )

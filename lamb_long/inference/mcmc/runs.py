@@ -7,7 +7,6 @@ from typing import Any
 from ...data import Panel
 from ...kernels.mcmc.chain import BLOCK_LENGTH
 from ...kernels.model.arrays import Model
-from ...model.layout import lay_out
 from ...model.packing import pack, with_factors
 from ...model.padding import Capacity, count_work
 from ...options import MOST_THIN, Settings
@@ -61,7 +60,7 @@ class SamplerRun:
                 self.settings = settings.at_thin(saved[1])
         else:
             self._precompile(model, capacity)
-            states = initial_states(model, lay_out(panel.schema), settings, devices[0])
+            states = initial_states(model, panel, settings, devices[0])
             positions = [first_progress(model, s, settings.seed, k) for k, s in enumerate(states)]
         model = with_factors(model, settings.priors, len(positions[0].move.scale), capacity)
         self.chains = [Chain(model, self.settings, k, adapting, c) for k, c in enumerate(positions)]

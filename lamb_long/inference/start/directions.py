@@ -80,13 +80,13 @@ def shared_components(
     return leading[:, values > _noise_edge(rng, scores, feature)]
 
 
-def count_shared(
+def shared_directions(
     rng: np.random.Generator,
     scores: Scores,
     feature: Int[np.ndarray, " Q"],
     known: Float[np.ndarray, "N k"],
-) -> int:
-    """How many directions the features share, the known ones included.
+) -> Float[np.ndarray, "N more"]:
+    """The directions that the features share, the known ones first.
 
     Shuffling turns strong components into noise, which then hides weak ones. So each further
     component is tested against what the others leave (Dobriban and Owen 2019). Left uncounted,
@@ -102,7 +102,7 @@ def count_shared(
         if value[0] <= crowding * _noise_edge(rng, rest, feature):
             break
         known = np.hstack([known, leading])
-    return min(k, MOST_COMPONENTS)
+    return known
 
 
 def sharpen(scores: Scores, leading: Float[np.ndarray, "N k"]) -> Float[np.ndarray, "N k"]:

@@ -4,6 +4,7 @@ Each factor raises the price of a cluster, so there should be just enough of the
 between the clusters, and the variation that features still share within clusters.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,10 @@ from .directions import (
     Scores,
     components,
     correlated_columns,
-    count_shared,
     multimodal_columns,
     residuals,
     shared_components,
+    shared_directions,
     sharpen,
     standardise,
     whiten,
@@ -56,7 +57,7 @@ def _compact(labels: Int[np.ndarray, " N"]) -> Int[np.ndarray, " N"]:
     return first.argsort().argsort()[inverse]
 
 
-def _partitions(
+def _mixtures(
     rng: np.random.Generator, points: Float[np.ndarray, "n D"], most: int
 ) -> list[Candidate]:
     """The best mixture of each size in one subspace, until more clusters stop helping."""
@@ -116,17 +117,35 @@ def search(
     subspaces = [blurred[:, modes], blurred[:, modes[:3]], paired, paired[:, :2], hidden]
     subspaces += [shared[:, :k] for k in sorted({1, 2, 4, shared.shape[1]}) if k <= shared.shape[1]]
     space = whiten(np.hstack([blurred[:, modes], paired, shared]))[:, : max(n // 3, 1)]
-    candidates = {np.zeros(n, int).tobytes(): Candidate(np.zeros(n, int), 0.0)}
-    most = min(most_clusters, n // 3)
-    for points in {points.tobytes(): points for points in subspaces}.values():
-        for labels, score in _partitions(rng, points[sample], most):
-            labels = _compact(_extend(space, sample, labels))
-            fit = fit_tied(space.T[None], labels[None], labels.max() + 1, n_steps=10)
-            # Both scores are gains over one Gaussian; the union's pays for more means.
-            if fit.score[0] > score:
-                labels, score = _compact(fit.responsibility[0].argmax(0)), fit.score[0]
-            if score > candidates.get(labels.tobytes(), Candidate(labels, -np.inf)).score:
-                candidates[labels.tobytes()] = Candidate(labels, float(score))
+    distinct = {points.tobytes(): points for points in subspaces}.values()
+    found = [c for own in distinct for c in partitions(rng, own, space, sample, most_clusters)]
+    return compare(space, found)
+
+
+def partitions(
+    rng: np.random.Generator,
+    points: Float[np.ndarray, "N k"],
+    space: Float[np.ndarray, "N D"],
+    sample: Int[np.ndarray, " n"],
+    most_clusters: int,
+) -> list[Candidate]:
+    """The sample's mixtures in one subspace, with labels for the others from the whole space."""
+    found = _mixtures(rng, points[sample], min(most_clusters, len(space) // 3))
+    return [Candidate(_extend(space, sample, labels), score) for labels, score in found]
+
+
+def compare(space: Float[np.ndarray, "N D"], proposed: Iterable[Candidate]) -> Search:
+    """Refine partitions in one space, and keep those that rival the best, or one cluster."""
+    one = np.zeros(len(space), int)
+    candidates = {one.tobytes(): Candidate(one, 0.0)}
+    for labels, score in proposed:
+        labels = _compact(labels)
+        fit = fit_tied(space.T[None], labels[None], labels.max() + 1, n_steps=10)
+        # Both scores are gains over one Gaussian; the union's pays for more means.
+        if fit.score[0] > score:
+            labels, score = _compact(fit.responsibility[0].argmax(0)), fit.score[0]
+        if score > candidates.get(labels.tobytes(), Candidate(labels, -np.inf)).score:
+            candidates[labels.tobytes()] = Candidate(labels, float(score))
     ranked = sorted(candidates.values(), key=lambda candidate: -candidate.score)
     return Search([c for c in ranked if c.score > ranked[0].score - RIVAL_MARGIN], space)
 
@@ -174,12 +193,16 @@ def count_factors(
         variance = np.linalg.svd(scores, compute_uv=False) ** 2
         return int(np.searchsorted(np.cumsum(variance), rule * variance.sum())) + 1
     between = discriminants(found.space, found.candidates[0].labels)
+    shared = min(shared_directions(rng, scores, feature, between).shape[1], MOST_COMPONENTS)
+    return min(max(min(shared, count_affordable(scores, between)), LEAST_FACTORS), scores.shape[1])
+
+
+def count_affordable(scores: Scores, between: Float[np.ndarray, "N k"]) -> int:
+    """The most factors that the subjects can pay for, or that the clusters need."""
     # Whatever is stronger than a direction between clusters would take its factor, if it had none.
     weakest = np.linalg.norm(between.T @ scores, axis=1).min(initial=np.inf) / np.sqrt(len(scores))
     rivals = int((components(residuals(scores, between), MOST_COMPONENTS)[1] > weakest).sum())
-    affordable = max(round(np.sqrt(len(scores)) / 2), ALWAYS_AFFORDABLE, between.shape[1] + rivals)
-    needed = min(count_shared(rng, scores, feature, between), affordable)
-    return min(max(needed, LEAST_FACTORS), scores.shape[1])
+    return max(round(np.sqrt(len(scores)) / 2), ALWAYS_AFFORDABLE, between.shape[1] + rivals)
 
 
 def initial_factors(

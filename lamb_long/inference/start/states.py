@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from ...data import Panel
 from ...kernels.model.arrays import Model
 from ...kernels.model.mixed_model import MixedModel, fit_mixed_models
 from ...kernels.model.state import Mixture, State
 from ...model.host import as_field, zeros
-from ...model.layout import GroupLayout, flatten
+from ...model.layout import GroupLayout, flatten, lay_out
 from ...model.packing import pack_priors
 from ...options import Settings
 from ...runtime import compiled
+from .assays import assay_blocks, search_assays, strays_of_any
 from .directions import MOST_COMPONENTS, Scores, find_strays, residuals, standardise, without
 from .search import count_factors, initial_factors, search
 
@@ -120,9 +122,7 @@ def precompile_start(model: Model, device: Any) -> None:
     compiled.precompile(fit_mixed_models, (_any_prior(model),), [device])
 
 
-def initial_states(
-    model: Model, layout: Sequence[GroupLayout], settings: Settings, device: Any
-) -> list[State]:
+def initial_states(model: Model, panel: Panel, settings: Settings, device: Any) -> list[State]:
     """One state a chain, no two alike.
 
     Rival partitions go to different chains. Of every four chains, two get a cluster too many and
@@ -130,7 +130,7 @@ def initial_states(
     """
     # The number of factors is part of the model, so the search must not depend on the seed.
     rng = np.random.default_rng(0)
-    n = int(model.present.sum())
+    n, layout = int(model.present.sum()), lay_out(panel.schema)
     padded = compiled.call(fit_mixed_models, _any_prior(model), device=device)
     fits = [_unpadded(fit, n) for fit in padded]
     rows = [group.effects for group in layout]
@@ -139,15 +139,23 @@ def initial_states(
         flatten([_blur(rng, *pair) for pair in zip(fits, layout, strict=True)], rows).T
     )
     feature = flatten([group.features + 0 * group.effects for group in layout], rows)
-    strays = find_strays(blurred)
+    blocks = assay_blocks(panel, feature)
+    strays = strays_of_any(blurred, blocks) if blocks else find_strays(blurred)
     usual, most = without(scores, strays), settings.max_clusters * 3 // 4
-    found = search(rng, usual, without(blurred, strays), feature, most)
-    n_factors = count_factors(rng, usual, feature, found, settings.n_factors)
+    if blocks:
+        found, n_factors, focused = search_assays(
+            rng, usual, without(blurred, strays), feature, most, blocks
+        )
+        scores = np.where(strays[:, None], scores, focused)
+    else:
+        found = search(rng, usual, without(blurred, strays), feature, most)
+    if not blocks or settings.n_factors != "auto":
+        n_factors = count_factors(rng, usual, feature, found, settings.n_factors)
     if strays.any() and settings.n_factors == "auto":
         # Strays take a factor for each direction that they lie in, and the clusters must not pay.
         values = np.linalg.svd(scores[strays], compute_uv=False)
-        n_factors += int((values > values[0] / 3).sum())
-        n_factors = min(n_factors, MOST_COMPONENTS, scores.shape[1], len(scores) - 1)
+        limit = min(max(MOST_COMPONENTS, n_factors), scores.shape[1], len(scores) - 1)
+        n_factors = min(n_factors + int((values > values[0] / 3).sum()), limit)
 
     hyper = pack_priors(settings.priors, n_factors)
     spread = np.sqrt(hyper.cluster_scale / (settings.priors.cluster_df - 1))

@@ -13,7 +13,6 @@ from ...errors import SamplingError
 from ...kernels.model.state import Effects, State
 from ...kernels.variational.state import Approximation, Belief
 from ...model.host import ABSENT, as_field, zeros
-from ...model.layout import lay_out
 from ...model.packing import pack
 from ...model.padding import Capacity, count_work
 from ...options import Settings
@@ -73,7 +72,7 @@ def first_starts(panel: Panel, settings: Settings, device: Any) -> list[Start]:
     n, most = len(panel.ids), max(int(START_WORK / count_work(panel)), LEAST_IN_START)
     some = panel if n <= most else panel.take(np.random.default_rng(0).permutation(n)[:most])
     model = pack(some, settings.priors, capacity=Capacity.of(some))
-    states = initial_states(model, lay_out(panel.schema), settings, device)
+    states = initial_states(model, some, settings, device)
     return [Start(from_state(state, some.baseline), np.zeros(0), 0, False) for state in states]
 
 
