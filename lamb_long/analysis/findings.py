@@ -13,6 +13,7 @@ from ..model.layout import effect_table
 from ..posterior.clustering import Choice, Clustering, Labels
 from ..posterior.fitted import Posterior
 from . import estimates, snapshots
+from .artefacts import describe_artefacts
 from .classes import Classes
 from .describing.markers import Markers
 from .describing.misfit import Misfit, find_misfits
@@ -134,6 +135,11 @@ class Findings:
     @cached_property
     def misfits(self) -> list[Misfit]:
         return [] if self.panel.schema.time is None else find_misfits(self.clustering, self.sample)
+
+    @cached_property
+    def artefacts(self) -> list[str]:
+        guided = (choice := self.clustering.choice) is not None and choice.known is not None
+        return describe_artefacts(self.panel, self.clustering.labels, self.cluster_index, guided)
 
     @cached_property
     def variance_explained(self) -> pd.DataFrame:

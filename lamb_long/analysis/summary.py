@@ -56,8 +56,8 @@ class Summary(Displayed):
     notes
         The choices that were made in reading the data.
     problems
-        Everything that deserves a look: poor mixing, tiny or doubtful clusters, trends that do
-        not fit, and the data.
+        Everything that deserves a look: clusters that follow something technical, poor mixing,
+        tiny or doubtful clusters, trends that do not fit, and the data.
     """
 
     clusters: pd.DataFrame
@@ -121,7 +121,7 @@ def summarise_fit(fit: Findings) -> Summary:
         "tiny": size < max(TINY_SIZE, TINY_SHARE * len(labels)),
     }
     clusters = pd.DataFrame(columns, fit.cluster_index)
-    problems = list(fit.posterior.diagnostics.problems)
+    problems = [*fit.artefacts, *fit.posterior.diagnostics.problems]
     if (states := fit.posterior.draws.snapshots.sizes["snapshot"]) < LEAST_SNAPSHOTS:
         problems.append(
             f"The intervals of importance and trajectories rest on {counted(states, 'state')} of "
