@@ -111,3 +111,9 @@ def feature_importance(
         columns |= dict(zip(labels, summarise(values).values(), strict=True))
     index = pd.Index([feature.name for feature in panel.schema.features], name="feature")
     return pd.DataFrame(columns, index).sort_values("importance", ascending=False, kind="stable")
+
+
+def differ_in_spread(importance: pd.DataFrame) -> list[str]:
+    """The features whose importance lies mostly in volatility, which no mean shows."""
+    volatility = importance.get("volatility", 0)
+    return importance.index[volatility > (importance["importance"] / 2).clip(0.02)].tolist()

@@ -1,8 +1,11 @@
 """Plots of survival and of refits, each drawn on axes that it is given."""
 
+from typing import cast
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Affine2DBase, ScaledTranslation, blended_transform_factory
 
 from ..analysis.display import p_text, significant
 from ..analysis.refits import Stability
@@ -36,6 +39,13 @@ def survival(ax: Axes, result: Survival, incidence: bool) -> None:
     if not np.isnan(result.p_value):
         what = "Log-rank" if result.competing is None else "Cause-specific log-rank"
         ax.set_title(f"{what} {p_text(result.p_value)}", loc="left", fontsize=11)
+
+
+def axes_below(ax: Axes, inches: float) -> Axes:
+    """Axes of that height under others and their labels, whatever the size of those."""
+    corner = ScaledTranslation(0, 0, cast(Affine2DBase, ax.transAxes))
+    across_and_down = blended_transform_factory(ax.transAxes, ax.figure.dpi_scale_trans + corner)
+    return ax.inset_axes((0, -0.7 - inches, 1, inches), transform=across_and_down)
 
 
 def at_risk(ax: Axes, above: Axes, result: Survival) -> None:

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from ..analysis.findings import Findings
+from ..analysis.importance import differ_in_spread
 from ..analysis.recording import limits
 from ..data import Feature, Panel
 from .axes import Floor, log_axis, number, shifted_log_axis
@@ -42,7 +43,7 @@ def _floor(panel: Panel, position: int) -> Floor | None:
     return None
 
 
-def _quantity(feature: Feature, level: str) -> str:
+def quantity(feature: Feature, level: str) -> str:
     if feature.levels:
         return f"Probability of {plain(level)}"
     if feature.transform.kind == "clr":
@@ -128,7 +129,9 @@ def trajectory(ax: Axes, fit: Findings, position: int, level: str, curves: pd.Da
         else:
             shifted_log_axis(ax, feature.transform)
     ax.set_title(plain(feature.name), loc="left", fontsize=11)
-    ax.set_ylabel(_quantity(feature, level))
+    if feature.volatile and feature.name in differ_in_spread(fit.importance):
+        ax.set_title("differs mainly\nin variability", loc="right", fontsize=8, color=DARK)
+    ax.set_ylabel(quantity(feature, level))
 
 
 def importance(ax: Axes, table: pd.DataFrame, n_features: int) -> None:

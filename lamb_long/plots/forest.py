@@ -71,12 +71,12 @@ def forest(ax: Axes, effects: Effects) -> None:
     ax.set_xlabel(label)
     if table["estimate"].isna().all():
         ax.set_title("Nothing can be compared", loc="left", fontsize=11)
-    handles = [
+
+
+def keys() -> list[Line2D]:
+    return [
         Line2D([], [], color=DARK, marker="s", linewidth=2, label="Corrected, with 95% interval"),
         Line2D(
             [], [], color=LIGHT, marker="o", mec="#66778A", mfc="white", ms=4, label="Uncorrected"
         ),
     ]
-    ax.figure.legend(
-        handles=handles, loc="outside upper center", ncols=2, frameon=False, fontsize=9
-    )

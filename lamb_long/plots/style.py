@@ -1,17 +1,13 @@
-"""What the plots share: colours, plain text, panels and the choice of subjects to draw."""
+"""What the plots share: colours, plain text and the choice of subjects to draw."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from ..data import Schema
-
-NewFigure = Callable[..., Figure]
 
 #: Okabe and Ito's palette, then Tol's muted one. Both suit readers with colour blindness.
 PALETTE = (
@@ -46,20 +42,6 @@ def time_label(schema: Schema) -> str:
     return plain(schema.time) + ("" if schema.clock.kind == "number" else " (days)")
 
 
-def panels(
-    new_figure: NewFigure, count: int, size: tuple[float, float], columns: int = 1
-) -> tuple[Figure, list[Axes]]:
-    """A figure with ``count`` panels, each of ``size`` inches."""
-    columns = min(columns, count)
-    rows = -(-count // columns)
-    figure = new_figure(figsize=(size[0] * columns, size[1] * rows + 0.4), layout="constrained")
-    grid = figure.add_gridspec(rows, columns)
-    axes = [figure.add_subplot(grid[divmod(k, columns)]) for k in range(count)]
-    for ax in axes:
-        ax.spines[["top", "right"]].set_visible(False)
-    return figure, axes
-
-
 def cluster_axis(ax: Axes, clusters: pd.Index) -> None:
     """Put the clusters side by side, at 1, 2 and so on. Names that would collide are slanted."""
     names = [plain(name) for name in clusters]
@@ -68,31 +50,6 @@ def cluster_axis(ax: Axes, clusters: pd.Index) -> None:
     if (longest := max(map(len, names))) > SHORT_NAME and longest * len(names) > 24:
         for label in ax.get_xticklabels():
             label.set(rotation=35, ha="right", rotation_mode="anchor", fontsize=8)
-
-
-def cluster_legend(
-    figure: Figure, clusters: pd.Index, sizes: Iterable[tuple[Hashable, int]]
-) -> None:
-    """Name each (cluster, size) above the panels. Some of the ``clusters`` may be absent."""
-    number = numbers(clusters)
-    handles = [
-        Line2D(
-            [], [], color=colour(number[k]), linewidth=4, label=f"Cluster {plain(k)} (n = {n:,})"
-        )
-        for k, n in sizes
-    ]
-    longest = max(len(plain(name)) for name in clusters)
-    most = max(int(figure.get_figwidth() / (1.9 + 0.075 * max(longest - SHORT_NAME, 0))), 1)
-    rows = -(-len(handles) // most)
-    figure.set_figheight(figure.get_figheight() + 0.22 * (rows - 1))
-    figure.legend(
-        handles=handles,
-        loc="outside upper center",
-        ncols=-(-len(handles) // rows),
-        frameon=False,
-        handlelength=1.2,
-        fontsize=9,
-    )
 
 
 def some_subjects(labels: Int[np.ndarray, " N"], most: int) -> Int[np.ndarray, " n"]:

@@ -24,7 +24,9 @@ TERMS = ("level", "trend", "curvature", "sine", "cosine", "volatility")
 UNMEASURED = 1e3
 
 
-def _terms(feature: Feature, time: Float[np.ndarray, " n"]) -> dict[str, Float[np.ndarray, " b"]]:
+def term_weights(
+    feature: Feature, time: Float[np.ndarray, " n"]
+) -> dict[str, Float[np.ndarray, " b"]]:
     """Each term as a combination of a trend's columns. A spline's are its polynomial parts."""
     trend = feature.trend
     if trend.kind != "spline":
@@ -65,7 +67,7 @@ def _contrasts(panel: Panel, sds: Float[np.ndarray, " effects"]) -> tuple[pd.Dat
     """A row for each predictor and term, and the rows and weights of its random effects."""
     names, parts, first = [], [], 0
     for position, feature in enumerate(panel.schema.features):
-        terms, b = _terms(feature, panel.time[panel.rows(position)]), feature.trend.size
+        terms, b = term_weights(feature, panel.time[panel.rows(position)]), feature.trend.size
         for category in feature.levels[1:] if feature.entry.values == "unordered" else ("",):
             names += [(feature.name, category, term) for term in terms]
             parts += [(first + np.arange(b), weights / sds[first]) for weights in terms.values()]

@@ -8,6 +8,8 @@ N_FEATURES, N_TERMS = 4, 2
 MOST_FALSE_SIGNS, LEAST_EFFECT = 0.01, 0.2
 #: Nothing is mentioned beside an effect of which it is less than this share.
 LEAST_SHARE = 1 / 3
+#: A binary feature with one of these levels names something that is there or not.
+_PRESENT = ("1", "yes", "true")
 _WORDS = {
     "level": ("low", "high"),
     "curvature": ("downward-bending", "upward-bending"),
@@ -32,7 +34,8 @@ def _phrase(feature: Feature, category: str, terms: list[tuple[str, float, float
     words, name = _WORDS, feature.name
     if feature.entry.values in ("binary", "unordered"):
         words = _WORDS | {"level": ("less frequent", "more frequent")}
-        name += f" = {category or feature.levels[-1]}"
+        if category or feature.levels[-1].lower() not in _PRESENT:
+            name += f" = {category or feature.levels[-1]}"
         name += f" (against {feature.levels[0]})" * (len(feature.levels) > 2)
     chosen = (
         _trend_word(effect, own) if term == "trend" else words[term][effect > 0]

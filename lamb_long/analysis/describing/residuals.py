@@ -1,17 +1,17 @@
 """Observed against fitted values: for each measurement, and averaged by cluster and period."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
-from scipy import stats
+from scipy import special
 
 from ...data import Panel
-from ...posterior.clustering import Clustering
+from ...posterior.clustering import Clustering, Labels
 from ...runtime import memory
 from .newton import Rows
-from .subjects import Fitted, fit_subjects
+from .subjects import Fitted, Sample, fit_subjects
 
 #: Each time is a period if there are at most so many. Otherwise times are divided into fewer.
 MOST_PERIODS, N_PERIODS = 12, 8
@@ -32,7 +32,7 @@ def _within_limits(panel: Panel, position: int, mean: Rows, sd: Rows) -> Rows:
         if (beyond := side == sign).any():
             limit = np.where(beyond, value, sign * (sign * value[beyond]).max())
             z = sign * (mean - limit) / sd
-            moved -= sign * sd * (z * stats.norm.cdf(z) + stats.norm.pdf(z))
+            moved -= sign * sd * (z * special.ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
     return moved
 
 
@@ -56,13 +56,18 @@ def _compare(panel: Panel, fitted: Fitted, member: int) -> dict[str, np.ndarray]
     return {"observed": observed, "fitted": mean, "size": size, "standardised": standard}
 
 
+def _fit_everyone(clustering: Clustering, chosen: Sequence[int]) -> Iterator[Fitted]:
+    panel, snapshots = clustering.posterior.panel, clustering.posterior.draws.snapshots
+    return fit_subjects(panel, snapshots, np.arange(len(panel.ids)), chosen)
+
+
 def _features(
-    clustering: Clustering, chosen: Sequence[int]
+    panel: Panel, batches: Iterable[Fitted], chosen: Sequence[int]
 ) -> Iterator[tuple[int, str, dict[str, np.ndarray]]]:
     """The position, the category and the comparison of each chosen feature's predictors."""
-    panel, snapshots = clustering.posterior.panel, clustering.posterior.draws.snapshots
-    for fitted in fit_subjects(panel, snapshots, np.arange(len(panel.ids)), chosen):
-        for member, position in enumerate(fitted.features):
+    for fitted in batches:
+        for member in np.flatnonzero(np.isin(fitted.features, chosen)).tolist():
+            position = fitted.features[member]
             feature = panel.schema.features[position]
             unordered = feature.entry.values == "unordered"
             category = feature.levels[fitted.category + 1] if unordered else ""
@@ -93,7 +98,7 @@ def residuals(clustering: Clustering, names: pd.Index, chosen: Sequence[int]) ->
     panel, parts = clustering.posterior.panel, []
     needed = 200 * int(panel.counts[list(chosen)].sum())
     memory.require(needed, "The table of residuals", "Ask for fewer features, or by_period=True.")
-    for position, category, found in _features(clustering, chosen):
+    for position, category, found in _features(panel, _fit_everyone(clustering, chosen), chosen):
         feature, rows = panel.schema.features[position], panel.rows(position)
         observed = found["observed"] if category else panel.recorded(position)
         fitted, subject = feature.transform.inverse(found["fitted"]), panel.subject[rows]
@@ -118,29 +123,42 @@ def _means(
     errors = np.bincount(pair, found["observed"] - observed[group] * found["size"])
     count, squares = np.bincount(pairs % len(size)), np.bincount(pairs % len(size), errors**2)
     df = np.where(count > 1, count - 1, np.nan)
-    margin = stats.t.ppf(0.975, df) * np.sqrt(squares * count / df) / size
+    margin = special.stdtrit(df, 0.975) * np.sqrt(squares * count / df) / size
     return count, np.array([observed, observed - margin, observed + margin, fitted])
 
 
 def period_means(clustering: Clustering, names: pd.Index, chosen: Sequence[int]) -> pd.DataFrame:
     """A row for each feature, cluster and period that has measurements."""
-    panel, parts = clustering.posterior.panel, []
-    for position, category, found in _features(clustering, chosen):
+    batches = _fit_everyone(clustering, chosen)
+    return _period_means(clustering.posterior.panel, clustering.labels, batches, names, chosen)
+
+
+def sample_means(sample: Sample, names: pd.Index, chosen: Sequence[int]) -> pd.DataFrame:
+    """The same from a sample that is fitted already. It is everyone, unless the cohort is large."""
+    return _period_means(sample.panel, sample.labels, sample.batches, names, chosen)
+
+
+def _period_means(
+    panel: Panel, labels: Labels, batches: Iterable[Fitted], names: pd.Index, chosen: Sequence[int]
+) -> pd.DataFrame:
+    parts = []
+    for position, category, found in _features(panel, batches, chosen):
         feature, rows = panel.schema.features[position], panel.rows(position)
         time, subject = panel.time[rows], panel.subject[rows]
         period = periods(time)
         keys, group = np.unique(
-            clustering.labels[subject].astype(int) * MOST_PERIODS + period, return_inverse=True
+            labels[subject].astype(int) * MOST_PERIODS + period, return_inverse=True
         )
         cluster, number = np.divmod(keys, MOST_PERIODS)
-        ends = np.array([(own.min(), own.max()) for own in (time[period == k] for k in number)])
+        ordered, counts = np.sort(time), np.bincount(period)
+        ends = ordered[np.c_[counts.cumsum() - counts, counts.cumsum() - 1][number]]
         count, means = _means(found, group, subject)
         if not feature.entry.continuous:
             top = len(feature.levels) - 1 if feature.entry.values == "ordered" else 1
             means = means.clip(0, None if feature.entry.size == "exposure" else top)
         columns = {"cluster": cluster, "period": number + 1, "start": ends[:, 0], "end": ends[:, 1]}
         columns |= {"time": np.bincount(group, time) / np.bincount(group), "subjects": count}
-        labels = ("observed", "lower", "upper", "fitted")
-        columns |= dict(zip(labels, feature.transform.inverse(means), strict=True))
+        kinds = ("observed", "lower", "upper", "fitted")
+        columns |= dict(zip(kinds, feature.transform.inverse(means), strict=True))
         parts.append((position, category, columns))
     return _joined(parts, panel, chosen, names)
