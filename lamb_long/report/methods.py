@@ -6,12 +6,19 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
-from ..analysis.display import p_text
+from ..analysis.display import p_text, significant
 from ..analysis.findings import Findings
 from ..analysis.summary import N_NAMES_SHOWN
-from ..data.messages.phrases import counted, listing
+from ..data import Feature
+from ..data.messages.phrases import counted, listing, percent
 from ..data.panel.scales import SCALE_NAMES
+from ..posterior.diagnostics import LEAST_ESS, MOST_R_HAT
+from ..posterior.settling import LEAST_DIVIDED
 
+_EPONYMS = {
+    name: name.capitalize().replace("_", "-")
+    for name in ("gaussian", "student_t", "bernoulli", "poisson")
+}
 _GAPS = {
     "fill": (
         "A missing covariate took the subject's last recorded value, or else its next, or else the "
@@ -19,6 +26,14 @@ _GAPS = {
     ),
     "drop": "Subjects with a missing covariate were left out. ",
 }
+
+
+def _named(chosen: list[Feature], total: int) -> str:
+    """A few features by name, and more by their number."""
+    if len(chosen) == total > 1:
+        return "all features"
+    few = len(chosen) <= N_NAMES_SHOWN
+    return listing([f.name for f in chosen], N_NAMES_SHOWN) if few else f"{len(chosen):,} features"
 
 
 def _treatments(fit: Findings) -> str:
@@ -38,6 +53,9 @@ def _treatments(fit: Findings) -> str:
         for name in residuals
     }
     kinds |= {
+        "For {}, a constant was added before the logarithm was taken. ": [
+            f for f in features if f.transform.kind in ("log", "clr") and f.transform.shift
+        ],
         "Values of {} at or beyond a limit were treated as censored. ": [
             f for f in features if f.censored
         ],
@@ -46,7 +64,7 @@ def _treatments(fit: Findings) -> str:
         ],
     }
     return "".join(
-        sentence.format(listing([f.name for f in chosen], N_NAMES_SHOWN))
+        sentence.format(_named(chosen, len(features)))
         for sentence, chosen in kinds.items()
         if chosen
     )
@@ -65,11 +83,72 @@ def _selection(fit: Findings) -> str:
     return text
 
 
+def _missing(fit: Findings) -> str:
+    """How complete the data were, and what is assumed of the gaps."""
+    panel, n_features = fit.sample.panel, len(fit.panel.schema.features)
+    visits = pd.DataFrame({"subject": panel.subject, "time": panel.time}).drop_duplicates()
+    cells = pd.DataFrame({"s": panel.subject, "t": panel.time, "f": panel.feature}).duplicated()
+    share = 1 - (~cells).sum() / (len(visits) * n_features)
+    whose = "Subjects" if panel is fit.panel else f"A sample of {len(panel.ids):,} subjects"
+    if panel.schema.time is None:
+        text = (
+            f"{whose} lacked {percent(share)} of the values. "
+            if share
+            else "No value was missing. "
+        )
+    else:
+        counts = visits["subject"].value_counts()
+        usual = f"a median of {counts.median():g} visits (range {counts.min()} to {counts.max()})"
+        if counts.nunique() == 1:
+            usual = f"{counted(int(counts.max()), 'visit')} each"
+        first, last = (significant(end, 5) for end in (panel.time.min(), panel.time.max()))
+        text = f"{whose} had {usual}, at times from {first} to {last}"
+        text += f", and at those {percent(share)} of the values were missing. " if share else ". "
+    if share or panel.schema.time is not None:
+        what = "values" if panel.schema.time is None else "values, missed visits and dropout"
+        text += (
+            "Every available measurement entered the likelihood and none was imputed, which "
+            f"assumes that missing {what} depend only on what was observed (missing at random). "
+        )
+    kinds = fit.panel.excluded["kind"].value_counts()
+    gone = [counted(int(kinds[kind]), kind) for kind in ("subject", "feature") if kind in kinds]
+    return text + f"We left out {' and '.join(gone)} that could not be used. " * bool(gone)
+
+
+def _estimate(fit: Findings) -> str:
+    """Which draws gave the partition, and by what rule. This follows ``posterior.estimate``."""
+    clustering, posterior = fit.clustering, fit.posterior
+    rule = "posterior median" if posterior.draws.fused else "most probable"
+    own = posterior.method.wording.estimate.format(rule=rule)
+    if clustering.by_components:
+        return own if clustering.found.any() or not posterior.settings.calibrate else ""
+    gaps, proposed = posterior.gaps, posterior.settling.minority_partition
+    if proposed is None:
+        proposed, text = posterior.method.point_estimate(posterior.draws), own
+    else:
+        rivals = int(posterior.settling.rivals_of(proposed).sum())
+        source = "the draws with more than one cluster"
+        source += ", in the largest set of chains that agreed on a grouping" * bool(rivals)
+        text = f"The partition minimised the expected Binder loss over {source}."
+    if not proposed.any() or gaps.share_divided < LEAST_DIVIDED:
+        proposed = gaps.sides()
+        text = "Few draws had several clusters, so the subjects were divided at the clearest gap."
+    if not np.array_equal(proposed, clustering.found):
+        text += (
+            " Its two clusters were borne out neither by a gap nor by other rules. So we report "
+            "the consensus of four other rules on the factor scores: k-means, k-means with "
+            "outlying subjects drawn in, Ward's linkage and a normal mixture with one covariance."
+        )
+    return (
+        f"{text} A subject's probability of a cluster is the share of stored draws in which its "
+        "factors were likeliest under a normal fitted to that cluster."
+    )
+
+
 def _partition(fit: Findings) -> str:
     """How the draws became the reported clusters."""
-    clustering, posterior, rule, text = fit.clustering, fit.posterior, "most probable", ""
+    posterior, text = fit.posterior, ""
     if posterior.draws.fused:
-        rule = "posterior median"
         text = "In each draw, components were joined unless a valley in density separated them. "
     if posterior.settings.calibrate:
         text += (
@@ -77,14 +156,7 @@ def _partition(fit: Findings) -> str:
             "test of the factor scores against simulated single populations of the same size and "
             f"covariance ({p_text(posterior.evidence.p_value)}). "
         )
-    if not clustering.by_components:
-        text += (
-            "The partition was taken from the draws that agreed on a division and, if no gap bore "
-            "it out, from a consensus with k-means, Ward's linkage and a normal mixture."
-        )
-    elif clustering.found.any() or not posterior.settings.calibrate:
-        text += posterior.method.wording.estimate.format(rule=rule)
-    return f"{text.strip()} {_choice(fit)}".strip()
+    return f"{(text + _estimate(fit)).strip()} {_choice(fit)}".strip()
 
 
 def _choice(fit: Findings) -> str:
@@ -108,17 +180,32 @@ def _choice(fit: Findings) -> str:
     )
 
 
+def _convergence(fit: Findings) -> str:
+    """What the checks found. A problem's first sentence says what is wrong, and the rest advise."""
+    diagnostics, runs = fit.posterior.diagnostics, fit.posterior.method.wording.runs
+    text = f"The {runs} passed the checks of the clusters."
+    if diagnostics.problems:
+        signs = " ".join(f"{each.partition('. ')[0].rstrip('.')}." for each in diagnostics.problems)
+        text = f"The {runs} did not pass every check, so the results are provisional. {signs}"
+    if diagnostics.unmixed:
+        text += (
+            f" Of {len(diagnostics.table):,} monitored quantities, {len(diagnostics.unmixed):,} "
+            f"had an R-hat above {MOST_R_HAT} or fewer than {LEAST_ESS} effective draws."
+        )
+    return text
+
+
 def _computation(fit: Findings) -> str:
     """How the model was fitted, and how that was checked."""
     method = fit.posterior.method
-    run = method.describe_run(fit.posterior.settings)
-    return f"{method.wording.computation}: {run} {_partition(fit)} {method.wording.checks}"
+    run = f"{method.wording.computation}: {method.describe_run(fit.posterior.settings)}"
+    return f"{run} {_partition(fit)} {method.wording.checks} {_convergence(fit)}"
 
 
 def methods_paragraph(fit: Findings) -> str:
-    """The model, the sampler and the estimate, with this fit's settings."""
+    """The data and the model; then, on a new line, the computation and the estimate."""
     schema, settings = fit.panel.schema, fit.posterior.settings
-    counts = Counter(feature.family.replace("_", " ") for feature in schema.features)
+    counts = Counter(_EPONYMS.get(f.family, f.family.replace("_", " ")) for f in schema.features)
     families = ", ".join(f"{count:,} {family}" for family, count in counts.items())
     covariates = [covariate.name for covariate in schema.covariates]
     adjusted = f", adjusted for {listing(covariates, len(covariates))}" if covariates else ""
@@ -134,11 +221,12 @@ def methods_paragraph(fit: Findings) -> str:
         f"{counted(len(schema.features), 'feature')} ({families}) with the Bayesian latent factor "
         f"mixture model {source}, as implemented in lamb_long {version}. Each feature followed a "
         f"generalised linear mixed model with {effects}{adjusted}. {_selection(fit)}"
-        f"{_treatments(fit)}The random "
+        f"{_missing(fit)}{_treatments(fit)}The random "
         f"effects were reduced to {counted(fit.posterior.n_factors, 'latent factor')}, with a "
         "Dirichlet-Laplace prior on the loadings. The factors followed a Dirichlet process "
-        f"mixture of at most {settings.max_clusters} normal distributions, with a "
-        f"Gamma({shape:g}, {rate:g}) prior on its concentration. {_computation(fit)}"
+        f"mixture of at most {settings.max_clusters} normal distributions, each with its own "
+        f"covariance, with a Gamma({shape:g}, {rate:g}) prior on the concentration.\n"
+        f"{_computation(fit)}"
     )
 
 

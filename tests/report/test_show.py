@@ -121,9 +121,15 @@ def test_report_tells_the_findings_and_stands_alone(study, tmp_path):
         "Fisher's exact test",
         "2 chains of 500 draws after 200 warm-up sweeps",
         "adjusted for age, dose",
+        "Cluster 2: high shifted",
+        f"Entropy is {study.fit.classification.entropy:.2f}",
+        "60 (100%)",
+        "a Cox regression of 60 subjects",
+        "Efron's rule",
+        "missing at random",
     ):
         assert expected in page.text
-    assert [link[:11] for link in page.links] == ["data:image/"] * 10
+    assert [link[:11] for link in page.links] == ["data:image/"] * 13
     assert not pyplot.get_fignums()
 
 
@@ -135,7 +141,7 @@ def test_users_text_is_escaped(by_hand, tmp_path):
         assert not page.tags & {"script", "b", "i"}
         assert all(name in page.text for name in AWKWARD)
     assert set(AWKWARD) <= words_in(base64.b64decode(full.links[0].partition(",")[2]))
-    assert "provisional" in full.text
+    assert "so the results are provisional. 3 draws a chain are too few" in full.text
 
 
 def test_one_cluster_is_plotted_and_reported(null_fit, tmp_path):
