@@ -45,7 +45,8 @@ def fit(
 ) -> None:
     """Find the clusters in a file.
 
-    Writes fit.nc, clusters.csv (id, cluster, probability, outlier) and report.html to --out.
+    Writes fit.nc, clusters.csv (id, cluster, probability, outlier) and report.html to --out,
+    with CSV tables of the markers, the cohort, the classification, the means and the factors.
 
     \b
     Examples:

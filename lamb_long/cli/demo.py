@@ -61,4 +61,4 @@ def demo(
         "which differ in\nhepatomegaly, spiders, edema, bilirubin and later survival."
     )
     if out is not None:
-        typer.echo(f"\nWrote {', '.join(folders.RESULTS)} to {out}")
+        output.list_results(out)

@@ -15,7 +15,15 @@ import typer
 from ..errors import InputError
 from ..runtime import termination
 
-FIT, CLUSTERS, REPORT = RESULTS = ("fit.nc", "clusters.csv", "report.html")
+FIT, CLUSTERS, REPORT = "fit.nc", "clusters.csv", "report.html"
+MARKERS, DESCRIPTION, CLASSIFICATION, MEANS, VARIANCE = TABLES = (
+    "cluster_markers.csv",
+    "cluster_description.csv",
+    "cluster_classification.csv",
+    "cluster_means.csv",
+    "factor_variance.csv",
+)
+RESULTS = (FIT, CLUSTERS, REPORT, *TABLES)
 EFFECTS, OUTCOMES_REPORT = OUTCOMES = ("effects.csv", "outcomes.html")
 LOCK = ".lamb-long.lock"
 #: The lock is held for a few renames, so one that stays this long was left by a killed process.

@@ -12,7 +12,8 @@ import typer
 from ..errors import InputError
 from ..runtime import termination
 from ..runtime.files import replacing
-from .folders import CLUSTERS, FIT, REPORT, RESULTS, draft_in, publish
+from .folders import CLUSTERS, FIT, REPORT, RESULTS, TABLES, draft_in, publish
+from .tables import descriptions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,12 +36,19 @@ def write_results(fit: "Fit", folder: Path, overwrite: bool, include: Sequence[A
         table["outlier"] = fit.labels.index.isin(fit.outliers)
         write_text(draft / CLUSTERS, to_csv(table))
         fit.report(draft / REPORT, include=include)
+        for name, table in descriptions(fit):
+            write_text(draft / name, to_csv(table))
 
 
 def announce(fit: "Fit", folder: Path) -> None:
     """Print the summary, and where the results are."""
     typer.echo(str(fit.summary()))
-    typer.echo(f"\nWrote {', '.join(RESULTS)} to {folder}")
+    list_results(folder)
+
+
+def list_results(folder: Path) -> None:
+    typer.echo(f"\nWrote {FIT}, {CLUSTERS}, {REPORT} to {folder}")
+    typer.echo(f"Tables there: {', '.join(TABLES)}")
 
 
 @contextmanager
@@ -95,6 +103,7 @@ def to_csv(table: "pd.DataFrame") -> str:
 
     texts = {name: cells for name, cells in table.items() if cells.dtype.kind not in "biuf"}
     safe = table.assign(**{name: cells.map(as_text) for name, cells in texts.items()})
+    safe = safe.rename(columns=as_text)
     # Only the terminator's characters are sure to be quoted, so it has both until that is done.
     text = safe.to_csv(index=False, lineterminator="\r\n")
     return re.sub(r'("[^"]*")|\r\n', lambda found: found[1] or "\n", text)

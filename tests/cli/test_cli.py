@@ -179,6 +179,29 @@ def test_sampled_results_are_written(results):
     assert "<html" in (results / "report.html").read_text(encoding="utf-8")
 
 
+def test_tables_are_written_with_names_as_text(run, by_hand, tmp_path, monkeypatch):
+    for method in ("save", "report"):
+        monkeypatch.setattr(ll.Fit, method, lambda _, path, **__: path.touch())
+    fit = by_hand([[0] * 12 + [1] * 8] * 3, ["=a", "b"])
+    fit = fit.guided({0: "@x", 1: "@x", 18: "y", 19: "y"})
+    output.write_results(fit, tmp_path, overwrite=False)
+    markers, first, classes, means, variance = (pd.read_csv(tmp_path / n) for n in folders.TABLES)
+    assert markers["effect"].tolist() == pytest.approx(fit.markers()["effect"].tolist())
+    assert set(markers["feature"]) == set(means["feature"]) == {"'=a", "b"}
+    assert first["variable"].tolist() == ["Subjects", "Follow-up (time)", "'=a", "b"]
+    assert set(classes["cluster"]) == {"'@x", "y"}
+    assert classes["entropy"][0] == pytest.approx(fit.classification.entropy)
+    assert means["fitted"].tolist() == pytest.approx(list(fit.residuals(by_period=True)["fitted"]))
+    assert variance.iloc[:, 1].tolist() == pytest.approx(list(fit.variance_explained.iloc[:, 0]))
+
+    output.write_results(fit.cut(1), tmp_path, overwrite=True)
+    emptied = pd.read_csv(tmp_path / folders.MARKERS)
+    assert (len(emptied), list(emptied)) == (0, list(markers))
+    (tmp_path / "other").mkdir()
+    (tmp_path / "other" / folders.MEANS).write_text("mine")
+    assert "--overwrite" in run("cut", tmp_path, "--n-clusters", 2, "--out", tmp_path / "other")[2]
+
+
 def test_sampled_fit_is_cut_without_sampling(run, results, tmp_path, instead_of_fit):
     instead_of_fit(lambda *_, **__: pytest.fail("sampling began"))
     status, out, _ = run("cut", results, "--n-clusters", 3, "--out", tmp_path / "three")
