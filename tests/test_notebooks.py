@@ -5,11 +5,17 @@ wording that no draw decides, and the committed figures only with those in the d
 """
 
 import re
+import warnings
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pytest
+from matplotlib import pyplot
 from nbclient import NotebookClient
+
+import lamb_long as ll
+from tests.support.fits import _by_hand
 
 ROOT = Path(__file__).parents[1]
 EXPECTED = {
@@ -18,6 +24,7 @@ EXPECTED = {
     "simulation": ["0 failed", "paper's ARI"],
 }
 SUMMARISED = ("pbc", "cytokines")
+LOCAL_FILE = r"site-packages|ipykernel_|\w\.py:\d"
 STALE = "Refresh the outputs with 'python notebooks/run.py {}'."
 
 
@@ -60,7 +67,24 @@ def test_notebook_runs_and_words_its_summary_as_committed(name, monkeypatch):
 def test_committed_outputs_are_complete_and_name_no_local_file(name):
     text = printed(read(name))
     assert all(expected in text for expected in ["Full length.", *EXPECTED[name]])
-    assert not re.search(r"site-packages|ipykernel_|\w\.py:\d", text)
+    assert not re.search(LOCAL_FILE, text)
+
+
+def test_the_omics_notebook_runs_on_a_fit_that_needs_no_sampling(monkeypatch):
+    def fit(data, progress, **options):
+        return _by_hand(data, [np.repeat([0, 1, 2], [26, 19, 15])] * 3, **options)
+
+    monkeypatch.setitem(vars(ll), "fit", fit)
+    monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)  # It changes that.
+    notebook, names = read("omics"), {}
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            exec(cell.source, names)
+    assert names["fit"].labels.groupby(names["truth"]).nunique().tolist() == [1, 1, 1]
+    text = printed(notebook)
+    assert len(pyplot.get_fignums()) == text.count("<Figure") == 5
+    assert "3 clusters among 60 subjects" in text
+    assert not re.search(LOCAL_FILE, text)
 
 
 def test_the_committed_pbc_fit_is_the_one_in_the_docs():
