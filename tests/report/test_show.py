@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tracemalloc
 from html.parser import HTMLParser
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import matplotlib
@@ -16,6 +17,7 @@ import pytest
 from matplotlib import pyplot
 
 import lamb_long as ll
+from lamb_long.report.page import _sole_feature
 
 AWKWARD = ["$x$", "_a", r"$\frac{$", "<script>alert(1)</script>", "体重 & <b>"]
 TWO = [[0] * 12 + [1] * 8] * 3
@@ -112,6 +114,7 @@ def test_report_tells_the_findings_and_stands_alone(study, tmp_path):
     results = [
         study.fit.survival(outcomes, time="end", event="died"),
         study.fit.association(outcomes, outcome="group"),
+        study.fit.describe(outcomes.assign(ward="east"), columns=["ward"]),
     ]
     page = report(study.fit, tmp_path, include=results)
     for expected in (
@@ -123,14 +126,21 @@ def test_report_tells_the_findings_and_stands_alone(study, tmp_path):
         "adjusted for age, dose",
         "Cluster 2: high shifted",
         f"Entropy is {study.fit.classification.entropy:.2f}",
-        "60 (100%)",
+        "east, n (%)",
         "a Cox regression of 60 subjects",
         "Efron's rule",
         "missing at random",
     ):
         assert expected in page.text
+    assert "almost wholly" not in page.text
     assert [link[:11] for link in page.links] == ["data:image/"] * 13
     assert not pyplot.get_fignums()
+
+
+def test_clusters_that_rest_on_one_feature_are_pointed_out():
+    importance = pd.DataFrame({"importance": [0.67, 0.01, 0.0]}, ["oxygen", "b", "c"])
+    sentence = _sole_feature(SimpleNamespace(importance=importance))
+    assert "on oxygen: they account for 67% of its variation, and for 1% of" in sentence
 
 
 def test_users_text_is_escaped(by_hand, tmp_path):
