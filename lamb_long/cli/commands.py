@@ -8,13 +8,13 @@ from typer import Option
 
 import lamb_long as ll
 
-from . import folders, output
+from . import assays, folders, output
 from . import options as opt
 from .groups import with_groups
 
 
 @with_groups
-def inspect(file: opt.File, columns: opt.Columns, tables: opt.Tables) -> None:
+def inspect(files: opt.Files, columns: opt.Columns, tables: opt.Tables) -> None:
     """Show how a file is understood, without fitting it.
 
     \b
@@ -25,17 +25,21 @@ def inspect(file: opt.File, columns: opt.Columns, tables: opt.Tables) -> None:
           --values-from result --family admissions=poisson
     A matrix and its sample sheet:
       lamb-long inspect counts.tsv --samples sheet.tsv --id subject --time day
+    Several assays:
+      lamb-long inspect rna=counts.tsv protein=lfq.tsv --samples sheet.tsv \\
+          --id subject --time day --exposure rna=total --transform protein=log
     """
     from ..data import DataOptions, build_panel
     from ..data.overview import overview
 
-    options = DataOptions(**columns.keywords(), **tables.keywords())
-    typer.echo(overview(build_panel(file, options)))
+    data = assays.data_of(files)
+    options = DataOptions(**assays.keywords(data, (), columns, tables))
+    typer.echo(overview(build_panel(data, options)))
 
 
 @with_groups
 def fit(
-    file: opt.File,
+    files: opt.Files,
     out: opt.Out,
     columns: opt.Columns,
     tables: opt.Tables,
@@ -56,13 +60,12 @@ def fit(
     """
     from ..storage.checkpoint import how_to_resume, resumable
 
-    keywords = columns.keywords() | tables.keywords() | chains.keywords() | model.keywords()
+    data = assays.data_of(files)
+    keywords = assays.keywords(data, (), columns, tables) | chains.keywords() | model.keywords()
     checkpoint = model.checkpoint and model.checkpoint.expanduser()
-    with folders.prepared(
-        out, overwrite, inputs=(file, tables.subjects, tables.samples, checkpoint)
-    ):
+    with folders.prepared(out, overwrite, inputs=(*assays.inputs(data, keywords), checkpoint)):
         with resumable([checkpoint]):
-            result = ll.fit(file, **keywords)
+            result = ll.fit(data, **keywords)
         try:
             output.write_results(result, out, overwrite)
         except OSError as error:
@@ -94,7 +97,7 @@ def cut(
 @with_groups
 def predict(
     results: opt.Results,
-    file: opt.File,
+    files: opt.Files,
     tables: opt.Tables,
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Write the CSV here, not to the screen.")
@@ -105,7 +108,8 @@ def predict(
 
     FILE has the layout and the column names of the fitted data, and is read with the same options
     unless you give others. One subject, one visit or some of the features are enough. FILE may
-    be a folder of Parquet files, which is read a part at a time.
+    be a folder of Parquet files, which is read a part at a time. For a fit of several assays,
+    give some or all of them, as NAME=FILE.
 
     \b
     Examples:
@@ -113,9 +117,13 @@ def predict(
       lamb-long predict results new_visits.xlsx --out assigned.csv
     """
     saved = folders.saved_fit(results)
+    result = ll.load(saved)
+    known = [assay.name for assay in result._panel.schema.assays]
+    data = assays.data_of(files, named=bool(known))
+    keywords = assays.keywords(data, known, tables)
     if out is not None:
-        folders.check_file(out, overwrite, inputs=(saved, file, tables.subjects, tables.samples))
-    membership = ll.load(saved).predict(file, **tables.keywords())
+        folders.check_file(out, overwrite, inputs=(saved, *assays.inputs(data, keywords)))
+    membership = result.predict(data, **keywords)
     text = output.to_csv(output.predictions(membership))
     if out is None:
         typer.echo(text, nl=False)

@@ -19,14 +19,28 @@ def _given(keywords: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in keywords.items() if value is not None}
 
 
+def _last(values: list[str] | None) -> str | None:
+    """A flag with one value is a list all the same, since each assay may have its own."""
+    return values[-1] if values else None
+
+
+def _path(values: list[str] | None) -> Path | None:
+    return Path(values[-1]) if values else None
+
+
 Text = str | None
 Several = list[str] | None
-File = Annotated[
-    Path,
+_FORMATS = (
+    "A CSV, TSV, Excel, ODS, Parquet, SPSS, Stata, SAS, h5ad, GEO series matrix, ADAT or Matrix "
+    "Market file."
+)
+File = Annotated[Path, Argument(metavar="FILE", help=_FORMATS)]
+Files = Annotated[
+    list[str],
     Argument(
-        metavar="FILE",
-        help="A CSV, TSV, Excel, ODS, Parquet, SPSS, Stata, SAS, h5ad, GEO series matrix, ADAT or "
-        "Matrix Market file.",
+        metavar="FILE...",
+        help=f"{_FORMATS} For several assays, an h5mu file or a file each, as NAME=FILE. A flag's "
+        "value is then for one assay if it begins with NAME=.",
     ),
 ]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
@@ -38,9 +52,9 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.
 class Columns:
     """Which column is what, and how features are modelled."""
 
-    id: Annotated[str, text("The column of subject ids, or several.", "COLUMN")]
+    id: Annotated[list[str], text("The column of subject ids, or several.", "COLUMN")]
     time: Annotated[
-        str,
+        list[str],
         text(
             "The column of times: numbers, dates, durations or labels such as 'Week 4'. For "
             "visits side by side, the stem of their times, or else a new name.",
@@ -50,13 +64,14 @@ class Columns:
     features: Annotated[Several, text("The features to use; by default all.", "A,B")] = None
     ignore: Annotated[Several, text("Columns or names that are not features.", "A,B")] = None
     max_features: Annotated[
-        Text, text("Keep the most variable features, or the most prevalent.", "COUNT[,prevalent]")
+        Several,
+        text("Keep the most variable features, or the most prevalent.", "COUNT[,prevalent]"),
     ] = None
     names_from: Annotated[
-        Text, text("With one row per measurement: the column of names, or several.", "COLUMN")
+        Several, text("With one row per measurement: the column of names, or several.", "COLUMN")
     ] = None
     values_from: Annotated[
-        Text, text("With one row per measurement: the column of values.", "COLUMN")
+        Several, text("With one row per measurement: the column of values.", "COLUMN")
     ] = None
     covariates: Annotated[
         Several,
@@ -111,21 +126,23 @@ class Columns:
         ),
     ] = None
     time_origin: Annotated[
-        Text, text("first_visit (the default for dates), a date, a number or a column.", "START")
+        Several, text("first_visit (the default for dates), a date, a number or a column.", "START")
     ] = None
-    date_format: Annotated[Text, text("How dates are written, such as %d/%m/%Y.", "FORMAT")] = None
+    date_format: Annotated[Several, text("How dates are written, such as %d/%m/%Y.", "FORMAT")] = (
+        None
+    )
 
     def keywords(self) -> dict[str, Any]:
         """Those of `lamb_long.fit`."""
         return _given(
             {
-                "id": self.id,
-                "time": self.time,
+                "id": _last(self.id),
+                "time": _last(self.time),
                 "features": parsing.names(self.features),
                 "ignore": parsing.names(self.ignore),
-                "max_features": parsing.values(self.max_features),
-                "names_from": self.names_from,
-                "values_from": self.values_from,
+                "max_features": parsing.values(_last(self.max_features)),
+                "names_from": _last(self.names_from),
+                "values_from": _last(self.values_from),
                 "covariates": parsing.covariates(self.covariates),
                 "families": parsing.for_features(self.family, "--family"),
                 "levels": parsing.lists_by_name(self.levels, "--levels", "pain=none,mild,severe"),
@@ -136,8 +153,8 @@ class Columns:
                 "limits": parsing.limits(self.limits),
                 "censored": parsing.for_features(self.censored, "--censored"),
                 "volatility": parsing.volatility(self.volatility),
-                "time_origin": self.time_origin,
-                "date_format": self.date_format,
+                "time_origin": _last(self.time_origin),
+                "date_format": _last(self.date_format),
             }
         )
 
@@ -146,10 +163,12 @@ class Columns:
 class Reading:
     """How files are read."""
 
-    sep: Annotated[Text, text("The separator of cells: a character, tab or space.", "MARK")] = None
-    decimal: Annotated[Text, text("The decimal mark.", "MARK")] = None
-    thousands: Annotated[Text, text("The mark between thousands.", "MARK")] = None
-    encoding: Annotated[Text, text("The text encoding, such as cp1252.", "NAME")] = None
+    sep: Annotated[Several, text("The separator of cells: a character, tab or space.", "MARK")] = (
+        None
+    )
+    decimal: Annotated[Several, text("The decimal mark.", "MARK")] = None
+    thousands: Annotated[Several, text("The mark between thousands.", "MARK")] = None
+    encoding: Annotated[Several, text("The text encoding, such as cp1252.", "NAME")] = None
     sheet: Annotated[
         Several, text("The worksheet or layer. Repeat it, or give all, to stack sheets.", "NAME")
     ] = None
@@ -166,10 +185,10 @@ class Reading:
         sheet = self.sheet[0] if self.sheet and len(self.sheet) == 1 else self.sheet or None
         return _given(
             {
-                "sep": self.sep,
-                "decimal": self.decimal,
-                "thousands": self.thousands,
-                "encoding": self.encoding,
+                "sep": _last(self.sep),
+                "decimal": _last(self.decimal),
+                "thousands": _last(self.thousands),
+                "encoding": _last(self.encoding),
                 "sheet": sheet,
                 "skip_rows": self.skip_rows,
                 "na_values": parsing.na_values(self.na_values),
@@ -181,11 +200,9 @@ class Reading:
 class Tables(Reading):
     """The other tables, and how files are read."""
 
-    subjects: Annotated[Path | None, text("A file of covariates, one row per subject.", "FILE")] = (
-        None
-    )
+    subjects: Annotated[Several, text("A file of covariates, one row per subject.", "FILE")] = None
     samples: Annotated[
-        Path | None,
+        Several,
         text("A sample sheet with the id and the time. FILE is then a matrix.", "FILE"),
     ] = None
     where: Annotated[
@@ -196,26 +213,34 @@ class Tables(Reading):
         Several, text("The time of each visit's label; LABEL= leaves one out.", "LABEL=TIME,...")
     ] = None
     missing_covariates: Annotated[
-        Text, text("error (the default), fill, or drop those subjects.", "RULE")
+        Several, text("error (the default), fill, or drop those subjects.", "RULE")
     ] = None
-    subjects_sheet: Annotated[Text, text("The worksheet in the --subjects file.", "NAME")] = None
-    samples_sheet: Annotated[Text, text("The worksheet in the --samples file.", "NAME")] = None
+    subjects_sheet: Annotated[Several, text("The worksheet in the --subjects file.", "NAME")] = None
+    samples_sheet: Annotated[Several, text("The worksheet in the --samples file.", "NAME")] = None
     sample_names: Annotated[
-        Text, text("The sheet's column of samples, or a form such as 'iBAQ {sample}'.", "COLUMN")
+        Several, text("The sheet's column of samples, or a form such as 'iBAQ {sample}'.", "COLUMN")
     ] = None
-    feature_names: Annotated[Text, text("The matrix's column of feature names.", "COLUMN")] = None
+    feature_names: Annotated[Several, text("The matrix's column of feature names.", "COLUMN")] = (
+        None
+    )
 
     def keywords(self) -> dict[str, Any]:
         """Those that `lamb_long.fit` and `Fit.predict` share."""
-        sheets = {"subjects_sheet": self.subjects_sheet, "samples_sheet": self.samples_sheet}
-        sheets |= {"sample_names": self.sample_names, "feature_names": self.feature_names}
+        sheets = {
+            "subjects_sheet": _last(self.subjects_sheet),
+            "samples_sheet": _last(self.samples_sheet),
+        }
+        sheets |= {
+            "sample_names": _last(self.sample_names),
+            "feature_names": _last(self.feature_names),
+        }
         return _given(
             {
-                "subjects": self.subjects,
-                "samples": self.samples,
+                "subjects": _path(self.subjects),
+                "samples": _path(self.samples),
                 "where": parsing.where(self.where),
                 "visit_times": parsing.visit_times(self.visit_times),
-                "missing_covariates": self.missing_covariates,
+                "missing_covariates": _last(self.missing_covariates),
                 "read_options": self.read_options() | _given(sheets),
             }
         )

@@ -70,6 +70,17 @@ def _treatments(fit: Findings) -> str:
     )
 
 
+def _assays(fit: Findings) -> str:
+    """A sentence on what each of several assays has."""
+    schema = fit.panel.schema
+    sizes = [
+        f"{assay.name} ({counted(len(schema.span(assay.name)), 'feature')} of "
+        f"{counted(int(has.sum()), 'subject')})"
+        for assay, has in zip(schema.assays, fit.panel.coverage(), strict=True)
+    ]
+    return f"The assays were {listing(sizes, len(sizes))}. " * bool(sizes)
+
+
 def _selection(fit: Findings) -> str:
     """A sentence each on the rows that were chosen and on gaps in covariates, if there are any."""
     layout, text = fit.panel.schema.layout, ""
@@ -219,7 +230,8 @@ def methods_paragraph(fit: Findings) -> str:
     return (
         f"We clustered {counted(len(fit.panel.ids), 'subject')} on "
         f"{counted(len(schema.features), 'feature')} ({families}) with the Bayesian latent factor "
-        f"mixture model {source}, as implemented in lamb_long {version}. Each feature followed a "
+        f"mixture model {source}, as implemented in lamb_long {version}. {_assays(fit)}"
+        "Each feature followed a "
         f"generalised linear mixed model with {effects}{adjusted}. {_selection(fit)}"
         f"{_missing(fit)}{_treatments(fit)}The random "
         f"effects were reduced to {counted(fit.posterior.n_factors, 'latent factor')}, with a "

@@ -21,16 +21,6 @@ SHORT = ["--num-chains", "2", "--num-warmup", "50", "--num-samples", "50", "--no
 FORMULAS = {0: "=1+1", 1: "@home", 2: "-x", 3: "+y"}
 
 
-@pytest.fixture
-def run(capsys):
-    def call(*arguments):
-        with pytest.raises(SystemExit) as exit:
-            main([str(argument) for argument in arguments])
-        return exit.value.code, *capsys.readouterr()
-
-    return call
-
-
 @pytest.fixture(scope="module")
 def file(tmp_path_factory):
     data = ll.datasets.simulate(n_clusters=2, n_noise=1, cluster_size=15, signal=2).data

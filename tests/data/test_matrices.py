@@ -229,8 +229,8 @@ def test_a_cap_keeps_the_variable_features_and_the_others_still_count(options):
 
 def test_a_cap_by_prevalence_and_the_flags():
     matrix = counts()[:3].mask(np.tri(3, 24, -1, dtype=bool), 0)
-    keywords = Columns(id="id", time="day", max_features="2,prevalent").keywords()
-    keywords |= Tables(sample_names="sample", feature_names="gene").keywords()
+    keywords = Columns(id=["id"], time=["day"], max_features=["2,prevalent"]).keywords()
+    keywords |= Tables(sample_names=["sample"], feature_names=["gene"]).keywords()
     assert names(prepare(matrix, samples=SHEET, **keywords)) == ["G0", "G1"]
     assert names(load(matrix, max_features=2)) == ["G1", "G2"]
     for wrong in (0, 2.5, True, (2, "abundant")):

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from ...data import Panel
+from ...data import Panel, Schema
 from ...data.messages.phrases import counted, quoted, suggestion
+from ...data.panel.schema import qualified
 from ...data.parsing.ids import id_key
 from ...data.reading.annotated import is_annotated
 from ...data.table import tidy
@@ -64,10 +65,26 @@ def _subjects(
     return subject, cautions
 
 
+def _of_one_assay(effects: pd.DataFrame, schema: Schema, names: pd.Index) -> pd.DataFrame:
+    """The effects with their variable's name as ``key``; of the assay that matches best, if any."""
+    choices = [effects.assign(key=effects["predictor"].map(tidy))]
+    for prefix in (qualified(assay.name, "") for assay in schema.assays):
+        own = effects[effects["feature"].str.startswith(prefix)]
+        choices.append(own.assign(key=own["predictor"].str.removeprefix(prefix).map(tidy)))
+    found = [own["key"].isin(names) for own in choices]
+    merits = [(each.sum(), each.mean()) for each in found]
+    if merits.count(best := max(merits)) > 1 and best[0]:
+        raise InputError(
+            "adata's variables are those of several assays of the fit. Write their assay before "
+            f"each name, as in {effects['feature'].iloc[0]!r}."
+        )
+    return choices[merits.index(best)]
+
+
 def _loadings(fit: Findings, variables: pd.Index) -> tuple[dict[str, np.ndarray], list[str]]:
     """Variables by factors for each term of the trends, and cautions about what did not match."""
     effects, names = effect_table(fit.panel.schema), pd.Index(list(map(tidy, variables)))
-    effects = effects.assign(key=effects["predictor"].map(tidy), row=range(len(effects)))
+    effects = _of_one_assay(effects.assign(row=range(len(effects))), fit.panel.schema, names)
     if len(twice := names[names.duplicated() & names.isin(effects["key"])]):
         raise InputError(
             f"adata has several variables called {quoted(twice.unique())}, so their loadings "

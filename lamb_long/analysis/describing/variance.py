@@ -9,8 +9,8 @@ from .subjects import Sample
 
 
 def assays(schema: Schema) -> list[str]:
-    """The assay of each feature. A fit has one table, so all are of one."""
-    return ["all"] * len(schema.features)
+    """The assay of each feature. In a fit of one table, all are of one."""
+    return [feature.assay or "all" for feature in schema.features]
 
 
 def variance_explained(sample: Sample, loadings: Float[np.ndarray, "effects d"]) -> pd.DataFrame:
