@@ -5,7 +5,7 @@
 
 What should be found is the same regression on the true classes, by statsmodels. The effect of the
 class is 0 or 1, and that of one sd of severity is 0 or 0.5. Every tenth table is also given to the
-two-step method.
+two-step method. With --new, the outcomes are those of other subjects, whom ``fit.apply`` places.
 """
 
 import tempfile
@@ -23,11 +23,13 @@ from scipy.special import expit
 import lamb_long as ll
 
 from .common import RESULTS, append_row, make_parser, markdown, select
-from .overlap import DESIGNS, Truth, fitted
+from .overlap import DESIGNS, Truth, fitted, simulate
 
 ANALYSES = ("numeric", "binary", "survival", "predictors")
 KEYS = ["design", "cohort", "analysis", "effect", "gradient"]
 FIGURES = ["truth", "bias", "coverage", "rejected", "gradient_seen", "naive_bias", "two_step_bias"]
+#: Among new subjects, the smaller class has become the larger.
+NEW_SEEDS, NEW_SHARES = 1000, (0.3, 0.7)
 COLUMNS = [*KEYS, "replicates", *FIGURES]
 
 
@@ -99,22 +101,26 @@ def main() -> None:
     parser.add_argument("designs", nargs="*", default=["near2"], help=", ".join(pairs))
     parser.add_argument("--cohorts", type=int, default=5)
     parser.add_argument("--replicates", type=int, default=40, help="for each cohort and row")
+    parser.add_argument("--new", action="store_true", help="validate in new subjects")
     parser.add_argument("--fits", type=Path, help="a folder in which to keep the fits")
     parser.add_argument("--out", type=Path, default=RESULTS / "gradients.csv")
     options = parser.parse_args()
-    designs = select(options.designs, pairs)
+    designs = {name + "_new" * options.new: name for name in select(options.designs, pairs)}
     done = set(pd.read_csv(options.out).set_index(KEYS).index) if options.out.exists() else set()
     with tempfile.TemporaryDirectory() as scratch:
-        for cohort in product(designs, range(options.cohorts)):
-            cases = product(ANALYSES, (0, 1), (0.0, 0.5))
-            if keys := [key for case in cases if (key := (*cohort, *case)) not in done]:
-                fit, truth, clusters = fitted(
-                    *cohort, options.fits or Path(scratch), options.device
-                )
+        for design, seed in product(designs, range(options.cohorts)):
+            cases, name = product(ANALYSES, (0, 1), (0.0, 0.5)), designs[design]
+            if keys := [key for case in cases if (key := (design, seed, *case)) not in done]:
+                folder = options.fits or Path(scratch)
+                fit, truth, clusters = fitted(name, seed, folder, options.device)
+            if keys and options.new:
+                visits, truth = simulate(DESIGNS[name], NEW_SEEDS + seed, NEW_SHARES)
+                fit = fit.apply(visits)
             for key in keys:
                 row = study(fit, truth, clusters[0], key, options.replicates)
                 append_row(options.out, COLUMNS, row)
-    results = pd.read_csv(options.out).query("design in @designs").drop(columns="cohort")
+    results = pd.read_csv(options.out)
+    results = results[results["design"].isin(designs)].drop(columns="cohort")
     rows = results.groupby([key for key in KEYS if key != "cohort"], sort=False)
     print(markdown(rows[FIGURES].mean().assign(outcomes=rows["replicates"].sum()).reset_index()))
 

@@ -58,10 +58,12 @@ class Truth(NamedTuple):
     severity: Float[np.ndarray, " N"]
 
 
-def simulate(design: Design, seed: int) -> tuple[pd.DataFrame, Truth]:
+def simulate(
+    design: Design, seed: int, shares: tuple[float, ...] | None = None
+) -> tuple[pd.DataFrame, Truth]:
     """The visits, and what they came from."""
     rng, n, centres = np.random.default_rng(seed), design.n_subjects, CENTRES[design.n_classes]
-    classes = rng.choice(design.n_classes, n, p=SHARES[design.n_classes])
+    classes = rng.choice(design.n_classes, n, p=shares or SHARES[design.n_classes])
     factors = rng.normal(design.gap * centres[classes], design.spread)
     levels = rng.normal(factors @ LOADINGS, OWN_SD)
     who = np.repeat(np.arange(n), np.resize(design.visits, n))

@@ -97,6 +97,9 @@ class Classes:
         be ``scores[i] + pull[k]``. So the scores U are the mean places less ``P @ pull``.
     covariance
         That of [P U]'Z, flattened, over the posterior of the true assignments Z.
+    tables
+        How each snapshot's slots divide among the classes, with zeros where they do not tell.
+        Slices have none.
     """
 
     kind: str
@@ -107,6 +110,7 @@ class Classes:
     scores: Float[np.ndarray, "N d"]
     pull: Float[np.ndarray, "K d"]
     covariance: Float[np.ndarray, "(K+d)*K (K+d)*K"]
+    tables: Float[np.ndarray, "snapshots H K"] | None = None
 
     @classmethod
     def of(cls, clustering: Clustering) -> "Classes":
@@ -147,7 +151,10 @@ class Classes:
             for some in (draws[_having(complete)], snapshots[chosen])
         )
         parts = _summarise(clustering, labels, many, few, chosen, clustering.slot_probabilities)
-        return cls("classes" if is_cut else "clusters", labels, np.flatnonzero(~kept), *parts)
+        tables = np.zeros((len(chosen), *few.tables.shape[1:]))
+        tables[chosen] = few.tables
+        kind = "classes" if is_cut else "clusters"
+        return cls(kind, labels, np.flatnonzero(~kept), *parts, tables)
 
     def doubt(
         self,
@@ -191,7 +198,7 @@ def _summarise(
     chosen: Bool[np.ndarray, " snapshots"],
     exact: Float[np.ndarray, "N H"] | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The last five fields of ``Classes``. ``snapshots`` are the ``chosen`` of the posterior's."""
+    """The fields from ``probabilities`` to ``covariance``, by the ``chosen`` ``snapshots``."""
     chances, told = draws.average(labels, exact)
     places = clustering.posterior.gaps.space.draws(np.arange(len(labels)), len(chosen))
     scores, pull = remove_pull(snapshots.assignments(chances), compress(places, chosen))

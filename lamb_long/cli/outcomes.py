@@ -19,6 +19,7 @@ from .options import Several, Text, text
 if TYPE_CHECKING:
     import pandas as pd
 
+    from ..outcomes.validation import NewSubjects
     from ..result import Fit
 
 
@@ -113,14 +114,16 @@ class Questions:
             raise ll.InputError(f"--kind names {name!r}, which is not in --outcome. Add it there.")
         return dict.fromkeys(names, "auto") | given
 
-    def reference_in(self, fit: "Fit") -> Hashable | None:
+    def reference_in(self, fit: "Fit | NewSubjects") -> Hashable | None:
         """The cluster that is written so, or else the number. The analyses refuse any other."""
         if self.reference is None:
             return None
-        written = {str(name): name for name in fit.labels.unique().tolist()}
+        written = {str(name): name for name in fit.membership.columns.tolist()}
         return written.get(self.reference, parsing.value(self.reference))
 
-    def answer(self, fit: "Fit", file: Path, reading: dict[str, Any]) -> list[tuple[str, Any]]:
+    def answer(
+        self, fit: "Fit | NewSubjects", file: Path, reading: dict[str, Any]
+    ) -> list[tuple[str, Any]]:
         """The results, each after the name of the method that made it."""
         shared: dict[str, Any] = {
             "reference": self.reference_in(fit),
@@ -167,6 +170,9 @@ def outcomes(
     file: opt.File,
     questions: Questions,
     reading: opt.Reading,
+    new_subjects: Annotated[
+        Path | None, text("Compare these subjects instead, placed as by predict.", "FILE")
+    ] = None,
     out: Annotated[
         Path | None, text(f"Also write {EFFECTS} and {OUTCOMES_REPORT} to this folder.", "DIR")
     ] = None,
@@ -183,10 +189,12 @@ def outcomes(
       lamb-long outcomes results patients.csv --predictors age,genotype --out results
     """
     saved = folders.saved_fit(results)
-    with nullcontext() if out is None else folders.prepared(out, overwrite, OUTCOMES, [file]):
+    inputs = [file, *filter(None, [new_subjects])]
+    with nullcontext() if out is None else folders.prepared(out, overwrite, OUTCOMES, inputs):
         beside = out and folders.stamp(out / FIT)
         fit = ll.load(saved)
-        answers = questions.answer(fit, file, reading.read_options())
+        subjects = fit if new_subjects is None else fit.apply(new_subjects)
+        answers = questions.answer(subjects, file, reading.read_options())
         typer.echo("\n\n".join(str(result) for _, result in answers))
         if out is not None:
             with folders.draft_in(out, "outcomes") as draft:

@@ -7,6 +7,7 @@ from ..analysis.findings import Findings
 from ..errors import warn
 from .association import Association, associate
 from .clocks import Columns
+from .cohort import Description, describe_cohort
 from .columns import read_outcomes
 from .effects import Effects
 from .follow_up import read_follow_up
@@ -23,6 +24,29 @@ class Conclusions:
     def _cohort(self) -> Cohort:
         """All that these methods read. Other subjects than the fit's need only give their own."""
         return Cohort.of(self._findings)
+
+    def describe(
+        self,
+        table: Any = None,
+        *,
+        columns: Sequence[str] | None = None,
+        read_options: Mapping[str, Any] | None = None,
+    ) -> Description:
+        """The cohort by cluster, as a paper's first table. The fit's features get no p-values.
+
+        Parameters
+        ----------
+        table, read_options
+            A frame or file with the fit's id column and further characteristics of the subjects.
+        columns
+            Those to describe. By default, all that have one value for each subject.
+        """
+        cohort = self._cohort
+        result = describe_cohort(
+            cohort.labels, cohort.names, cohort.panel, table, columns, read_options
+        )
+        warn(result.notes)
+        return result
 
     def association(
         self,

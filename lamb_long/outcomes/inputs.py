@@ -30,6 +30,8 @@ class Cohort:
         The probabilities and the factor scores, with the doubt about them.
     choice
         "cut", "grouping" or "guided", if the clusters are not the model's own.
+    new
+        Whether the subjects were placed by a fit to others.
     """
 
     panel: Panel
@@ -37,6 +39,7 @@ class Cohort:
     labels: Int[np.ndarray, " N"]
     classes: Classes
     choice: str | None = None
+    new: bool = False
 
     @classmethod
     def of(cls, fit: Findings) -> "Cohort":

@@ -32,7 +32,8 @@ def describe_method(
     cohort: Cohort, request: Request, numeric: bool, gradient: float, leaning: Sequence[str]
 ) -> str:
     """A paragraph. ``gradient`` is the p-value of the slopes on the factors."""
-    text = f"{_compared(cohort)}Estimates are corrected for misclassification by "
+    text = "These subjects were placed in the clusters of a fit to others. " * cohort.new
+    text += f"{_compared(cohort)}Estimates are corrected for misclassification by "
     text += _BCH if numeric else _TWO_STEP
     if request.correction == "two-step":
         text += (

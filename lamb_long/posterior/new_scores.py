@@ -6,15 +6,15 @@ from scipy.linalg import orthogonal_procrustes
 
 from ..data import Panel
 from .clustering import Clustering
-from .prediction import Predictor
+from .prediction import Predictor, used_snapshots
 
 
 def new_scores(clustering: Clustering, panel: Panel) -> Float[np.ndarray, "N d"]:
     """Posterior means, once each snapshot is standardised and turned to the reported loadings."""
     predictor, posterior = Predictor.of(clustering), clustering.posterior
-    snapshots, (count, _, d) = posterior.draws.snapshots, predictor.means.shape
-    used = snapshots.isel(
-        snapshot=np.linspace(0, snapshots.sizes["snapshot"] - 1, count, dtype=int)
+    used, d = (
+        posterior.draws.snapshots.isel(snapshot=used_snapshots(posterior)),
+        posterior.n_factors,
     )
     factors, maps = used["factors"].to_numpy().astype(float), []
     for draw, coefficients in zip(factors, used["coefficients"].to_numpy(), strict=True):

@@ -59,18 +59,38 @@ def largest_slots(snapshots: xr.Dataset) -> tuple[Int[np.ndarray, "S H"], Int[np
     return order, np.take_along_axis(sizes, order, 1)
 
 
+def used_snapshots(posterior: Posterior) -> Int[np.ndarray, " S"]:
+    """The evenly spaced ones that place new subjects."""
+    count, most = posterior.draws.snapshots.sizes["snapshot"], MOST_DRAWS
+    return np.linspace(0, count - 1, min(count, posterior.method.snapshots_needed(most)), dtype=int)
+
+
 def _groups(
     rule: Rule, evidence: Evidence, weights: Float[np.ndarray, "S H N"]
-) -> Float[np.ndarray, "N K"]:
+) -> Float[np.ndarray, "S N K"]:
     """Add up the components' weights by the group in which draws of the factors fall."""
     count, width, n, d = evidence.factors.shape
     noise = np.random.default_rng(0).normal(size=(N_FACTOR_DRAWS, count, width, 1, 1, d))
-    total = np.zeros((n, rule.groups.max() + 1))
+    total = np.zeros((count, n, rule.groups.max() + 1))
     for z in (*noise, *-noise):
         factors = np.asarray(evidence.factors) + (z @ np.asarray(evidence.root))[..., 0, :]
         placed = rule(factors.reshape(count, -1, d)).reshape(count, width, n)[:, :-1]
-        total += np.stack([(weights * (placed == k)).sum((0, 1)) for k in range(len(total.T))], 1)
-    return total
+        total += np.stack([(weights * (placed == k)).sum(1) for k in range(len(total.T))], 2)
+    return total / (2 * N_FACTOR_DRAWS)
+
+
+class Placed(NamedTuple):
+    """Some subjects under each snapshot: their components' weights and factors, and clusters."""
+
+    weights: Float[np.ndarray, "S H N"]
+    factors: Float[np.ndarray, "S H N d"]
+    clusters: Float[np.ndarray, "S N K"]
+    unfamiliar: Bool[np.ndarray, " N"]
+
+    @property
+    def probability(self) -> Float[np.ndarray, "N K"]:
+        total = self.clusters.sum(0)
+        return total / total.sum(1, keepdims=True)
 
 
 class FeatureEffects(NamedTuple):
@@ -123,10 +143,7 @@ class Predictor(NamedTuple):
 
     @classmethod
     def of(cls, clustering: Clustering) -> "Predictor":
-        posterior = clustering.posterior
-        most = posterior.method.snapshots_needed(MOST_DRAWS)
-        count = posterior.draws.snapshots.sizes["snapshot"]
-        used = np.linspace(0, count - 1, min(count, most)).astype(int)
+        posterior, used = clustering.posterior, used_snapshots(clustering.posterior)
         snapshots = posterior.draws.snapshots.isel(snapshot=used)
         draws, n_slots = snapshots["labels"].to_numpy(), snapshots.sizes["slot"]
         matches = np.stack([match_slots(draw, clustering.labels, n_slots) for draw in draws])
@@ -197,24 +214,28 @@ class Predictor(NamedTuple):
                 tuple(effects[position] for position in range(len(effects))),
             )
 
-    def __call__(self, panel: Panel) -> tuple[Float[np.ndarray, "N K"], Bool[np.ndarray, " N"]]:
-        """Each subject's probability of each cluster, and whether it resembles none.
+    def place(self, panel: Panel) -> Iterator[Placed]:
+        """The panel's subjects, in order and as many at a time as memory suits.
 
-        A subject resembles none if a component of its own is more probable than all the fitted
+        A subject is unfamiliar if a component of its own is more probable than all the fitted
         ones together, or if its random effects are far outside even the nearest component's.
         """
-        weights, probabilities, unfamiliar = self.weights, [], []
         for some, padded in self.batches(cluster_evidence, panel, self.precisions.size):
             evidence = Evidence(*(each[:, :, : len(some.ids)] for each in padded))
-            logits = evidence.log_likelihood + special.xlogy(1, weights)
+            logits = evidence.log_likelihood + special.xlogy(1, self.weights)
             fitted = special.softmax(logits[:, :-1], axis=1)
             if self.rule is None:
-                probabilities.append(np.einsum("shn,shk->nk", fitted, self.matches))
+                clusters = fitted.mT @ self.matches
             else:
-                probabilities.append(_groups(self.rule, evidence, fitted))
+                clusters = _groups(self.rule, evidence, fitted)
             alone = special.softmax(logits, axis=1)[:, -1].mean(0) > 0.5
-            distance = np.where(weights > 0, evidence.distance, np.inf)[:, :-1].min(1)
+            distance = np.where(self.weights > 0, evidence.distance, np.inf)[:, :-1].min(1)
             furthest = stats.chi2.isf(UNFAMILIAR_TAIL, _count_effects(some))
-            unfamiliar.append(alone | ~(np.median(distance, axis=0) < furthest))
-        probability = np.concatenate(probabilities)
-        return probability / probability.sum(1, keepdims=True), np.concatenate(unfamiliar)
+            unfamiliar = alone | ~(np.median(distance, axis=0) < furthest)
+            yield Placed(fitted, np.asarray(evidence.factors)[:, :-1], clusters, unfamiliar)
+
+    def __call__(self, panel: Panel) -> tuple[Float[np.ndarray, "N K"], Bool[np.ndarray, " N"]]:
+        """Each subject's probability of each cluster, and whether it resembles none."""
+        parts = [(some.probability, some.unfamiliar) for some in self.place(panel)]
+        probability, unfamiliar = map(np.concatenate, zip(*parts, strict=True))
+        return probability, unfamiliar

@@ -55,7 +55,8 @@ class Space:
     def _loadings_in(self, snapshot: int) -> Float[np.ndarray, "effects d"]:
         return self._snapshots["coefficients"].to_numpy()[snapshot, :, -self.scores.shape[1] :]
 
-    def _place(self, snapshot: int, factors: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+    def place(self, snapshot: int, factors: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+        """Where one snapshot's factors lie, about their mean."""
         return (factors - factors.mean(0)) @ (
             (self._loadings_in(snapshot) / self._sds).T @ self._axes
         )
@@ -66,7 +67,7 @@ class Space:
         """Some subjects' places in so many evenly spaced snapshots, which may repeat."""
         factors = self._snapshots["factors"].to_numpy()
         for s in np.linspace(0, len(factors) - 1, count).astype(int):
-            yield self._place(s, factors[s, subjects].astype(float))
+            yield self.place(s, factors[s, subjects].astype(float))
 
     def unclustered(self, subjects: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n d"]:
         """The posterior means that one normal population would give these subjects.
@@ -88,5 +89,5 @@ class Space:
             pull = np.einsum("nde,ne->nd", precisions[slots], own - means[slots])
             pull -= (own - own.mean(0)) @ single
             information = (loadings / variances[:, None]).T @ loadings
-            total += self._place(s, own + pull @ np.linalg.pinv(information + single))
+            total += self.place(s, own + pull @ np.linalg.pinv(information + single))
         return total / self._snapshots.sizes["snapshot"]
