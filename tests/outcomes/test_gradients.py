@@ -65,6 +65,17 @@ def test_a_gradient_misleads_only_the_two_step_method(world, analysis, effect):
     assert scale(earlier.table["lower"].item()) > expected + 0.2
 
 
+def test_an_estimate_that_a_gradient_could_mimic_is_not_to_be_quoted(by_hand, world):
+    rng = np.random.default_rng(0)
+    seen = rng.normal(1.0 * (rng.random(400) < 0.5))
+    labels = rng.random((100, 400)) < posterior(seen, 1, 1, 0.5)
+    fit = by_hand(labels, names=["a"], time=None)
+    fit._draws.snapshots["factors"][:] = rng.normal(seen, 0.1, labels.shape)[..., None]
+    table = pd.DataFrame({"y": rng.normal(size=400)}).rename_axis("id")
+    assert "can hardly tell" in fit.association(table, outcome="y").effects.method
+    assert "can hardly tell" not in compare(world, "y", 1)[0].method
+
+
 def test_the_mixtures_variance_is_that_of_estimating_it():
     """How far the second class's estimated size is from the true one, over many cohorts."""
     rng, n = np.random.default_rng(2), 1500

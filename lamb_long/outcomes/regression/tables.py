@@ -10,7 +10,7 @@ from scipy import special
 
 from ...data.messages.phrases import listing
 from ..effects import DIFFERENCE, Effects
-from ..methods import describe_method, doubt_method
+from ..methods import MOST_INFLATION, Reliance, describe_method, doubt_method
 from .maximum import PRIOR_SD
 from .sample import Sample
 
@@ -92,15 +92,20 @@ def _covariates(sample: Sample, fitted: Fitted, terms: Sequence[str], measure: s
     return table
 
 
-def _leaning(sample: Sample, fitted: Fitted, terms: Sequence[str]) -> list[str]:
-    """The rows that the correction moves by more than the uncorrected standard error."""
+def _reliance(sample: Sample, fitted: Fitted, terms: Sequence[str]) -> Reliance:
     corrected, naive = fitted[:2]
     moved = np.abs(corrected.values - naive.values) > np.sqrt(naive.variances) + 1e-9
+    vague = (corrected.variances > MOST_INFLATION * naive.variances) & (not sample.two_step)
+    finite = ~np.asarray(corrected.separated | naive.separated)
     names = sample.cohort.names[sample.clusters[1:]].tolist()
-    return [
-        f"{f'{terms[row]!r} in ' * (len(terms) > 1)}cluster {names[k]!r}"
-        for row, k in np.argwhere(moved & ~np.asarray(corrected.separated | naive.separated))
-    ]
+
+    def rows(chosen: Bool[np.ndarray, "terms K-1"]) -> list[str]:
+        return [
+            f"{f'{terms[row]!r} in ' * (len(terms) > 1)}cluster {names[k]!r}"
+            for row, k in np.argwhere(chosen & finite)
+        ]
+
+    return Reliance(fitted.gradient_p_value, rows(moved & ~vague), rows(vague))
 
 
 def tabulate(
@@ -133,8 +138,8 @@ def tabulate(
         cells[name] = full[:, others].ravel()
     index = pd.MultiIndex.from_product([terms, names[others]], names=["term", "cluster"])
     table = pd.DataFrame(cells, index)
-    gradient, leaning = fitted.gradient_p_value, _leaning(sample, fitted, terms)
-    doubts = doubt_method(sample.request, gradient, leaning)
+    reliance = _reliance(sample, fitted, terms)
+    doubts = doubt_method(sample.request, reliance)
     return Effects(
         table,
         measure,
@@ -142,9 +147,9 @@ def tabulate(
         fitted.p_value,
         fitted.test,
         int(sample.used.sum()),
-        describe_method(sample.cohort, sample.request, measure == DIFFERENCE, gradient, leaning),
+        describe_method(sample.cohort, sample.request, measure == DIFFERENCE, reliance),
         (*notes, *sample.notes, *_separation(table), *doubts),
-        gradient,
+        reliance.gradient,
         _covariates(sample, fitted, terms, measure),
         subject,
         () if of_membership else sample.covariates,
