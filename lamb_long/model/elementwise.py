@@ -52,7 +52,7 @@ def _spread(array: Predictor, shape: tuple[int, ...]) -> Predictor:
     return np.broadcast_to(np.expand_dims(array, new_axes), (len(array), *shape))
 
 
-def _in_blocks(
+def in_blocks(
     function: Callable[..., Array], family: Family, *arrays: Predictor, first_seed: int = 0
 ) -> Float[np.ndarray, "k ..."]:
     """Broadcast the arrays after their first axes, and apply a function to equal blocks."""
@@ -90,7 +90,7 @@ def average(
     """The expected value at size 1, or each level's probability, if the predictor is normal."""
     nodes, weights = _normal_nodes(len(centre))
     predictor = centre[..., None] + np.moveaxis(np.linalg.cholesky(covariance) @ nodes, -2, 0)
-    return _in_blocks(_mean, family, predictor, own[..., None]) @ weights
+    return in_blocks(_mean, family, predictor, own[..., None]) @ weights
 
 
 def named_parameters(family: Family, own: Parameters) -> dict[str, Values]:
@@ -108,12 +108,12 @@ def log_density(
     family: Family, y: Values, predictor: Predictor, size: Values, own: Parameters
 ) -> Values:
     """The log density of each measurement."""
-    return _in_blocks(_log_density, family, predictor, own, y[None], size[None])[0]
+    return in_blocks(_log_density, family, predictor, own, y[None], size[None])[0]
 
 
 def log_normaliser(family: Family, y: Values, size: Values, own: Parameters) -> Values:
     """The terms of that which do not involve the predictor."""
-    return _in_blocks(_log_normaliser, family, own, y[None], size[None])[0]
+    return in_blocks(_log_normaliser, family, own, y[None], size[None])[0]
 
 
 def sample(
@@ -121,4 +121,4 @@ def sample(
 ) -> Values:
     """Simulate measurements."""
     seed = int(rng.integers(2**62))
-    return _in_blocks(_sample, family, predictor, own, size[None], first_seed=seed)[0]
+    return in_blocks(_sample, family, predictor, own, size[None], first_seed=seed)[0]

@@ -86,7 +86,7 @@ class Association(Displayed):
         yield from self.effects._blocks(self.notes)
 
 
-def _test(counts: Int[np.ndarray, "K levels"]) -> tuple[float, str]:
+def independence_test(counts: Int[np.ndarray, "K levels"]) -> tuple[float, str]:
     if counts.shape == (2, 2):
         return stats.fisher_exact(counts).pvalue, "Fisher's exact test"
     statistic, p_value, _, expected = stats.chi2_contingency(counts)
@@ -111,7 +111,7 @@ def _cross(
     return table, stats.contingency.association(table) if min(table.shape) > 1 else np.nan
 
 
-def _is_numeric(cells: Cells, n_values: int, n_subjects: int) -> bool:
+def is_numeric(cells: Cells, n_values: int, n_subjects: int) -> bool:
     """Whether the cells, all present, are measurements. Stray words are refused later."""
     if n_values > MOST_LEVELS:
         return cells.declared is None and (looks_numeric(cells) or has_units(cells))
@@ -133,9 +133,7 @@ def associate(
     cells = outcomes.filled_cells(outcome, "the outcome")
     present = cells.take(np.flatnonzero(cells.present))
     levels, n_subjects = find_levels(present), len(np.unique(outcomes.subject[cells.present]))
-    numeric = kind == "numeric" or (
-        kind == "auto" and _is_numeric(present, len(levels), n_subjects)
-    )
+    numeric = kind == "numeric" or (kind == "auto" and is_numeric(present, len(levels), n_subjects))
     if not numeric and len(levels) > MOST_LEVELS:
         advice = f"Group them into at most {MOST_LEVELS}, as with pandas.cut."
         if are_dates(levels):
@@ -169,7 +167,7 @@ def associate(
         )
     effects = odds_ratios(sample, outcome, values, levels, cautions)
     table, strength = _cross(cohort, values, levels, outcome)
-    p_value, test = _test(table.to_numpy()) if min(table.shape) > 1 else (np.nan, "")
+    p_value, test = independence_test(table.to_numpy()) if min(table.shape) > 1 else (np.nan, "")
     if sample.robust:  # A test of the counts would take the subjects for a simple random sample.
         p_value, test = effects.p_value, effects.test
     if covariates or sample.robust or sample.two_step:

@@ -7,9 +7,9 @@ from ..analysis.findings import Findings
 from ..errors import warn
 from .association import Association, associate
 from .clocks import Columns
-from .cohort import Description, describe_cohort
 from .columns import read_outcomes
 from .effects import Effects
+from .first_table import Description, describe_cohort
 from .follow_up import read_follow_up
 from .inputs import Cohort, Request
 from .survival import Survival, compare_survival

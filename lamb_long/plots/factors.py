@@ -12,7 +12,7 @@ from matplotlib.ticker import PercentFormatter
 from ..analysis.findings import Findings
 from ..data.messages.phrases import suggestion
 from ..errors import InputError, warn
-from ..outcomes import cohort
+from ..outcomes import first_table
 from ..outcomes.columns import read_outcomes
 from .style import DARK, LIGHT, colour, plain, some_subjects, subjects_label
 
@@ -40,11 +40,13 @@ def read_shading(fit: Findings, by: object, table: Any) -> Shading:
         raise InputError("by must be a Series indexed by id, or else the name of a column.")
     if table is not None:
         outcomes = read_outcomes(panel, table, None)
-        variable, doubt = cohort._read(outcomes, by)
+        variable, doubt = first_table.read_variable(outcomes, by)
         warn([*outcomes.notes, *filter(None, [doubt])])
         return Shading(*variable[:3])
-    own = {variable.name: variable for variable in cohort._covariates(panel)}
-    own |= zip((f.name for f in panel.schema.features), cohort._first_values(panel), strict=True)
+    own = {variable.name: variable for variable in first_table.fitted_covariates(panel)}
+    own |= zip(
+        (f.name for f in panel.schema.features), first_table.first_values(panel), strict=True
+    )
     if by not in own:
         raise InputError(
             f"The fit has no feature or constant covariate {by!r}. {suggestion(by, own)} For "

@@ -24,8 +24,8 @@ from ..analysis.verdict import describe_rivals, describe_separation, headline
 from ..data.messages.phrases import counted, listing, percent
 from ..errors import InputError
 from ..outcomes.association import Association
-from ..outcomes.cohort import Description, describe_cohort
 from ..outcomes.effects import Effects
+from ..outcomes.first_table import Description, describe_cohort
 from ..outcomes.survival import Survival
 from ..plots import N_FEATURES, Plots
 from ..plots.clusters import is_a_cut

@@ -7,7 +7,7 @@ from ..analysis.display import significant
 from ..analysis.estimates import fixed_effects
 from ..analysis.findings import Findings
 from ..data.messages.phrases import percent
-from ..outcomes.cohort import Description
+from ..outcomes.first_table import Description
 
 MOST_ROWS = 200
 #: For each cluster, and in the first table.

@@ -1,6 +1,6 @@
 """The methods of ``Fit`` that describe its clusters and check it, as a paper needs."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
@@ -11,7 +11,6 @@ from ..analysis.describing.classification import Classification, classify
 from ..analysis.findings import Findings
 from ..analysis.trajectories import choose_features
 from ..errors import InputError, warn
-from ..outcomes.cohort import Description, describe_cohort
 from .assays import with_assay
 
 
@@ -40,29 +39,6 @@ class Descriptions:
             )
         table = self._findings.markers.table(self._findings.cluster_index, interval)
         return with_assay(table, self._findings.panel.schema)
-
-    def describe(
-        self,
-        table: Any = None,
-        *,
-        columns: Sequence[str] | None = None,
-        read_options: Mapping[str, Any] | None = None,
-    ) -> Description:
-        """The cohort by cluster, as a paper's first table. The fit's features get no p-values.
-
-        Parameters
-        ----------
-        table, read_options
-            A frame or file with the fit's id column and further characteristics of the subjects.
-        columns
-            Those to describe. By default, all that have one value for each subject.
-        """
-        fit = self._findings
-        result = describe_cohort(
-            fit.clustering.labels, fit.cluster_index, fit.panel, table, columns, read_options
-        )
-        warn(result.notes)
-        return result
 
     @property
     def classification(self) -> Classification:

@@ -17,6 +17,7 @@ from ..errors import warn
 from ..inference.methods import METHODS
 from ..options import Settings
 from ..outcomes.conclusions import Conclusions
+from ..outcomes.validation import NewSubjects
 from ..posterior import partition
 from ..posterior.assignment import assign
 from ..posterior.clustering import Clustering
@@ -246,8 +247,8 @@ class Fit(Estimates, Descriptions, Conclusions):
         path
             The file to write or replace.
         include
-            Results of ``survival``, ``association``, ``predictors``, ``stability`` or
-            ``sensitivity`` to add.
+            Results of ``describe``, ``survival``, ``association``, ``predictors``, ``stability``
+            or ``sensitivity`` to add.
         """
         from ..report import write_report
 
@@ -295,6 +296,13 @@ class Fit(Estimates, Descriptions, Conclusions):
         result.attrs["unfamiliar"] = assigned.unfamiliar
         warn(assigned.warnings())
         return result
+
+    def apply(self, data: Any, **options: Any) -> NewSubjects:
+        """New subjects in these clusters, for a first table and corrected outcomes of their own.
+
+        ``data`` and ``options`` are as in ``predict``, but the subjects must fit in memory.
+        """
+        return NewSubjects(self._findings, data, options)
 
     def extend(self, num_samples: int, *, progress: bool = True, device: Any = None) -> "Fit":
         """A new fit whose chains go on for ``num_samples`` more draws each."""

@@ -22,3 +22,15 @@ def test_every_flag_is_passed_on(by_hand, tmp_path):
     assert str(answers[0][1]) == str(expected)
     rows = _rows(answers).set_index("analysis")
     assert rows.loc["competing", "upper"] == pytest.approx(expected.competing.table["upper"].item())
+
+
+def test_new_subjects_are_placed_and_compared(run, study, tmp_path):
+    visits = study.visits.assign(id="new " + study.visits["id"]).iloc[60:]
+    visits.to_csv(tmp_path / "new.csv", index=False)
+    study.fit.save(tmp_path / "fit.nc")
+    visits.assign(score=visits["age"] ** 2).to_csv(tmp_path / "table.csv")
+    saved, table, new = (tmp_path / name for name in ("fit.nc", "table.csv", "new.csv"))
+    status, out, _ = run("outcomes", saved, table, "--outcome", "score", "--new-subjects", new)
+    assert status == 0
+    assert "(50 subjects)" in out
+    assert "a fit to others" in " ".join(out.split())

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...kernels.model.families import Family
-from ...model.elementwise import _in_blocks
+from ...model.elementwise import in_blocks
 
 TOLERANCE = 0.02
 
@@ -60,14 +60,14 @@ class Likelihood(NamedTuple):
         at = np.vstack([predictor.T, self.log_sd]) if self.family.volatile else predictor.T
         given = self.own, self.value[None], self.size[None]
         if self.family.continuous:
-            found = _in_blocks(_derivatives, self.family, at, *given)
+            found = in_blocks(_derivatives, self.family, at, *given)
         else:
             # Two points along each predictor, and the centre. For one, that is Gauss-Hermite.
             square = max(3, m)
             offsets = np.sqrt(square) * np.c_[np.zeros(m), np.eye(m), -np.eye(m)]
             shares = np.r_[1 - m / square, np.full(2 * m, 0.5 / square)]
             nodes = at[:, None] + offsets[..., None] * sd.T[:, None]
-            found = shares @ _in_blocks(_derivatives, self.family, nodes, *given)
+            found = shares @ in_blocks(_derivatives, self.family, nodes, *given)
         score, weights, mean = np.split(found.T, [m, m + m * m], axis=1)
         return score, weights.reshape(-1, m, m), mean
 

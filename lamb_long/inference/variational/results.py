@@ -86,7 +86,8 @@ def draw_mixtures(
     bartlett = np.tril(rng.normal(size=(count, k, d, d)), -1) + diagonal[..., None] * np.eye(d)
     root = np.linalg.cholesky(parts.precisions / df[:, None, None]) @ bartlett
     jitter = np.linalg.solve(root.mT, rng.normal(size=(count, k, d, 1)))[..., 0]
-    means = parts.means + jitter / np.sqrt(hyper.cluster_mean_precision + parts.counts)[:, None]
+    jitter /= np.sqrt(hyper.cluster_mean_precision + parts.counts)[:, None]
+    means = np.asarray(parts.means) + jitter
     precisions = root @ root.mT
     if not settings.fuse:
         return means, precisions, None

@@ -17,7 +17,7 @@ from ..data.parsing.levels import find_levels
 from ..data.parsing.placeholders import doubt_codes
 from ..data.table import tidy
 from ..errors import InputError
-from .association import MOST_LEVELS, _is_numeric, _test
+from .association import MOST_LEVELS, independence_test, is_numeric
 from .columns import Outcomes, read_outcomes
 
 MOST_FEATURES_SHOWN = 40
@@ -63,7 +63,7 @@ class Description(Displayed):
         yield from self.notes
 
 
-def _first_values(panel: Panel) -> Iterator[_Variable]:
+def first_values(panel: Panel) -> Iterator[_Variable]:
     """Each feature at each subject's first measurement of it."""
     for position, feature in enumerate(panel.schema.features):
         rows, name = panel.rows(position), feature.name
@@ -86,7 +86,7 @@ def _follow_up(panel: Panel) -> Iterator[_Variable]:
         yield _Variable(f"Follow-up ({panel.schema.time})", length.to_numpy())
 
 
-def _covariates(panel: Panel) -> Iterator[_Variable]:
+def fitted_covariates(panel: Panel) -> Iterator[_Variable]:
     """Those that are constant within subjects, unless some of their values may be filled in."""
     raw = {
         term.name: column * term.scale + term.center
@@ -104,12 +104,12 @@ def _covariates(panel: Panel) -> Iterator[_Variable]:
             yield _Variable(covariate.name, np.where(known, values, np.nan), levels)
 
 
-def _read(outcomes: Outcomes, name: str) -> tuple[_Variable, str | None]:
+def read_variable(outcomes: Outcomes, name: str) -> tuple[_Variable, str | None]:
     """One column of the user's table, and any doubt about it."""
     cells = outcomes.filled_cells(name, "a characteristic")
     present = cells.take(np.flatnonzero(cells.present))
     levels = find_levels(present)
-    if _is_numeric(present, len(levels), len(np.unique(outcomes.subject[cells.present]))):
+    if is_numeric(present, len(levels), len(np.unique(outcomes.subject[cells.present]))):
         return _Variable(name, outcomes.per_subject(cells, cells.as_numbers())), doubt_codes(cells)
     if len(levels) > MOST_LEVELS:
         raise InputError(
@@ -132,7 +132,7 @@ def _characteristics(
         names = list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
     for name in names:
         try:
-            variable, doubt = _read(outcomes, name)
+            variable, doubt = read_variable(outcomes, name)
         except InputError as error:
             if columns is not None:
                 raise
@@ -181,7 +181,7 @@ def _p_value(variable: _Variable, labels: Int[np.ndarray, " N"]) -> float:
     if min(len(np.unique(values)), len(np.unique(labels))) < 2:
         return np.nan
     if variable.levels:
-        return float(_test(pd.crosstab(labels, values).to_numpy())[0])
+        return float(independence_test(pd.crosstab(labels, values).to_numpy())[0])
     return float(stats.kruskal(*(values[labels == k] for k in np.unique(labels))).pvalue)
 
 
@@ -210,11 +210,13 @@ def describe_cohort(
         raise InputError("columns and read_options concern a table. Give one, or leave them out.")
     others: list[_Variable] = []
     notes: list[str] = []
-    features = list(_first_values(panel))
+    features = list(first_values(panel))
     if table is not None:
         others, notes = _characteristics(panel, read_outcomes(panel, table, read_options), columns)
     given, fitted = {tidy(v.name) for v in others}, {tidy(f.name) for f in panel.schema.features}
-    others += [variable for variable in _covariates(panel) if tidy(variable.name) not in given]
+    others += [
+        variable for variable in fitted_covariates(panel) if tidy(variable.name) not in given
+    ]
     copies = [variable.name for variable in others if _is_feature(variable, features, fitted)]
     tests = {v.name: _p_value(v, labels) for v in others if v.name not in copies}
     p_values = pd.Series(tests, dtype=float, name="p_value").rename_axis("variable").dropna()
