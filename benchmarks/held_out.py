@@ -44,6 +44,15 @@ def variants() -> Iterator[tuple[str, str, AbstractContextManager[Any]]]:
         yield score, "default", nullcontext()
     for level in (0.01, 0.1):
         yield "labels", f"level {level}", patch.object(evidence, "LEVEL", level)
+    # At 0, any other rule bears the model's two clusters out, so they are never reviewed.
+    for index in (0, 0.7, 0.9):
+        yield "labels", f"agreement {index}", patch.object(evidence, "LEAST_AGREEMENT", index)
+
+    def by_overlap(tree: hierarchy.Tree, proposed: np.ndarray, count: int) -> np.ndarray:
+        sure = tree.gap_probability(proposed) >= hierarchy.SURE_GAP
+        return proposed if sure else tree._posterior.gaps.voted(proposed)
+
+    yield "cut", "merged by overlap", patch.object(hierarchy.Tree, "_vote", by_overlap)
     yield "cut", "nested", patch.object(hierarchy, "MOST_VOTED", 0)
     yield "cut", "always vote", patch.object(hierarchy, "SURE_GAP", 2)
     ballots = consensus.ballots
@@ -108,6 +117,7 @@ def main() -> None:
         score: held_out(own.pivot_table("ari", "data", "rule"))
         for score, own in runs.groupby("score", sort=False)
     }
+    print(runs.groupby(["score", "rule"], sort=False)["ari"].mean().round(3).to_string())
     print(common.markdown(pd.DataFrame(summary).T.reset_index(names="score"), ".3f"))
 
 
