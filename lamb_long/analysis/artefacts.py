@@ -245,7 +245,7 @@ def describe_artefacts(panel: Panel, labels: Labels, names: pd.Index, guided: bo
         with for_assay(assay):
             told += filter(None, [_amounts(own, labels, names, of)])
             told += (*_attendance(own, labels, names, of), *_slopes(part, labels))
-        if found := _contrast(1.0 * own.counts.any(0), labels):
+        if found := _contrast(np.sign(own.counts.sum(0), dtype=float), labels):
             told.append(
                 f"The clusters follow who has assay {assay!r} (correlation "
                 f"{found.correlation:.2f}). See whether they remain in a fit without it."

@@ -11,7 +11,8 @@ from ..analysis.findings import Findings
 from ..analysis.new_classes import classify_new
 from ..data import Panel, prepare_new
 from ..data.messages.phrases import quoted
-from ..errors import warn
+from ..data.reading.partitions import is_partitioned
+from ..errors import InputError, warn
 from ..posterior.assignment import Assigned
 from .conclusions import Conclusions
 from .inputs import Cohort
@@ -41,6 +42,11 @@ class NewSubjects(Conclusions):
     """
 
     def __init__(self, fit: Findings, data: Any, options: Mapping[str, Any]) -> None:
+        if is_partitioned(data):
+            raise InputError(
+                "Outcomes need all the new subjects at once. Give them as one file or one pandas "
+                "frame, or use predict for their membership alone."
+            )
         panel = prepare_new(fit.panel.schema, data, **options)
         chances, unfamiliar, classes = classify_new(fit, panel)
         labels, names = chances.argmax(1), fit.cluster_index

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
+from inspect import signature
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -300,8 +301,9 @@ class Fit(Estimates, Descriptions, Conclusions):
     def apply(self, data: Any, **options: Any) -> NewSubjects:
         """New subjects in these clusters, for a first table and corrected outcomes of their own.
 
-        ``data`` and ``options`` are as in ``predict``, but the subjects must fit in memory.
+        ``data`` and ``options`` are as in ``predict``, but the subjects must be in one table.
         """
+        signature(self.predict).bind(data, **options)
         return NewSubjects(self._findings, data, options)
 
     def extend(self, num_samples: int, *, progress: bool = True, device: Any = None) -> "Fit":

@@ -47,3 +47,11 @@ def test_a_cluster_may_have_no_new_subject(study, others):
     with pytest.warns(ll.LambLongWarning, match="[Cc]luster 2"):
         result = new.association(table, outcome="score")
     assert result.effects.table["estimate"].isna().all()
+
+
+def test_a_folder_and_an_unknown_option_are_refused(study, others, tmp_path):
+    others[0].to_parquet(tmp_path / "part.parquet")
+    with pytest.raises(ll.InputError, match="one file or one pandas frame"):
+        study.fit.apply(tmp_path)
+    with pytest.raises(TypeError, match=r"^got an unexpected keyword argument 'sample'"):
+        study.fit.apply(others[0], sample=None)
