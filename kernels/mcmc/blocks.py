@@ -182,12 +182,14 @@ def random_effects(noise: Noise, work: Work, part: Part) -> Part:
 
 def effect_variance(noise: Noise, work: Work, part: Part) -> Part:
     """ω given ε."""
+    if part.group.held:
+        return part
     return part.moved(moves.draw_effect_variance(noise, part.at, work.model))
 
 
 def deviation_scale(noise: Noise, work: Work, part: Part) -> Part:
     """ω given ε/ω."""
-    if part.group.direct:
+    if part.group.direct or part.group.held:
         return part.moved(part.at, effect_variance=part.tuning.variance_step)
     known = work.model.hyper, part.tuning.variance_step
     at, rate = moves.stretch_deviations(noise, part.group, part.cells, part.at, *known)

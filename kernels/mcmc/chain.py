@@ -55,7 +55,7 @@ class Components(NamedTuple):
 
     means: Float[Array, "H d"]
     precisions: Float[Array, "H d d"]
-    information: Float[Array, "d d"]  # Λ'Ω⁻¹Λ
+    information: Float[Array, "d d"]  # Λ'Ω⁻¹Λ, less any group whose ω is held
 
 
 class Record(NamedTuple):
@@ -90,14 +90,15 @@ def _record(model: Model, state: State, info: Info, keep_effects: bool) -> Recor
         rates = [
             getattr(rate, move)
             for group, rate in zip(model.groups, info.acceptance, strict=True)
-            if move == "effect_variance" or not group.family.conjugate
+            if (not group.held if move == "effect_variance" else not group.family.conjugate)
         ]
         if move == "random_effects":
             rates = [model.mean_over_subjects(rate) for rate in rates]
         size = sum(rate.size for rate in rates)
         return jnp.asarray(sum(rate.sum() for rate in rates) / size if size else jnp.nan)
 
-    information = shared_information(state.effects, d)
+    pairs = zip(model.groups, state.effects, strict=True)
+    information = shared_information([effects for group, effects in pairs if not group.held], d)
     return Record(
         state.labels.astype(jnp.uint8),
         Components(state.mixture.means, state.mixture.precisions, information),

@@ -47,7 +47,7 @@ class Group:
     The masks are 1 where a covariate has an effect. With several predictors, random and
     time-varying effects run predictor by predictor. In a ``direct`` group, which is Gaussian and
     has no time-varying covariate, the measurements all but fix the random effects. Nothing is
-    then gained by integrating those out.
+    then gained by integrating those out. A ``held`` group keeps the ω that it starts with.
     """
 
     data: Moments | Chunks
@@ -55,6 +55,7 @@ class Group:
     varying_mask: Float[Array, "g R"]
     family: Family = field(metadata={"static": True})
     direct: bool = field(default=False, metadata={"static": True})
+    held: bool = field(default=False, metadata={"static": True})
 
 
 class Model(NamedTuple):
