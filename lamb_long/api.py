@@ -81,6 +81,7 @@ def fit(
     limits: str | Sequence[Any] | Mapping[str, Any] = "auto",
     censored: str | Mapping[str, str] | None = None,
     volatility: bool | str | Sequence[str] = "auto",
+    event: Sequence[Any] | Mapping[str, Any] | None = None,
     method: str = "mcmc",
     priors: Priors | Mapping[str, Any] | str | None = None,
     n_factors: int | float | str = "auto",
@@ -168,6 +169,13 @@ def fit(
     volatility
         Whether each subject has its own residual sd, which can inform the clusters: "auto",
         True, False or a list of features.
+    event
+        Model a time to an event with the features: the columns with the end of follow-up, on the
+        clock of ``time``, and with how it ended, as in ``("years", "died")``. That is 0 for
+        censoring, and 1, 2, ... for causes that compete. A third item is the entry: a column, a
+        time or "first_visit"; by default 0. A dict may have ``time``, ``event``, ``entry``,
+        ``event_value``, ``censored_value``, ``origin`` and ``date_format`` as in ``Fit.survival``,
+        and those ``covariates`` that the hazard depends on. See ``Fit.event``.
     method
         "mcmc" samples the posterior. "variational" approximates it, in far less time and for up
         to millions of subjects. Its intervals are too narrow, ``num_chains`` counts its starts,
@@ -331,6 +339,11 @@ def interpret(job: Job) -> tuple[Panel, Settings]:
     settings, panel = Settings.parse(job.settings), job.data
     automatic = log_ratios = job.settings["priors"] != "paper"
     scales = None
+    if job.options.event is not None and settings.method == "variational":
+        raise InputError(
+            'method="variational" cannot model an event. Use method="mcmc", on a sample of the '
+            "subjects if they are too many, or leave event (--event) out."
+        )
     if job.checkpoint is not None and (path := check_writable(job.checkpoint)).exists():
         usual = inspect.signature(fit).parameters
         chosen = [name for name, value in job.settings.items() if value != usual[name].default]

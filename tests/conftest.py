@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-pytest_plugins = ["tests.support.fits", "tests.support.running"]
+pytest_plugins = ["tests.support.events", "tests.support.fits", "tests.support.running"]
 
 
 @pytest.hookimpl(tryfirst=True)

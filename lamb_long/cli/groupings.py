@@ -66,7 +66,7 @@ def guided(
     Example:
       lamb-long guided results known.csv --group diagnosis --out guided
     """
-    from ..outcomes.columns import read_outcomes
+    from ..data.outcomes.columns import read_outcomes
     from ..outcomes.known import known_groups
 
     saved = folders.saved_fit(results)

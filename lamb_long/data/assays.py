@@ -17,6 +17,8 @@ from .messages.phrases import counted, listing, quoted, suggestion
 from .messages.remedies import for_assay
 from .new_subjects import code_new_table
 from .options import DataOptions
+from .outcomes.pieces import settle
+from .outcomes.request import EventRequest
 from .panel.arrays import Panel
 from .panel.merging import merge
 from .panel.schema import Schema, qualified
@@ -47,8 +49,21 @@ def build_panel(
     begun_with: Mapping[str, str] | None = None,
 ) -> Panel:
     """Read, check and code a table or several assays. The arguments are those of `code_table`."""
+    options = replace(options, event=EventRequest.parse(options.event))
     if (tables := as_assays(data)) is None:
-        return code_table(data, options, automatic, log_ratios, begun_with)
+        panel = code_table(data, options, automatic, log_ratios, begun_with)
+    else:
+        panel = _code_assays(tables, options, automatic, log_ratios, begun_with)
+    return settle(panel, options.event) if options.event else panel
+
+
+def _code_assays(
+    tables: Mapping[str, Any],
+    options: DataOptions,
+    automatic: bool,
+    log_ratios: bool,
+    begun_with: Mapping[str, str] | None,
+) -> Panel:
     given = {each.name: getattr(options, each.name) for each in fields(options)}
     own = {name: own_options(given, name, tables) for name in tables}
 

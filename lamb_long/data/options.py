@@ -14,6 +14,7 @@ from .layouts import Roles
 from .layouts.gaps import GAP_RULES
 from .messages.phrases import suggestion
 from .messages.remedies import joined
+from .outcomes.request import EventRequest
 from .panel.schema import Layout
 from .parsing.visit_labels import label_key
 from .reading import check_read_options
@@ -60,6 +61,7 @@ class DataOptions:
     limits: str | Sequence[Any] | Mapping[str, Any] = "auto"
     censored: str | Mapping[str, str] | None = None
     volatility: bool | str | Sequence[str] = "auto"
+    event: Any = None
 
     def roles(self, data: Any) -> Roles:
         """The columns that are named, once it is known that the names go together."""
@@ -85,6 +87,7 @@ class DataOptions:
         others += columns_named(self.trials, "trials") + columns_named(self.exposure, "exposure")
         others += limit_columns_named(self.limits, self.censored)
         features = None if self.features is None else (*name_list(self.features, "features"),)
+        event = EventRequest.parse(self.event)
         return Roles(
             id=id,
             time=time,
@@ -92,7 +95,11 @@ class DataOptions:
             values_from=values_from,
             features=features,
             numeric=(*others, *(features or ())),
-            others=(*others, *[self.time_origin] * isinstance(self.time_origin, str)),
+            others=(
+                *others,
+                *[self.time_origin] * isinstance(self.time_origin, str),
+                *(event.names if event else ()),
+            ),
             ignored=()
             if self.ignore is None
             else (*dict.fromkeys(map(str, as_list(self.ignore))),),

@@ -27,6 +27,8 @@ from .layouts.times import Times, choose_clock, no_times
 from .messages.phrases import listing, quoted, suggestion
 from .messages.problems import Problems
 from .options import DataOptions, TypedCovariates
+from .outcomes.joint import with_fates
+from .outcomes.request import EventRequest
 from .panel.arrays import Panel
 from .panel.scales import Transform
 from .panel.schema import TOTAL, Feature, Schema
@@ -77,7 +79,12 @@ def code_table(
     sources = arrange(*tables, roles, layout).sharing(common)
     covariates, shared = _covariates(options.covariates, sources)
     adjusted = list(dict.fromkeys(shared + columns_named(covariates, "covariates")))
-    _check_roles(roles, adjusted)
+    event = EventRequest.parse(options.event)
+    _check_roles(roles, adjusted, event)
+    if event and common is not None and not all(name in sources for name in event.names):
+        event = None  # Another assay may have it.
+    for name in event.names if event else ():
+        sources.holder(name, "of the event")
     times = Times(np.zeros(len(sources.table)))
     with problems.noted():
         if roles.time is None:
@@ -180,7 +187,8 @@ def code_table(
     notes += (f"The exposure {exposure!r} cancels out of log ratios.",) * (unused and not chosen)
     panel = replace(panel, schema=schema, notes=notes, cautions=panel.cautions + times.cautions)
     panel = assembly.audited(choose(panel, asked).with_ranges(), roles)
-    return replace(panel, cautions=panel.cautions + cautions(panel, asked))
+    panel = replace(panel, cautions=panel.cautions + cautions(panel, asked))
+    return with_fates(panel, sources, times, event) if event else panel
 
 
 def _covariates(given: Any, sources: Sources) -> tuple[Any, list[str]]:
@@ -192,7 +200,7 @@ def _covariates(given: Any, sources: Sources) -> tuple[Any, list[str]]:
     return given, list(given.shared)
 
 
-def _check_roles(roles: Roles, adjusted: list[str]) -> None:
+def _check_roles(roles: Roles, adjusted: list[str], event: EventRequest | None) -> None:
     check_roles(
         {
             "id": [roles.id],
@@ -201,6 +209,7 @@ def _check_roles(roles: Roles, adjusted: list[str]) -> None:
             "values_from": [roles.values_from],
             "a covariate": adjusted,
             "a feature": () if roles.names_from else roles.features or (),
+            "the event": [*event.columns.time, event.columns.event] if event else (),
         }
     )
 

@@ -65,6 +65,9 @@ def _sizes(panel: Panel, settings: Settings, devices: Sequence[Any]) -> _Sizes:
         held += n * n_features * width**2 * chains + 2 * values
         working += n * n_features * (3 * width**2 + 8 * q) + 3 * values
         factors += 3 * n_features * (q * u) ** 2
+    if event := panel.schema.event:
+        cells = n * len(event.causes) * (len(event.knots) - 1) ** 2
+        held, working = held + cells * (chains + 2), working + 6 * cells
     return _Sizes(at_once, n_effects, d, data, held, working, factors)
 
 

@@ -11,13 +11,14 @@ from scipy import stats
 from ..analysis.display import Block, Displayed, p_text
 from ..data.messages.phrases import percent
 from ..data.messages.remedies import remedy
+from ..data.outcomes.columns import Outcomes, doubt_spellings
+from ..data.outcomes.request import check_name
 from ..data.parsing.cells import Cells
 from ..data.parsing.levels import are_dates, find_levels, has_units, looks_numeric, words_in
 from ..errors import InputError
-from .cautions import circular, doubt_spellings
-from .columns import Outcomes
+from .cautions import circular
 from .effects import Effects, estimate_columns
-from .inputs import Cohort, Request, check_choice, check_name
+from .inputs import Cohort, Request, check_choice
 
 KINDS = ("auto", "numeric", "categorical")
 MOST_LEVELS = 20

@@ -4,20 +4,16 @@ import re
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from scipy import stats
 from sklearn.isotonic import isotonic_regression
 
 from ..data import Panel
-from ..data.messages.phrases import quoted
 from ..data.messages.remedies import remedy
-from ..data.parsing.cells import Cells
-from ..data.parsing.levels import words_in
+from ..data.outcomes.follow_up import LEAST_SUBJECTS, RARE
 from ..data.table import tidy
 
-#: A caution that rests on a test needs a p-value under this.
-RARE = 1e-3
-MOST_CODES, LEAST_SUBJECTS = 50, 10
+MOST_CODES = 50
 _PLACES = re.compile(
     r"(.*[^a-z])?(site|cent(er|re)|clinic|hospital|batch|plate|region|country|race|ethnicity|arm)"
     r"[^a-z]?(id|no|num|number|code)?"
@@ -98,45 +94,3 @@ def doubt_slope(
         f"The {len(distinct)} whole numbers of {name!r} are taken for amounts with one slope, but "
         f"{reason}. If they are codes, give {option}."
     ]
-
-
-def doubt_spellings(cells: Cells) -> list[str]:
-    """A caution for levels that differ only by stray punctuation, as "current." and "current"."""
-    spellings: dict[str, dict[str, str]] = {}
-    for word in words_in(cells):
-        bare = re.sub(r"(?<=[^\W\d])[ _-]+(?=[^\W\d])", "", word.casefold().rstrip(" .,;:!?'\""))
-        spellings.setdefault(bare.lstrip(" ,;:'\""), {})[word.casefold()] = word
-    notes = []
-    for words in (list(found.values()) for found in spellings.values() if len(found) > 1):
-        rarest = min((np.flatnonzero(cells.codes == cells.words.index(w)) for w in words), key=len)
-        rows = cells.take(rarest).rows
-        assert rows is not None
-        notes.append(
-            f"{cells.label} has {quoted(words)}, which are taken for different levels. If they are "
-            f"one, correct {cells.table.where(rows)}."
-        )
-    return notes
-
-
-def doubt_overlap(
-    panel: Panel, times: Float[np.ndarray, " N"], used: Bool[np.ndarray, " N"]
-) -> list[str]:
-    """A caution if those who were followed for longer were measured until later, in any units."""
-    last, times = last_measured(panel)[used], times[used]
-    if len(last) < LEAST_SUBJECTS or not np.ptp(last) or not np.ptp(times):
-        return []
-    if not stats.spearmanr(last, times, alternative="greater").pvalue < RARE:
-        return []
-    return [
-        "Follow-up overlaps the measurements: those who were followed for longer were measured "
-        f"until later, up to {panel.schema.time} = {last.max():.4g}. So the clusters have seen "
-        "part of the survival that they are to explain. Fit only the measurements up to some time, "
-        "and give that time as start= (--start)."
-    ]
-
-
-def last_measured(panel: Panel) -> Float[np.ndarray, " N"]:
-    """The time of each subject's last measurement."""
-    last = np.full(len(panel.ids), panel.time.min())
-    np.maximum.at(last, panel.subject, panel.time)
-    return last

@@ -4,13 +4,13 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from ..analysis.findings import Findings
+from ..data.outcomes.columns import read_outcomes
+from ..data.outcomes.follow_up import read_follow_up
+from ..data.outcomes.request import Columns
 from ..errors import warn
 from .association import Association, associate
-from .clocks import Columns
-from .columns import read_outcomes
 from .effects import Effects
 from .first_table import Description, describe_cohort
-from .follow_up import read_follow_up
 from .inputs import Cohort, Request
 from .survival import Survival, compare_survival
 

@@ -13,12 +13,12 @@ from ..analysis.describing.newton import runs
 from ..analysis.display import Block, Displayed, flush_left, p_text, significant
 from ..data import Panel
 from ..data.messages.phrases import percent, quoted
+from ..data.outcomes.columns import Outcomes, read_outcomes
 from ..data.parsing.levels import find_levels
 from ..data.parsing.placeholders import doubt_codes
 from ..data.table import tidy
 from ..errors import InputError
 from .association import MOST_LEVELS, independence_test, is_numeric
-from .columns import Outcomes, read_outcomes
 
 MOST_FEATURES_SHOWN = 40
 

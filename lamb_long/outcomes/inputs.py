@@ -11,6 +11,7 @@ from ..analysis.classes import Classes
 from ..analysis.findings import Findings
 from ..data import Panel
 from ..data.messages.phrases import suggestion
+from ..data.outcomes.request import check_name
 from ..errors import InputError
 
 CORRECTIONS = ("factors", "two-step")
@@ -68,11 +69,3 @@ def check_choice(option: str, given: object, choices: tuple[str, ...]) -> None:
     """Refuse all but these words."""
     if not isinstance(given, str) or given not in choices:
         raise InputError(f"There is no {option} {given!r}. {suggestion(str(given), choices)}")
-
-
-def check_name(option: str, given: object) -> None:
-    """Refuse what cannot name one column."""
-    if given is None or pd.api.types.is_list_like(given):
-        each = " Call it once for each outcome." * (option == "outcome")
-        kind = type(given).__name__
-        raise InputError(f"{option} must be the name of one column, not a {kind}.{each}")

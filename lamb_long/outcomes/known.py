@@ -5,10 +5,10 @@ import pandas as pd
 
 from ..analysis.hierarchy import MOST_GROUPS
 from ..data.messages.phrases import counted, quoted
+from ..data.outcomes.columns import Outcomes
 from ..data.parsing.cells import NO_ANSWER, Cells
 from ..data.parsing.levels import find_levels
 from ..errors import InputError, warn
-from .columns import Outcomes
 
 
 def _doubts(cells: Cells) -> list[str]:

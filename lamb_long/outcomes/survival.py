@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from ..analysis.curves import Lives, curves, log_rank
 from ..analysis.display import Block, Displayed, p_text, significant
 from ..data.messages.remedies import remedy
+from ..data.outcomes.columns import Outcomes
+from ..data.outcomes.events import COMPETING, EVENT
+from ..data.outcomes.follow_up import FollowUp
 from ..data.reading.options import as_list
 from ..errors import InputError
-from .columns import Outcomes
-from .curves import Lives, curves, log_rank
 from .effects import Effects
-from .events import COMPETING, EVENT
-from .follow_up import FollowUp
 from .inputs import Cohort, Request, check_choice
 from .methods import LEVEL
 

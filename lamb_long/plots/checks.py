@@ -9,7 +9,7 @@ from matplotlib.transforms import Affine2DBase, ScaledTranslation, blended_trans
 
 from ..analysis.display import p_text, significant
 from ..analysis.refits import Stability
-from ..outcomes.events import CENSORED
+from ..data.outcomes.events import CENSORED
 from ..outcomes.survival import Survival, round_times
 from .style import DARK, LIGHT, cluster_axis, colour, numbers, plain
 

@@ -11,9 +11,9 @@ from matplotlib.ticker import PercentFormatter
 
 from ..analysis.findings import Findings
 from ..data.messages.phrases import suggestion
+from ..data.outcomes.columns import read_outcomes
 from ..errors import InputError, warn
 from ..outcomes import first_table
-from ..outcomes.columns import read_outcomes
 from .style import DARK, LIGHT, colour, plain, some_subjects, subjects_label
 
 MOST_POINTS, MOST_FACTORS = 5000, 15

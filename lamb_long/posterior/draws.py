@@ -121,11 +121,11 @@ def _linear_model(
         "effect_sd": xr.DataArray(spread, names, (*SAMPLE, "effect")),
     }
     if fixed:
-        variables["fixed_effect"] = _labelled(fixed, "coefficient")
+        variables["fixed_effect"] = labelled(fixed, "coefficient")
     return variables
 
 
-def _labelled(columns: dict[str, np.ndarray], dimension: str) -> xr.DataArray:
+def labelled(columns: dict[str, np.ndarray], dimension: str) -> xr.DataArray:
     names = {dimension: np.array(list(columns), object)}
     return xr.DataArray(np.stack(list(columns.values()), -1), names, (*SAMPLE, dimension))
 
@@ -151,7 +151,7 @@ def _family_parameters(
             feature, log_sd = schema.features[index], np.asarray(draws.population, float)
             typical = feature.scale * np.exp(log_sd[:, :, -1, position, 0])
             found.setdefault("residual_sd", {})[feature.name] = typical
-    return {name: _labelled(columns, f"{name}_of") for name, columns in found.items()}
+    return {name: labelled(columns, f"{name}_of") for name, columns in found.items()}
 
 
 def label_snapshots(

@@ -173,7 +173,7 @@ def _read(path: Path, header: dict, panel: Panel) -> tuple[list[Arrays], dict[st
     ):
         raise InputError(
             f"The checkpoint {path} is from other data: the values, features, families, scales, "
-            f"trends or covariates differ. {REMEDY}"
+            f"trends, covariates or event differ. {REMEDY}"
         )
     if changes := _differences(Settings.before() | saved["settings"], header["settings"]):
         raise InputError(

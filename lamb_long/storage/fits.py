@@ -27,7 +27,7 @@ from . import integrity
 from .records import SAVED_RECORDS
 
 FORMAT = "lamb_long fit"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 #: An array of more numbers than this is compressed only if a sample of so many halves.
 LARGE, SAMPLE = 2_000_000, 50_000
 _DRAW_GROUPS = ("posterior", "sample_stats", "subject_draws", "snapshots")

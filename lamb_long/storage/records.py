@@ -38,7 +38,7 @@ def _unpack_chains(dataset: xr.Dataset, panel: Panel) -> SamplerRecord:
         {str(name): np.asarray(variable.to_numpy()[k]) for name, variable in dataset.items()}
         for k in range(dataset.sizes["chain"])
     )
-    n_groups = len(lay_out(panel.schema))
+    n_groups = len(lay_out(panel.schema)) + (panel.schema.event is not None)
     return SamplerRecord(tuple(restored(ChainEnd, arrays, n_groups) for arrays in chains))
 
 

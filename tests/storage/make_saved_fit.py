@@ -10,23 +10,20 @@ import json
 from pathlib import Path
 
 from lamb_long.storage.fits import FORMAT_VERSION
-from tests.support import studies
+from tests.support import events
 
 FOLDER = Path(__file__).parent / "saved"
 
 if __name__ == "__main__":
-    options = {"ignore": ["body:ward"], "limits": {"blood:idle": ("lod", None)}}
-    assays = studies.as_assays(*studies.simulate())
-    fit = studies.fit(studies.MIXED, assays, num_samples=50, **options)
+    fit = events.fit(events.simulate()[0], num_samples=50)
     fit.save(FOLDER / f"format_{FORMAT_VERSION}.nc")
-    # Without marker, two of the three clusters look alike, so the probabilities are not 0 or 1.
-    visits, truth = studies.simulate(seed=1)
-    new = studies.as_assays(visits[visits["id"].isin(["000", "045", "080"])].round(2), truth)
-    new["blood"] = new["blood"].drop(columns="marker")
+    # Without marker the clusters look much alike, so the probabilities are not 0 or 1.
+    visits = events.simulate(seed=1)[0].drop(columns=["marker", "idle", "years", "end"])
+    new = visits[visits["id"].isin(["p000", "p045", "p150"])].round(2)
     expected = {
         "labels": fit.labels.to_dict(),
         "residual_sd": fit._draws.posterior["residual_sd"].mean(("chain", "draw")).values.tolist(),
-        "new_assays": {name: table.to_dict("list") for name, table in new.items()},
+        "new_rows": new.to_dict("list"),
         "predicted": fit.predict(new).to_numpy().tolist(),
     }
     (FOLDER / f"format_{FORMAT_VERSION}.json").write_text(json.dumps(expected) + "\n")

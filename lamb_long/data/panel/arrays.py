@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from ..parsing.ids import read_id, write_id
+from .event import Fates
 from .ranges import Ranges
 from .schema import Schema
 
@@ -85,6 +86,8 @@ class Panel:
         The choices that were made, and what deserves a warning.
     unused
         The columns that have no role, but few values. They are no part of a fingerprint.
+    fates
+        The follow-up of a joint fit's own subjects.
     """
 
     schema: Schema
@@ -101,6 +104,7 @@ class Panel:
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
     unused: tuple[Unused, ...] = ()
+    fates: Fates | None = None
 
     def __repr__(self) -> str:
         return (
@@ -142,7 +146,7 @@ class Panel:
         arrays["feature"] = arrays["feature"] - span[0]
         arrays["baseline"] = self.baseline[:, [term.name in used for term in schema.baseline]]
         arrays["varying"] = self.varying[rows, [term.name in used for term in schema.varying]]
-        return replace(self, schema=schema.of_assay(name), **arrays)
+        return replace(self, schema=schema.of_assay(name), fates=None, **arrays)
 
     def recorded(self, feature_index: int) -> Float[np.ndarray, " n"]:
         """One feature's values, with those beyond a limit moved to it."""
@@ -181,9 +185,15 @@ class Panel:
         arrays = {name: getattr(self, name)[rows] for name in (*_MEASURED, "side", "varying")}
         renumbered = np.tile(np.arange(len(kept), dtype=np.int32), len(found))
         arrays["subject"] = np.repeat(renumbered, counts)
+        fates = self.fates and self.fates.take(kept)
         unused = tuple(column._replace(codes=column.codes[kept]) for column in self.unused)
         return replace(
-            self, ids=self.ids[kept], baseline=self.baseline[kept], unused=unused, **arrays
+            self,
+            ids=self.ids[kept],
+            baseline=self.baseline[kept],
+            unused=unused,
+            fates=fates,
+            **arrays,
         )
 
     def with_ranges(self) -> "Panel":
@@ -236,6 +246,8 @@ class Panel:
             if not exact and name in ("size", "baseline", "varying"):
                 array = array.round(6) + 0.0
             digest.update(np.ascontiguousarray(array).ravel().data)
+        for array in self.fates or ():
+            digest.update(np.nan_to_num(array, nan=np.inf).round(9).data)
         return digest.hexdigest()
 
     def to_dataset(self) -> "xr.Dataset":
@@ -259,6 +271,8 @@ class Panel:
             variables["varying"] = (("measurement", "varying_term"), self.varying)
         if self.unused:
             variables["unused"] = (("column", "ids"), np.stack([c.codes for c in self.unused]))
+        if self.fates:
+            variables |= {f"event_{k}": ("ids", v) for k, v in self.fates._asdict().items()}
         attributes = {
             "schema": self.schema.to_json(),
             "id_index": json.dumps({"name": self.ids.name, "dtype": str(self.ids.dtype)}),
@@ -285,6 +299,7 @@ class Panel:
                 json.loads(dataset.attrs.get("unused_columns", "[]"))
             )
         ]
+        fates = (dataset[f"event_{name}"].to_numpy() for name in Fates._fields)
         return cls(
             schema=Schema.from_json(dataset.attrs["schema"]),
             ids=pd.Index(values, dtype=dtype, name=index["name"], tupleize_cols=False),
@@ -292,5 +307,6 @@ class Panel:
             notes=tuple(json.loads(dataset.attrs["notes"])),
             cautions=tuple(json.loads(dataset.attrs["cautions"])),
             unused=tuple(unused),
+            fates=Fates._make(fates) if "event_end" in dataset else None,
             **arrays,
         ).with_ranges()

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from ...errors import InputError
 from ..messages.phrases import quoted
 from ..parsing.ids import id_key, sort_key
 from .arrays import Panel, exclusions
+from .event import Event, Fates
 from .schema import Assay, Covariate, Feature, Layout, Schema, Term, qualified
 
 #: By assay, each of its subjects' position in the whole.
@@ -56,8 +58,10 @@ def merge(panels: Mapping[str, Panel], known: Schema | None = None) -> Panel:
         for term, (_, differs) in zip(schema.baseline, by_subject, strict=True)
         if differs.any()
     ]
+    event, fates = _fates(panels, places, ids)
     return Panel(
-        schema=replace(schema, features=tuple(features)),
+        schema=replace(schema, features=tuple(features), event=event or schema.event),
+        fates=fates,
         ids=ids,
         baseline=_scaled(schema.baseline, [column for column, _ in by_subject], len(ids)),
         excluded=_excluded(panels, ids),
@@ -92,6 +96,29 @@ def _placed(values: np.ndarray, place: Int[np.ndarray, " n"], n: int, other: flo
     whole = np.full(n, other, values.dtype)
     whole[place] = values
     return whole
+
+
+def _fates(
+    panels: Mapping[str, Panel], places: Places, ids: pd.Index
+) -> tuple[Event | None, Fates | None]:
+    """Each subject's follow-up from whichever assays have it, which must agree."""
+    told = {n: (p.schema.event, p.fates) for n, p in panels.items() if p.schema.event and p.fates}
+    if not told:
+        return None, None
+    causes = [*dict.fromkeys(cause for event, _ in told.values() for cause in event.causes)]
+    whole = np.full((3, len(ids)), np.nan)
+    for name, (event, fates) in told.items():
+        numbers = np.array([0, *(causes.index(cause) + 1 for cause in event.causes)])
+        own = np.array([fates.entry, fates.end, numbers[fates.cause]])[:, fates.known]
+        who = places[name][fates.known]
+        if (clash := ~np.isnan(whole[1, who]) & ~np.isclose(whole[:, who], own).all(0)).any():
+            raise InputError(
+                f"Assay {name!r} differs from an earlier one in the event of the subjects "
+                f"{quoted(ids[who[clash]])}. Give each subject one end of follow-up."
+            )
+        whole[:, who] = own
+    fates = Fates(whole[0], whole[1], np.nan_to_num(whole[2]).astype(np.int8))
+    return replace(event, causes=tuple(causes)), fates
 
 
 def _raw(panel: Panel, assay: Assay) -> dict[str, Column]:

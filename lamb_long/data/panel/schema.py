@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from ...families import FAMILIES, Entry
 from ..reading import ReadOptions
+from .event import Event
 from .ranges import Ranges
 from .scales import Transform
 from .trends import Trend
@@ -216,6 +217,8 @@ class Schema:
     assays: tuple[Assay, ...] = ()
     #: Of the fitted panel, which supplies them. They are no part of the JSON.
     ranges: Ranges | None = field(default=None, compare=False, repr=False)
+    #: Of a joint fit. New subjects need not have it.
+    event: Event | None = None
 
     def span(self, assay: str) -> range:
         """The positions of an assay's features."""
@@ -248,6 +251,8 @@ class Schema:
         fields = asdict(replace(self, ranges=None, assays=assays))
         for record in (fields, *fields["assays"]):
             del record["ranges"]
+        if self.event is None:
+            del fields["event"]
         if not layout or not assays:
             del fields["assays"]
         if not layout or self.layout == Layout():
@@ -279,11 +284,13 @@ class Schema:
         fields["covariates"] = tuple(Covariate(**item) for item in fields["covariates"])
         for key in ("baseline", "varying"):
             fields[key] = tuple(Term(**item) for item in fields[key])
+        if "event" in fields:
+            fields["event"] = Event(**fields["event"])
         return cls(**fields)
 
 
 def _without_derived(fields: dict[str, Any]) -> dict[str, Any]:
-    return {k: v for k, v in fields.items() if k not in ("center", "scale", "rotation")}
+    return {k: v for k, v in fields.items() if k not in ("center", "scale", "rotation", "rates")}
 
 
 def _frozen(value: Any) -> Any:

@@ -22,7 +22,9 @@ def explain(chain: Chain, schema: Schema, device: Any) -> SamplingError:
     if failures:
         sweep, (_, block, group) = first = min(failures)
         where = f"at sweep {chain.sweeps_done + sweep + 1}, in the {block.replace('_', ' ')} step"
-        if group >= 0:
+        if group == len(lay_out(schema)):
+            where += " of the event"
+        elif group >= 0:
             bad = lay_out(schema)[group].features[~finite[first[1]][sweep]]
             names = ", ".join(repr(schema.features[index].name) for index in bad[:5])
             where += f" of feature {names}" + (f" and {len(bad) - 5} more" if len(bad) > 5 else "")

@@ -18,6 +18,7 @@ from ...posterior.draws import (
     label_subjects,
     numbered,
 )
+from ...posterior.event import with_hazards
 from ...posterior.methods.sampler import SamplerRecord
 from ...posterior.modes import Modes
 from .chains import Chain, concatenate
@@ -36,22 +37,24 @@ def collect(chains: Sequence[Chain], panel: Panel) -> Draws:
     subjects = label_subjects(record.labels, modes)
     state = stack([each for chain in chains for each in chain.progress.snapshots])
     mixture = state.mixture.means, state.mixture.precisions
-    snapshots = Snapshots(state.effects, state.factors, state.labels, *mixture, state.concentration)
+    groups, own = record.groups[: len(layout)], state.effects[: len(layout)]
+    snapshots = Snapshots(own, state.factors, state.labels, *mixture, state.concentration)
     of_chain = [chain.index for chain in chains for _ in chain.progress.snapshots]
     rates = zip((*MOVES, "split_merge"), np.moveaxis(record.acceptance, -1, 0), strict=True)
     stats = {
         f"acceptance_{move}": (SAMPLE, rate) for move, rate in rates if not np.isnan(rate).all()
     }
     if chains[0].settings.keep_random_effects:
-        effects = [np.asarray(group.random_effects) for group in record.groups]
+        effects = [np.asarray(group.random_effects) for group in groups]
         kept = flatten(effects, [g.effects for g in layout], 2)
         subjects["random_effects"] = ((*SAMPLE, "subject", "effect"), kept.swapaxes(2, 3))
-    return Draws(
-        label_posterior(
-            panel, record.groups, record.concentration, sizes, modes, record.log_likelihood
-        ),
+    draws = Draws(
+        label_posterior(panel, groups, record.concentration, sizes, modes, record.log_likelihood),
         numbered(xr.Dataset(stats)),
         subjects,
         label_snapshots(snapshots, of_chain, layout),
         SamplerRecord(tuple(chain.progress.end() for chain in chains)),
     )
+    if panel.schema.event is None:
+        return draws
+    return with_hazards(draws, panel, record.groups[-1], state.effects[-1])

@@ -11,6 +11,7 @@ from ...data import Panel
 from ...kernels.model.arrays import Model
 from ...kernels.model.mixed_model import MixedModel, fit_mixed_models
 from ...kernels.model.state import Mixture, State
+from ...model.hazard import first_effects, without_event
 from ...model.host import as_field, zeros
 from ...model.layout import GroupLayout, flatten, lay_out
 from ...model.packing import pack_priors
@@ -113,8 +114,8 @@ def estimated_effects(fits: Sequence[MixedModel], layout: Sequence[GroupLayout])
 
 
 def _any_prior(model: Model) -> Model:
-    """The start reads no cluster prior, so all priors can share its compilation."""
-    return model._replace(hyper=replace(model.hyper, shrinkage=0.5))
+    """The start reads no cluster prior and no event, so all can share its compilation."""
+    return without_event(model)._replace(hyper=replace(model.hyper, shrinkage=0.5))
 
 
 def precompile_start(model: Model, device: Any) -> None:
@@ -172,5 +173,8 @@ def initial_states(model: Model, panel: Panel, settings: Settings, device: Any) 
         factors = _whiten_within(factors + JITTER * rng.normal(size=factors.shape), labels)
         if chain % 2 and labels.max() + 1 < settings.max_clusters:
             labels = _split_one(rng, factors, labels)
-        states.append(_state(fits, spread * factors, labels, settings))
+        state = _state(fits, spread * factors, labels, settings)
+        states.append(
+            state._replace(effects=state.effects + first_effects(panel, spread * factors))
+        )
     return states

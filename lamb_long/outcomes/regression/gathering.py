@@ -10,14 +10,14 @@ from jaxtyping import Bool, Float, Int
 from ...data.features.covariates import covariate_levels
 from ...data.messages.phrases import counted, listing, quoted
 from ...data.messages.remedies import remedy
+from ...data.outcomes.columns import Outcomes, doubt_spellings
 from ...data.parsing.cells import NO_SPREAD
 from ...data.parsing.levels import are_dates, find_levels, words_in
 from ...data.reading.options import as_list
 from ...data.table import tidy
 from ...errors import InputError
 from ...posterior.modes import least_size
-from ..cautions import circular, doubt_slope, doubt_spellings
-from ..columns import Outcomes
+from ..cautions import circular, doubt_slope
 from ..inputs import Cohort, Request
 from .sample import Sample, Term
 

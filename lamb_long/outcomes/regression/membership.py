@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...data.messages.phrases import counted
+from ...data.outcomes.columns import Outcomes
 from ...data.table import tidy
 from ...errors import InputError
-from ..columns import Outcomes
 from ..effects import ODDS_RATIO, Effects
 from ..inputs import Cohort, Request
 from .chances import Chances

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import stats
 
+from ...data.outcomes.follow_up import FollowUp
 from ..effects import HAZARD_RATIO, ODDS_RATIO, Effects
-from ..follow_up import FollowUp
 from .chances import Chances
 from .hazards import Hazards, RiskSets
 from .likelihoods import Levels, Likelihood

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from ...data import Panel
 from ...data.messages.phrases import counted, listing, percent
 from ...kernels.mcmc.chain import ChainState, HostMove
+from ...model.layout import lay_out
 from ...options import Settings
 from .. import partition
 from ..diagnostics import Diagnostics, diagnose
@@ -69,7 +70,7 @@ class SamplerRecord(MethodRecord):
         squares, count = [], 0
         for state in (end.carry.state for end in self.ends):
             design = np.c_[np.ones(len(panel.ids)), panel.baseline, state.factors]
-            for effects in state.effects:
+            for effects in state.effects[: len(lay_out(panel.schema))]:
                 deviation = effects.random_effects - effects.coefficients @ design.T
                 squares.append((deviation**2 / effects.effect_variance[..., None]).sum((0, 1)))
                 count += effects.effect_variance.size

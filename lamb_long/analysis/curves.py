@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy import special, stats
 
-from .events import CENSORED, EVENT
+from ..data.outcomes.events import CENSORED, EVENT
 
 #: The jackknife leaves out one group at a time. More groups than this are pooled.
 MOST_FOLDS = 200

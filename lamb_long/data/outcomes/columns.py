@@ -1,5 +1,6 @@
 """Columns of a user's table of outcomes, lined up with the subjects of a fit."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,22 +9,22 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from ..data import Panel
-from ..data.layouts import read_by_subject
-from ..data.layouts.keys import chosen_rows
-from ..data.messages.phrases import quoted
-from ..data.messages.remedies import remedy
-from ..data.options import changed_layout
-from ..data.panel.schema import Layout
-from ..data.parsing.cells import Cells, read_cells
-from ..data.parsing.ids import code_ids, id_key
-from ..data.parsing.levels import code_levels, with_order
-from ..data.parsing.missing_codes import Code, holds
-from ..data.parsing.placeholders import doubt_codes, doubt_numbers
-from ..data.reading import check_read_options
-from ..data.reading.options import as_list
-from ..data.table import Table, tidy
-from ..errors import InputError
+from ...errors import InputError
+from ..layouts import read_by_subject
+from ..layouts.keys import chosen_rows
+from ..messages.phrases import quoted
+from ..messages.remedies import remedy
+from ..options import changed_layout
+from ..panel.arrays import Panel
+from ..panel.schema import Layout
+from ..parsing.cells import Cells, read_cells
+from ..parsing.ids import code_ids, id_key
+from ..parsing.levels import code_levels, with_order, words_in
+from ..parsing.missing_codes import Code, holds
+from ..parsing.placeholders import doubt_codes, doubt_numbers
+from ..reading import check_read_options
+from ..reading.options import as_list
+from ..table import Table, tidy
 
 #: A column that tells a subject's rows apart, as the endpoint does, has at most this many values.
 MOST_KINDS = 30
@@ -192,3 +193,21 @@ def read_outcomes(
     missing = () if none else panel.schema.layout.reading.na_values
     orders = _orders(table, levels)
     return Outcomes(table, panel.ids, rows, subject[rows], tuple(notes), orders, missing)
+
+
+def doubt_spellings(cells: Cells) -> list[str]:
+    """A caution for levels that differ only by stray punctuation, as "current." and "current"."""
+    spellings: dict[str, dict[str, str]] = {}
+    for word in words_in(cells):
+        bare = re.sub(r"(?<=[^\W\d])[ _-]+(?=[^\W\d])", "", word.casefold().rstrip(" .,;:!?'\""))
+        spellings.setdefault(bare.lstrip(" ,;:'\""), {})[word.casefold()] = word
+    notes = []
+    for words in (list(found.values()) for found in spellings.values() if len(found) > 1):
+        rarest = min((np.flatnonzero(cells.codes == cells.words.index(w)) for w in words), key=len)
+        rows = cells.take(rarest).rows
+        assert rows is not None
+        notes.append(
+            f"{cells.label} has {quoted(words)}, which are taken for different levels. If they are "
+            f"one, correct {cells.table.where(rows)}."
+        )
+    return notes

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..data.messages.phrases import quoted
-from ..data.messages.remedies import remedy
-from ..data.parsing.cells import Cells
-from ..data.parsing.missing_codes import holds
-from ..data.reading.options import as_list
-from ..data.table import tidy
-from ..errors import InputError
-from .cautions import doubt_spellings
+from ...errors import InputError
+from ..messages.phrases import quoted
+from ..messages.remedies import remedy
+from ..parsing.cells import Cells
+from ..parsing.missing_codes import holds
+from ..reading.options import as_list
+from ..table import tidy
+from .columns import doubt_spellings
 
 CENSORED, EVENT, COMPETING = 0, 1, 2
-MOST_VALUES = 12
+MOST_VALUES, MOST_CAUSES = 12, 6
 _NO, _YES = ("0", "false", "no", "n", "f"), ("1", "true", "yes", "y", "t")
 _CDISC = re.compile(r"(.*[^a-z])?cnsr([^a-z].*)?")
 _NO_EVENT = re.compile(r"censor|(?<![a-z])(cens|alive|living|survived|survivor|free)(?![a-z])")
@@ -26,7 +26,7 @@ class Events(NamedTuple):
     """Each row's cause, or NaN; what the causes are called; how they were read; and cautions."""
 
     causes: Float[np.ndarray, " n"]
-    names: tuple[str, str]
+    names: tuple[str, ...]
     reading: str = ""
     notes: tuple[str, ...] = ()
 
@@ -121,3 +121,24 @@ def read_events(cells: Cells, event_value: Any, censored_value: Any) -> Events:
     causes = np.select([event, censored, rest], [EVENT, CENSORED, COMPETING], np.nan)
     first, _, other = (f"{cells.name}[{', '.join(values)}]" for values in found)
     return Events(causes, (first, other), f"In {cells.name!r}, {told}.", (*doubt_spellings(cells),))
+
+
+def read_causes(cells: Cells, event_value: Any, censored_value: Any) -> Events:
+    """As ``read_events``, but unnamed values beside a plain one for censoring are a cause each."""
+    values = _shown(cells, cells.present)
+    none = [x for x in values if x == "0" or _NO_EVENT.search(x.casefold())]
+    others = [x for x in values if x not in none]
+    plain = bool(none) and not _CDISC.fullmatch(tidy(cells.name).casefold())
+    plain &= event_value is None and censored_value is None and len(others) <= MOST_CAUSES
+    plain &= not {x.casefold() for x in others} <= {*_YES, *_NO}
+    # Beside a 0, a word or a negative number is more likely a slip or a code for a gap.
+    if not plain or ("0" in none and not all(map(str.isdigit, others))):
+        found = read_events(cells, event_value, censored_value)
+        return found._replace(names=found.names[: 1 + (COMPETING in found.causes)])
+    causes = np.where(cells.present, CENSORED, np.nan)
+    for number, value in enumerate(others, 1):
+        causes[_holding(cells, value)] = number
+    what = "the causes that compete are" if len(others) > 1 else "the event is"
+    reading = f"In {cells.name!r}, censoring is {quoted(none)}; {what} {quoted(others, 6)}."
+    names = tuple(f"{cells.name}[{value}]" for value in others)
+    return Events(causes, names, reading, (*doubt_spellings(cells),))

@@ -8,16 +8,18 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import stats
 
-from ..data import Panel
-from ..data.messages.phrases import quoted
-from ..data.messages.remedies import remedy
-from ..data.parsing.cells import Cells
-from ..errors import InputError
-from .cautions import LEAST_SUBJECTS, doubt_overlap, last_measured
-from .clocks import Clock, Columns, other_clocks, read_clocks, time_names
+from ...errors import InputError
+from ..messages.phrases import quoted
+from ..messages.remedies import remedy
+from ..panel.arrays import Panel
+from ..parsing.cells import Cells
+from .clocks import Clock, other_clocks, read_clocks, time_names
 from .columns import Outcomes
 from .events import CENSORED, read_events
-from .inputs import check_name
+from .request import Columns, check_name
+
+#: A caution that rests on a test needs a p-value under this, and so many subjects.
+RARE, LEAST_SUBJECTS = 1e-3, 10
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class FollowUp:
     times: Float[np.ndarray, " N"]
     causes: Float[np.ndarray, " N"]
     known: Bool[np.ndarray, " N"]
-    names: tuple[str, str]
+    names: tuple[str, ...]
     columns: tuple[str, ...]
     label: str
     reading: str
@@ -49,7 +51,7 @@ class FollowUp:
         return self.entries, self.times, self.causes
 
 
-def _collapse(
+def collapse(
     outcomes: Outcomes, end: Clock, entry: Clock | None, cells: Cells, causes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
     """Each subject's entry, time and cause. Its rows agree, or are intervals up to its event."""
@@ -83,7 +85,7 @@ def _collapse(
     return entries, outcomes.per_subject(end.cells, last), causes, notes
 
 
-def _doubt_gaps(
+def doubt_gaps(
     outcomes: Outcomes, names: list[str], times: np.ndarray, causes: np.ndarray
 ) -> list[str]:
     """A caution if the time is missing for most of the censored, or of the others, and no more."""
@@ -149,7 +151,7 @@ def read_follow_up(
     end, entry = read_clocks(outcomes, columns)
     cells = outcomes.cells(columns.event, "whether the event happened")
     events = read_events(cells, columns.event_value, columns.censored_value)
-    entries, times, causes, notes = _collapse(outcomes, end, entry, cells, events.causes)
+    entries, times, causes, notes = collapse(outcomes, end, entry, cells, events.causes)
     taken = [*names, columns.event, *(x for x in (columns.entry, columns.origin) if x is not None)]
     missing = np.isnan(times + causes) | np.isnan(entries)
     early = ~missing & (times <= (-np.inf if start is None else start))
@@ -157,7 +159,7 @@ def read_follow_up(
     notes += outcomes.left_out(missing, f"without {' or '.join(map(repr, taken))}")
     notes += outcomes.left_out(early, f"whose follow-up ended by {start}")
     notes += outcomes.left_out(brief, "whose follow-up ended at entry")
-    notes += [*_doubt_gaps(outcomes, names, times, causes), *end.notes, *events.notes]
+    notes += [*doubt_gaps(outcomes, names, times, causes), *end.notes, *events.notes]
     if not (known := ~missing & ~early & ~brief).any():
         raise InputError(" ".join([*notes, "Nobody is left. Check the columns and start."]))
     entries = entries if start is None else np.maximum(entries, start)
@@ -172,3 +174,27 @@ def read_follow_up(
         label = ("days" if end.kind != "number" else label) + f" since {since}" * bool(since)
     words = events.names, tuple(taken), label, events.reading, tuple(notes)
     return FollowUp(entries, times, causes, known, *words)
+
+
+def doubt_overlap(
+    panel: Panel, times: Float[np.ndarray, " N"], used: Bool[np.ndarray, " N"]
+) -> list[str]:
+    """A caution if those who were followed for longer were measured until later, in any units."""
+    last, times = last_measured(panel)[used], times[used]
+    if len(last) < LEAST_SUBJECTS or not np.ptp(last) or not np.ptp(times):
+        return []
+    if not stats.spearmanr(last, times, alternative="greater").pvalue < RARE:
+        return []
+    return [
+        "Follow-up overlaps the measurements: those who were followed for longer were measured "
+        f"until later, up to {panel.schema.time} = {last.max():.4g}. So the clusters have seen "
+        "part of the survival that they are to explain. Fit only the measurements up to some time, "
+        "and give that time as start= (--start)."
+    ]
+
+
+def last_measured(panel: Panel) -> Float[np.ndarray, " N"]:
+    """The time of each subject's last measurement."""
+    last = np.full(len(panel.ids), panel.time.min())
+    np.maximum.at(last, panel.subject, panel.time)
+    return last

@@ -3,35 +3,23 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..data.messages.remedies import remedy
-from ..data.parsing.cells import Cells
-from ..data.parsing.dates import read_moments
-from ..data.parsing.placeholders import doubt_moments
-from ..data.reading.options import as_list
-from ..data.table import parts, tidy
-from ..errors import InputError
+from ...errors import InputError
+from ..messages.remedies import remedy
+from ..parsing.cells import Cells
+from ..parsing.dates import read_moments
+from ..parsing.placeholders import doubt_moments
+from ..reading.options import as_list
+from ..table import parts, tidy
 from .columns import Outcomes
-from .inputs import check_name
+from .request import Columns, check_name
 
 DAY = 86400
-
-
-class Columns(NamedTuple):
-    """The arguments of ``Fit.survival`` that say where follow-up is in the table."""
-
-    time: str | Sequence[str]
-    event: str
-    entry: str | None
-    origin: str | None
-    event_value: Any
-    censored_value: Any
-    date_format: str | None
 
 
 class Clock(NamedTuple):
@@ -41,6 +29,13 @@ class Clock(NamedTuple):
     values: Float[np.ndarray, " n"]
     kind: str
     notes: tuple[str, ...]
+
+
+class Origin(NamedTuple):
+    """What each subject's times of this kind are counted from, if no column says."""
+
+    kind: str
+    zero: Float[np.ndarray, " N"]
 
 
 def _clock(outcomes: Outcomes, name: str, role: str, date_format: str | None) -> Clock:
@@ -63,7 +58,9 @@ def time_names(outcomes: Outcomes, time: object) -> list[str]:
     return names
 
 
-def read_clocks(outcomes: Outcomes, columns: Columns) -> tuple[Clock, Clock | None]:
+def read_clocks(
+    outcomes: Outcomes, columns: Columns, usual: Origin | None = None
+) -> tuple[Clock, Clock | None]:
     """The ends and the entries, counted from the origin."""
     role, form = "the time of the event or of censoring", columns.date_format
     ends = [_clock(outcomes, name, role, form) for name in time_names(outcomes, columns.time)]
@@ -80,6 +77,8 @@ def read_clocks(outcomes: Outcomes, columns: Columns) -> tuple[Clock, Clock | No
     end = ends[0]._replace(values=values, kind=next(iter(kinds), "number"), notes=notes)
     if origin is not None:
         zero = outcomes.per_subject(origin.cells, origin.values)[outcomes.subject]
+    elif usual is not None and usual.kind == end.kind:
+        zero = usual.zero[outcomes.subject]
     elif end.kind != "date":
         zero = np.zeros(len(values))
     elif entry is not None:
