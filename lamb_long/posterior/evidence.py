@@ -52,7 +52,10 @@ class Evidence:
 
 def either_p_value(comparison: Comparison) -> float:
     """The p-value of a visible gap, or of the mixture's fit."""
-    return min(comparison.gap_p_value, MIXTURE_PENALTY * comparison.mixture_p_value)
+    gap = comparison.gap_p_value
+    if any(MIXTURE_PENALTY * bound >= gap for bound in comparison.mixture_bounds()):
+        return gap
+    return MIXTURE_PENALTY * comparison.mixture_p_value
 
 
 class Gaps:
@@ -60,6 +63,7 @@ class Gaps:
 
     def __init__(self, draws: Draws, strictness: float) -> None:
         self._draws, self._strictness = draws, strictness
+        self._comparisons: dict[bytes, Comparison] = {}
 
     @cached_property
     def space(self) -> Space:
@@ -84,7 +88,7 @@ class Gaps:
         """The posterior probability that valleys separate all these groups. NaN for one."""
         if not labels.any():
             return np.nan
-        return float(np.mean([partition.leading(draw, labels).all() for draw in self.partitions]))
+        return float(partition.leading(self.partitions, labels).all(1).mean())
 
     @cached_property
     def share_divided(self) -> float:
@@ -97,10 +101,16 @@ class Gaps:
     def _sample(self) -> Int[np.ndarray, " n"]:
         return subsample(partition.by_size(self.partitions[-1]), MOST_SUBJECTS)
 
-    @cached_property
+    def _compare(self, subjects: Int[np.ndarray, " n"]) -> Comparison:
+        if (key := subjects.tobytes()) not in self._comparisons:
+            points = self.space.unclustered(subjects)
+            self._comparisons[key] = Comparison(points, least_size(len(subjects)))
+        return self._comparisons[key]
+
+    @property
     def comparison(self) -> Comparison:
         """The cohort against single populations."""
-        return Comparison(self.space.unclustered(self._sample), least_size(len(self._sample)))
+        return self._compare(self._sample)
 
     @cached_property
     def p_value(self) -> float:
@@ -138,8 +148,7 @@ class Gaps:
         members = np.flatnonzero(np.isin(labels, pair))
         sides = labels[members] == pair[1]
         sample = subsample(sides.astype(int), MOST_SUBJECTS)
-        points = self.space.unclustered(members[sample])
-        return Comparison(points, least_size(len(sample)), sides[sample])
+        return self._compare(members[sample]).between(sides[sample])
 
     def voted(self, proposed: Labels) -> Labels:
         """The consensus of a partition and other rules, unless that has a group of strays."""

@@ -31,6 +31,11 @@ GRID = np.linspace(-0.5, 1.5, 33)
 BETWEEN = (GRID >= 0) & (GRID <= 1)
 #: Keeps the covariance finite for a factor that no feature loads on.
 RIDGE = 1e-6
+#: Pairs are joined in the order of √(ab) plus this times their squared distance.
+TIE_BREAK = 1e-6
+
+#: Arrays of a draw, a group and another group.
+Pairs = tuple[Int[np.ndarray, " P"], ...]
 
 
 class Mixtures(NamedTuple):
@@ -82,22 +87,26 @@ def least_size(n_subjects: int) -> int:
     return max(min(LEAST_SIZE, n_subjects // 4), 1)
 
 
+def _discriminants(
+    groups: Mixtures, pairs: Pairs
+) -> tuple[Float[np.ndarray, "P d"], Float[np.ndarray, " P"]]:
+    """Each pair's axis, and its squared distance."""
+    draw, first, second = pairs
+    gap = groups.means[draw, second] - groups.means[draw, first]
+    spread = groups.covariances[draw, first] + groups.covariances[draw, second]
+    axis = np.linalg.solve(spread, gap[..., None])[..., 0]
+    return axis, np.maximum(np.vecdot(axis, gap), 1e-12)
+
+
 def _valleys(
-    parts: Mixtures,
-    groups: Mixtures,
-    owner: Int[np.ndarray, "S H"],
-    pairs: tuple[Int[np.ndarray, " P"], ...],
-) -> tuple[Float[np.ndarray, " P"], ...]:
-    """The falls a and b, and the squared distance, for each (draw, group, other group).
+    parts: Mixtures, groups: Mixtures, owner: Int[np.ndarray, "S H"], pairs: Pairs
+) -> tuple[Float[np.ndarray, " P"], Float[np.ndarray, " P"]]:
+    """The falls a and b of each pair.
 
     ``owner`` is the group of each of the ``parts``, and ``groups`` holds their moments.
     """
     draw, first, second = pairs
-    origin = groups.means[draw, first]
-    gap = groups.means[draw, second] - origin
-    spread = groups.covariances[draw, first] + groups.covariances[draw, second]
-    axis = np.linalg.solve(spread, gap[..., None])[..., 0]
-    distance = np.maximum((axis * gap).sum(1), 1e-12)
+    origin, (axis, distance) = groups.means[draw, first], _discriminants(groups, pairs)
     involved = (owner[draw] == first[:, None]) | (owner[draw] == second[:, None])
     pair, slot = np.nonzero(involved & (parts.counts[draw] > 0))
     axis, at = (axis / distance[:, None])[pair], (draw[pair], slot)
@@ -109,7 +118,7 @@ def _valleys(
     left = np.maximum.accumulate(density) - density
     right = np.maximum.accumulate(density[::-1])[::-1] - density
     lowest = (left * right * BETWEEN[:, None]).argmax(0), np.arange(len(draw))
-    return left[lowest], right[lowest], distance
+    return left[lowest], right[lowest]
 
 
 def _remote(parts: Mixtures, least: int) -> Bool[np.ndarray, "S H"]:
@@ -141,36 +150,65 @@ def _pool(groups: Mixtures, draw: np.ndarray, kept: np.ndarray, gone: np.ndarray
     counts[draw, gone] = 0
 
 
-def find_modes(parts: Mixtures, strictness: float = 1.0) -> Modes:
-    """Join each draw's components into clusters, and give strays to the nearest."""
+def _join(parts: Mixtures, strictness: float) -> Modes:
+    """A pair's rank is first bounded by its distance. Its valley is sought only if that leads.
+
+    The nearest pair seldom has a valley, and is then the next to be joined.
+    """
     (count, width), n = parts.counts.shape, int(parts.counts[0].sum())
     groups = Mixtures(*(array.copy() for array in parts))
     owner = np.tile(np.arange(width), (count, 1))
     #: How soon each pair is to be joined, and how far apart it is. Infinite for never.
     rank, distances = np.full((2, count, width, width), np.inf)
+    bounded = np.zeros(rank.shape, bool)
     used, remote = groups.counts > 0, _remote(parts, least_size(n))
-    pairs: tuple[np.ndarray, ...] = np.nonzero(np.triu(used[:, None] & used[..., None], 1))
-    while len(pairs[0]):
-        draw, first, second = pairs
-        a, b, distance = _valleys(parts, groups, owner, pairs)
+
+    def measure(draw: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
+        if not len(draw):
+            return
+        a, b = _valleys(parts, groups, owner, (draw, first, second))
         smaller = np.minimum(groups.counts[draw, first], groups.counts[draw, second])
         weight = np.sqrt(a * b) * np.maximum(smaller, LEAST_SIZE)
         apart = (a + b) / 2 >= strictness * LEAST_DEPTH
         apart &= weight >= strictness * (LEAST_WEIGHT + parts.means.shape[-1])
-        apart |= remote[draw, first] != remote[draw, second]
-        order = np.where(apart, np.inf, np.sqrt(a * b) + 1e-6 * distance)
-        rank[pairs] = rank[draw, second, first] = order
-        distances[pairs] = distances[draw, second, first] = distance
+        rank[draw, first, second] += np.where(apart, np.inf, np.sqrt(a * b))
+        bounded[draw, first, second] = False
 
-        draw = np.flatnonzero(np.isfinite(rank).any((1, 2)))
-        kept, gone = np.divmod(rank[draw].reshape(len(draw), width**2).argmin(1), width)
+    def leading(draw: np.ndarray) -> Pairs:
+        return draw, *np.divmod(rank[draw].reshape(len(draw), width**2).argmin(1), width)
+
+    pairs: Pairs = np.nonzero(np.triu(used[:, None] & used[..., None], 1))
+    while len(pairs[0]):
+        draw, first, second = pairs
+        distances[pairs] = distances[draw, second, first] = _discriminants(groups, pairs)[1]
+        bounded[pairs] = remote[draw, first] == remote[draw, second]
+        rank[pairs] = np.where(bounded[pairs], TIE_BREAK * distances[pairs], np.inf)
+
+        best = leading(draw := np.unique(draw))
+        measure(*(each[bounded[best]] for each in best))
+        doubtful = draw[bounded[leading(draw)]]
+        row, first, second = np.nonzero(bounded[doubtful])
+        measure(doubtful[row], first, second)
+
+        draw, kept, gone = leading(draw[np.isfinite(rank[draw]).any((1, 2))])
         _pool(groups, draw, kept, gone)
         owner[draw] = np.where(owner[draw] == gone[:, None], kept[:, None], owner[draw])
         rank[draw, gone] = rank[draw, :, gone] = np.inf
+        bounded[draw, gone] = bounded[draw, :, gone] = False
         row, other = np.nonzero((groups.counts[draw] > 0) & (np.arange(width) != kept[:, None]))
-        pairs = (draw[row], kept[row], other)
+        pairs = (draw[row], np.minimum(kept[row], other), np.maximum(kept[row], other))
 
     real = groups.counts >= np.minimum(least_size(n), groups.counts.max(1, keepdims=True))
     nearest = np.where(real[:, None], distances, np.inf).argmin(-1)
     cluster = np.take_along_axis(np.where(real, np.arange(width), nearest), owner, 1)
     return Modes(cluster, used & ~np.take_along_axis(real, owner, 1))
+
+
+def find_modes(parts: Mixtures, strictness: float = 1.0) -> Modes:
+    """Join each draw's components into clusters, and give strays to the nearest."""
+    used, draw = parts.counts > 0, np.arange(len(parts.counts))[:, None]
+    slots = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(1).max()]
+    found = _join(Mixtures(*(array[draw, slots] for array in parts)), strictness)
+    cluster, stray = np.zeros(used.shape, int), np.zeros(used.shape, bool)
+    cluster[draw, slots], stray[draw, slots] = slots[draw, found.cluster], found.stray
+    return Modes(cluster * used, stray)

@@ -1,8 +1,10 @@
 """One partition from many sampled ones, and each subject's place in it.
 
 Binder's loss needs only sums of the similarity matrix over clusters. That matrix is AA'/S for
-the sparse indicator A of every draw's clusters, so it is never formed unless it is asked for.
+the sparse indicator A of every draw's clusters, so it is formed only for a small cohort.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -13,6 +15,9 @@ from .modes import least_size
 MOST_DRAWS = 1000
 MOST_ENTRIES = 10_000_000
 N_CANDIDATES = 24
+#: Up to this many subjects, products with the similarity matrix are quicker than those with A.
+MOST_DENSE = 700
+ENTRIES_AT_ONCE = 250_000
 #: At least so many candidates are refined, and more while that reads fewer entries than this.
 LEAST_REFINED, REFINED_ENTRIES = 3, 1_000_000
 
@@ -38,14 +43,43 @@ def _one_hot(labels: Labels, width: int) -> Float[np.ndarray, "N K"]:
     return np.eye(width)[labels]
 
 
+def _chunks(draws: LabelDraws, least: int = 1) -> list[LabelDraws]:
+    count = max(ENTRIES_AT_ONCE // max(draws.shape[1], 1), least)
+    return [draws[first : first + count] for first in range(0, max(len(draws), 1), count)]
+
+
+def _sizes(draws: LabelDraws, n_slots: int) -> Int[np.ndarray, "draws H"]:
+    flat = (draws + n_slots * np.arange(len(draws))[:, None]).ravel()
+    return np.bincount(flat, minlength=len(draws) * n_slots).reshape(-1, n_slots)
+
+
+def slot_sizes(draws: LabelDraws, n_slots: int) -> Int[np.ndarray, "draws H"]:
+    """The number of subjects in each slot of each draw."""
+    return np.concatenate([_sizes(chunk, n_slots) for chunk in _chunks(draws)])
+
+
+def _times_together(draws: LabelDraws) -> Float[np.ndarray, "N N"]:
+    together = np.zeros((draws.shape[1],) * 2)
+    for chunk in _chunks(draws, least=64):
+        draw, slot = np.nonzero(_sizes(chunk, int(chunk.max()) + 1))
+        members = (chunk[draw] == slot[:, None]).astype("f4")
+        together += members.T @ members
+    return together
+
+
 def similarity(draws: LabelDraws) -> Float[np.ndarray, "N N"]:
     """The share of draws in which each pair of subjects is together."""
-    together = np.zeros((draws.shape[1],) * 2)
-    for chunk in np.array_split(draws, -(-len(draws) // 64)):
-        members = np.concatenate([np.unique(row)[:, None] == row for row in chunk]).astype("f4")
-        together += members.T @ members
+    together = _times_together(draws)
     together /= len(draws)
     return together
+
+
+def _companions(draws: LabelDraws) -> Callable[[np.ndarray], Float[np.ndarray, "N K"]]:
+    """From groups' indicators to how many of each a subject's cluster holds, over all draws."""
+    if draws.shape[1] <= MOST_DENSE:
+        return _times_together(draws).__matmul__
+    indicator = _indicator(draws)
+    return lambda members: indicator @ (indicator.T @ members)
 
 
 def by_size(labels: Labels) -> Labels:
@@ -58,7 +92,7 @@ def by_size(labels: Labels) -> Labels:
 
 def count_clusters(draws: LabelDraws) -> Int[np.ndarray, " draws"]:
     """The number of clusters in each draw."""
-    return np.array([np.count_nonzero(np.bincount(row)) for row in draws])
+    return np.count_nonzero(slot_sizes(draws, int(draws.max(initial=0)) + 1), axis=1)
 
 
 def median_count(counts: Int[np.ndarray, "..."]) -> int:
@@ -93,19 +127,24 @@ def binder_partition(draws: LabelDraws, most: int | None = None) -> Labels:
     draws = evenly(draws, min(MOST_DRAWS, max(MOST_ENTRIES // draws.shape[1], 100)))
     sizes = count_clusters(draws)
     most = most or int(np.bincount(sizes).argmax())
-    indicator = _indicator(draws)
+    companions, latest = _companions(draws), {}
+
+    def grouped(labels: Labels) -> tuple[Float[np.ndarray, "N K"], ...]:
+        if (key := labels.tobytes()) not in latest:
+            latest.clear()
+            latest[key] = (members := _one_hot(labels, most)), companions(members)
+        return latest[key]
 
     def loss(labels: Labels) -> float:
-        members = _one_hot(labels, most)
-        return (members.sum(0) ** 2).sum() - 2 * ((indicator.T @ members) ** 2).sum() / len(draws)
+        members, together = grouped(labels)
+        return (members.sum(0) ** 2).sum() - 2 * np.vdot(members, together) / len(draws)
 
     def refine(labels: Labels) -> Labels:
         before = loss(labels)
         while True:
-            members = _one_hot(labels, most)
-            together = indicator @ (indicator.T @ members) / len(draws)
+            members, together = grouped(labels)
             # Half the change in loss from joining each cluster, the subject itself left out.
-            cost = members.sum(0) - 2 * together + members
+            cost = members.sum(0) - 2 * (together / len(draws)) + members
             gain = (cost * members).sum(1) - cost.min(1)
             movers = np.argsort(-gain)[: np.count_nonzero(gain > 1e-9)]
             while len(movers):
@@ -130,41 +169,50 @@ def binder_partition(draws: LabelDraws, most: int | None = None) -> Labels:
     return by_size(min(map(refine, starts[:count]), key=loss))
 
 
-def overlaps(draw: Labels, labels: Labels, n_slots: int) -> Int[np.ndarray, "H K"]:
-    """The number of subjects in each slot of one draw and each cluster of ``labels``."""
-    k = int(labels.max()) + 1
-    return np.bincount(draw.astype(int) * k + labels, minlength=n_slots * k).reshape(-1, k)
+def overlaps(
+    draws: Int[np.ndarray, "*draws N"], labels: Labels, n_slots: int
+) -> Int[np.ndarray, "*draws H K"]:
+    """The number of subjects in each slot of a draw and each cluster of ``labels``."""
+    k, chunks = int(labels.max()) + 1, _chunks(draws.reshape(-1, len(labels)))
+    counts = [_sizes(chunk.astype(int) * k + labels, n_slots * k) for chunk in chunks]
+    return np.concatenate(counts).reshape(*draws.shape[:-1], n_slots, k)
 
 
-def leading(draw: Labels, labels: Labels) -> Bool[np.ndarray, " K"]:
+def _is_largest(overlap: Float[np.ndarray, "*draws H K"], axis: int) -> np.ndarray:
+    places = np.arange(overlap.shape[axis]).reshape(-1, *[1] * (-1 - axis))
+    return places == overlap.argmax(axis, keepdims=True)
+
+
+def leading(draws: Int[np.ndarray, "*draws N"], labels: Labels) -> Bool[np.ndarray, "*draws K"]:
     """The groups that have most of their members in slots of which they are the largest part."""
-    overlap = overlaps(draw, labels, int(draw.max()) + 1)
-    return 2 * np.bincount(overlap.argmax(1), overlap.max(1), len(overlap.T)) > overlap.sum(0)
+    overlap = overlaps(draws, labels, int(draws.max()) + 1)
+    return 2 * (overlap * _is_largest(overlap, -1)).sum(-2) > overlap.sum(-2)
 
 
-def match_slots(draw: Labels, labels: Labels, n_slots: int) -> Float[np.ndarray, "H K"]:
-    """``divide`` for the slots of one draw and the clusters of ``labels``."""
-    return divide(overlaps(draw, labels, n_slots))
+def match_slots(
+    draws: Int[np.ndarray, "*draws N"], labels: Labels, n_slots: int
+) -> Float[np.ndarray, "*draws H K"]:
+    """``divide`` for the slots of a draw and the clusters of ``labels``."""
+    return divide(overlaps(draws, labels, n_slots))
 
 
-def divide(overlap: Float[np.ndarray, "H K"]) -> Float[np.ndarray, "H K"]:
+def divide(overlap: Float[np.ndarray, "*draws H K"]) -> Float[np.ndarray, "*draws H K"]:
     """How each slot divides among the clusters that it overlaps. Empty slots get zeros.
 
     A slot stands for the clusters that have most of their members in it, in proportion if there
     are several. A slot that stands for none goes to the cluster it overlaps most.
     """
-    weights = overlap * (np.arange(len(overlap))[:, None] == overlap.argmax(0))
-    spare = weights.sum(1) == 0
-    weights[spare] = (overlap * (np.arange(len(overlap.T)) == overlap.argmax(1)[:, None]))[spare]
-    return weights / np.maximum(weights.sum(1, keepdims=True), 1e-300)
+    weights = overlap * _is_largest(overlap, -2)
+    weights = np.where(weights.any(-1, keepdims=True), weights, overlap * _is_largest(overlap, -1))
+    return weights / np.maximum(weights.sum(-1, keepdims=True), 1e-300)
 
 
 def membership(draws: LabelDraws, labels: Labels) -> Float[np.ndarray, "N K"]:
     """The probability that each subject is in each cluster of ``labels``."""
-    n_slots = int(draws.max()) + 1
     total = np.zeros((len(labels), labels.max() + 1))
-    for draw in draws:
-        total += match_slots(draw, labels, n_slots)[draw]
+    for chunk in _chunks(draws):
+        indicator, n_slots = _indicator(chunk), int(chunk.max()) + 1
+        total += indicator @ match_slots(chunk, labels, n_slots).reshape(-1, total.shape[1])
     return total / total.sum(1, keepdims=True)
 
 

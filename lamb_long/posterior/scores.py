@@ -42,6 +42,7 @@ class Space:
 
     def __init__(self, snapshots: xr.Dataset) -> None:
         self._snapshots = snapshots
+        self._coefficients = snapshots["coefficients"].to_numpy()
         self.scores, self.loadings = aligned_factors(snapshots)
         own = snapshots["effect_variance"].to_numpy().mean(0)
         self._sds = np.sqrt((self.loadings**2).sum(1) + own)[:, None]
@@ -53,7 +54,7 @@ class Space:
         return self.scores @ self._triangle.T
 
     def _loadings_in(self, snapshot: int) -> Float[np.ndarray, "effects d"]:
-        return self._snapshots["coefficients"].to_numpy()[snapshot, :, -self.scores.shape[1] :]
+        return self._coefficients[snapshot, :, -self.scores.shape[1] :]
 
     def place(self, snapshot: int, factors: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
         """Where one snapshot's factors lie, about their mean."""

@@ -5,23 +5,50 @@ import and goes through the quantities one by one, which was much of a small or 
 """
 
 import numpy as np
-from jaxtyping import Float
-from scipy import fft, special, stats
+from jaxtyping import Float, Int
+from scipy import fft, special
 
 Chains = Float[np.ndarray, "quantity chain draw"]
 
 
-def _autocovariance(series: Float[np.ndarray, "*rest n"]) -> Float[np.ndarray, "*rest n"]:
-    n = series.shape[-1]
-    spectrum = fft.rfft(series - series.mean(-1, keepdims=True), 2 * n)
-    return fft.irfft(spectrum.real**2 + spectrum.imag**2)[..., :n] / n
+def _power(series: Float[np.ndarray, "*rest n"]) -> Float[np.ndarray, "*rest n+1"]:
+    spectrum = fft.rfft(series - series.mean(-1, keepdims=True), 2 * series.shape[-1])
+    return spectrum.real**2 + spectrum.imag**2
 
 
-def _normal_scores(chains: Chains) -> Chains:
-    size = chains[0].size
-    ranks = stats.rankdata(chains.reshape(-1, size), axis=1)
-    by_half_rank = special.ndtri((np.arange(2 * size + 1).clip(2) / 2 - 3 / 8) / (size + 1 / 4))
-    return by_half_rank[(2 * ranks).astype(int)].reshape(chains.shape)
+def _autocovariance(power: Float[np.ndarray, "*rest n+1"]) -> Float[np.ndarray, "*rest n"]:
+    n = power.shape[-1] - 1
+    return fft.irfft(power)[..., :n] / n
+
+
+def _normal_scores(
+    ordered: Float[np.ndarray, " all"], places: Int[np.ndarray, " all"], shape: tuple[int, ...]
+) -> Chains:
+    """Those of values that are sorted within each quantity, and came from these flat places."""
+    size = shape[1] * shape[2]
+    by_rank = special.ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
+    sorted_scores, scores = np.tile(by_rank[::2], shape[0]), np.empty(len(ordered))
+    tied = ordered[1:] == ordered[:-1]
+    tied[size - 1 :: size] = False
+    first, last = np.flatnonzero(np.diff(tied, prepend=False, append=False)).reshape(-1, 2).T
+    in_run = np.r_[tied, False] | np.r_[False, tied]
+    sorted_scores[in_run] = np.repeat(by_rank[first % size + last % size], last - first + 1)
+    scores[places] = sorted_scores
+    return scores.reshape(shape)
+
+
+def _bulk_and_folded(chains: Chains) -> tuple[Chains, Chains]:
+    """The normal scores of the draws, and of their distances from the median."""
+    values, size = chains.reshape(len(chains), -1), chains[0].size
+    starts = np.arange(0, chains.size, size)[:, None]
+    places = (values.argsort() + starts).ravel()
+    ordered = values.take(places).reshape(values.shape)
+    far = np.abs(ordered - ordered[:, size // 2 - 1 : size // 2 + 1].mean(1, keepdims=True))
+    outwards = (far.argsort(kind="stable") + starts).ravel()  # It has only two runs to merge.
+    return (
+        _normal_scores(ordered.ravel(), places, chains.shape),
+        _normal_scores(far.take(outwards), places[outwards], chains.shape),
+    )
 
 
 def _r_hat(chains: Chains) -> Float[np.ndarray, " quantity"]:
@@ -32,7 +59,7 @@ def _r_hat(chains: Chains) -> Float[np.ndarray, " quantity"]:
 def _ess(chains: Chains) -> Float[np.ndarray, " quantity"]:
     """Pairs of autocorrelations are summed while they stay positive, and never let rise."""
     count, n_chains, n = chains.shape
-    covariance = _autocovariance(chains).mean(1)
+    covariance = _autocovariance(_power(chains).mean(1))
     total = covariance[:, :1] + chains.mean(-1).var(-1, ddof=1, keepdims=True)
     correlation = 1 - (covariance[:, :1] * n / (n - 1) - covariance) / total
     correlation[:, 0], n_pairs = 1, (n - 1) // 2
@@ -50,8 +77,7 @@ def r_hat_and_ess(chains: Chains) -> Float[np.ndarray, "2 quantity"]:
     """The rank-normalised split R-hat, which one chain does not have, and the bulk ESS."""
     half = chains.shape[-1] // 2
     halves = np.concatenate([chains[..., :half], chains[..., -half:]], axis=1)
-    scores = _normal_scores(halves)
-    folded = _normal_scores(np.abs(halves - np.median(halves, (1, 2), keepdims=True)))
+    scores, folded = _bulk_and_folded(halves)
     with np.errstate(all="ignore"):
         r_hat = np.fmax(_r_hat(scores), _r_hat(folded))
         # Chains stuck at different constants divide by rounding error.
@@ -62,7 +88,7 @@ def r_hat_and_ess(chains: Chains) -> Float[np.ndarray, "2 quantity"]:
 def _variance_of_mean(series: Float[np.ndarray, "*rest n"]) -> Float[np.ndarray, "*rest"]:
     """From the autocovariances, summed while adjacent pairs stay positive (Geyer 1992)."""
     n = series.shape[-1]
-    covariance = _autocovariance(series)[..., : n // 2 * 2]
+    covariance = _autocovariance(_power(series))[..., : n // 2 * 2]
     pairs = covariance[..., ::2] + covariance[..., 1::2]
     total = 2 * (pairs * np.logical_and.accumulate(pairs > 0, -1)).sum(-1) - covariance[..., 0]
     return np.maximum(total, covariance[..., 0]) / n
@@ -73,6 +99,6 @@ def geweke(series: Float[np.ndarray, "*rest n"]) -> Float[np.ndarray, "*rest"]:
     n = series.shape[-1]
     first, last = series[..., : n // 10], series[..., n // 2 :]
     # Under stationarity both share one autocovariance, which the longer part estimates better.
-    rescaled = _variance_of_mean(last) * last.shape[-1] / first.shape[-1]
-    variance = np.maximum(_variance_of_mean(first), rescaled) + _variance_of_mean(last)
+    late = _variance_of_mean(last)
+    variance = np.maximum(_variance_of_mean(first), late * last.shape[-1] / first.shape[-1]) + late
     return (first.mean(-1) - last.mean(-1)) / np.sqrt(np.where(variance > 0, variance, np.nan))

@@ -4,7 +4,7 @@ A simulated cloud has the observed one's size and covariance. Along one or two a
 shape. Across those, its points are as far out as the observed ones, so it has the same tails.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -63,10 +63,17 @@ class Comparison:
         self, points: Points, least: int, sides: Bool[np.ndarray, " n"] | None = None
     ) -> None:
         white, self._sds = principal_components(points)
-        self._white, self._least, self._sides = white.T, least, sides
+        self._points, self._white, self._least, self._sides = points, white.T, least, sides
         self._count = int(np.clip(ENTRIES // max(white.size, 1), LEAST_SIMULATED, MOST_SIMULATED))
         most = min(len(self._sds), max(len(points) // 4, 2))
         self._sizes = sorted({size for size in (1, 2, 4, most) if 0 < size <= most})
+        self._flat: list[Float[np.ndarray, "sizes simulated"]] = []
+
+    def between(self, sides: Bool[np.ndarray, " n"]) -> "Comparison":
+        """The same cloud with other ``sides``. The two simulate their flat populations once."""
+        other = Comparison(self._points, self._least, sides)
+        other._flat = self._flat
+        return other
 
     @cached_property
     def _lines(self) -> list[Line]:
@@ -90,12 +97,13 @@ class Comparison:
             across -= axes @ (axes.T @ across)
             if d - k > 1:  # Along a single line, the distances alone would copy any gap.
                 across *= radius / np.linalg.norm(across, axis=1, keepdims=True)
-            along = stats.zscore(shape(rng.random((len(across), k, n))), axis=-1)
+            along = shape(rng.random((len(across), k, n)))
+            along = (along - along.mean(-1, keepdims=True)) / along.std(-1, keepdims=True)
             clouds = self._sds[:, None] * (across + axes @ along)
             clouds -= clouds.mean(-1, keepdims=True)
             variances, turn = np.linalg.eigh(clouds @ clouds.mT / n)
             white = turn.mT @ clouds / np.sqrt(np.maximum(variances, 1e-300))[..., None]
-            values.append(measure(white[:, ::-1]))
+            values.append(measure(white[:, ::-1].astype(np.float32)))
         return np.concatenate(values, axis=-1)
 
     def _axis(self, line: Line) -> Float[np.ndarray, "d 1"]:
@@ -108,9 +116,10 @@ class Comparison:
     @cached_property
     def _weights(self) -> Float[np.ndarray, "sizes 1+simulated"]:
         """The valley in each subspace: the observed one, then those of flat populations."""
-        leading = np.eye(len(self._sds))[:, :2]
-        simulated = self._simulate(leading, flat, self._valleys, self._count)
-        return np.c_[valley_weight(np.array(self._lines), self._least), simulated]
+        if not self._flat:
+            leading = np.eye(len(self._sds))[:, :2]
+            self._flat.append(self._simulate(leading, flat, self._valleys, self._count))
+        return np.c_[valley_weight(np.array(self._lines), self._least), self._flat[0]]
 
     @cached_property
     def _ranks(self) -> Float[np.ndarray, "sizes 1+simulated"]:
@@ -134,17 +143,31 @@ class Comparison:
         order = first + second / (2 + self._count)
         return float(np.mean(order <= order[0]))
 
+    def mixture_bounds(self) -> Iterator[float]:
+        """Rising lower bounds on ``mixture_p_value``, each dearer than the last. It ends them."""
+        if not self._sizes:
+            yield 1.0
+            return
+        yield 1 / (1 + self._count)
+        yield self._flat_p_value
+        yield max(self._flat_p_value, self._fitted_p_value)
+
+    def _gains_as_much(self, shape: Shape) -> float:
+        gains = self._simulate(self._axis(self._line), shape, mixture_gain, self._count)
+        return float(1 + np.sum(gains >= mixture_gain(self._white[None])[0])) / (1 + self._count)
+
     @cached_property
+    def _flat_p_value(self) -> float:
+        return self._gains_as_much(flat)
+
+    @cached_property
+    def _fitted_p_value(self) -> float:
+        return self._gains_as_much(log_concave(self._line))
+
+    @property
     def mixture_p_value(self) -> float:
         """The share of flat, or else of fitted, populations in which a mixture gains as much."""
-        if not self._sizes:
-            return 1.0
-        seen = mixture_gain(self._white[None])[0]
-        counts = [
-            np.sum(self._simulate(self._axis(self._line), shape, mixture_gain, self._count) >= seen)
-            for shape in (flat, log_concave(self._line))
-        ]
-        return float(1 + max(counts)) / (1 + self._count)
+        return max(self.mixture_bounds())
 
     def power(self, distance: float, level: float) -> float:
         """How often two equal groups so many sds apart would show a valley, in any direction."""

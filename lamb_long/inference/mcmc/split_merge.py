@@ -68,8 +68,8 @@ class _Variates(NamedTuple):
         return cls(anchors, axes, scans, rescales < 0.5, np.log1p(-threshold))
 
 
-def _sum_up(points: Float[np.ndarray, "B N d+1"], members: Bool[np.ndarray, "B N"]) -> np.ndarray:
-    return (points * members[..., None]).mT @ points
+def _sum_up(points: Float[np.ndarray, "*B N d+1"], members: Bool[np.ndarray, "*B N"]) -> np.ndarray:
+    return np.multiply(points.mT, members[..., None, :], order="C") @ points
 
 
 def _within(sums: Sums) -> Float[np.ndarray, "B d"]:
@@ -198,8 +198,8 @@ def split_merge(
     variates = [np.stack(each) for each in zip(*drawn, strict=True)]
     points, labels = np.dstack([chains.factors, np.ones((count, n))]), chains.labels.copy()
     sums = np.zeros((count, n_slots, d + 1, d + 1))
-    for slot in np.unique(labels):
-        sums[:, slot] = _sum_up(points, labels == slot)
+    used = np.flatnonzero(np.bincount(labels.ravel()))
+    sums[:, used] = _sum_up(points[:, None], labels[:, None] == used[:, None])
     scale, accepted = np.ones((count, d)), np.zeros(count)
     waiting = np.ones((count, n_proposals), bool)
     while waiting.any():
