@@ -7,6 +7,7 @@ from typing import Any
 from ...data import Panel
 from ...kernels.mcmc.chain import BLOCK_LENGTH
 from ...kernels.model.arrays import Model
+from ...model.hazard import with_event
 from ...model.packing import pack, with_factors
 from ...model.padding import Capacity, count_work
 from ...options import MOST_THIN, Settings
@@ -49,7 +50,7 @@ class SamplerRun:
         self._checked: Posterior | None = None
 
         capacity, adapting = Capacity.of(panel), settings.num_warmup
-        model = pack(panel, settings.priors, capacity=capacity)
+        model = with_event(pack(panel, settings.priors, capacity=capacity), panel)
         positions: list[Progress]
         if earlier:
             positions = [Progress(*end) for end in earlier]
