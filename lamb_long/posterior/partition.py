@@ -127,7 +127,8 @@ def binder_partition(draws: LabelDraws, most: int | None = None) -> Labels:
     draws = evenly(draws, min(MOST_DRAWS, max(MOST_ENTRIES // draws.shape[1], 100)))
     sizes = count_clusters(draws)
     most = most or int(np.bincount(sizes).argmax())
-    companions, latest = _companions(draws), {}
+    companions = _companions(draws)
+    latest: dict[bytes, tuple[np.ndarray, ...]] = {}
 
     def grouped(labels: Labels) -> tuple[Float[np.ndarray, "N K"], ...]:
         if (key := labels.tobytes()) not in latest:

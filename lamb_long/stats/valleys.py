@@ -112,7 +112,7 @@ def valley_weight(lines: Lines, least: int) -> Float[np.ndarray, " batch"]:
 
 def mixture_gain(clouds: Clouds) -> Float[np.ndarray, " batch"]:
     """The log likelihood that two normals, each with its own covariance, gain over one."""
-    count, d, n = clouds.shape
+    d, n = clouds.shape[1:]
     squares = (clouds**2).sum(1, keepdims=True)
     starts = [clouds[:, :3] > 0, squares > np.median(squares, axis=-1, keepdims=True)]
     lean, rows = _leans(np.concatenate(starts, 1), clouds), _with_ones(clouds)
