@@ -17,6 +17,7 @@ from ..data import Panel
 from ..data.messages.phrases import percent
 from ..data.messages.remedies import for_assay, remedy
 from ..data.panel.arrays import Unused
+from ..data.panel.event import Fates
 from ..data.panel.ranges import numeric_covariates
 from ..data.panel.schema import TOTAL, qualified
 from ..data.parsing.values import MAX_LEVELS
@@ -150,13 +151,16 @@ def _prevalent(count: int) -> str:
     return f"See whether the clusters remain in the features that are found most often: {option}."
 
 
-def _attendance(own: _Tallies, labels: Labels, names: pd.Index, of: str) -> Iterator[str]:
-    """Sentences if the clusters follow the gaps or the number of visits."""
+def _attendance(
+    own: _Tallies, labels: Labels, names: pd.Index, of: str, fates: Fates | None
+) -> Iterator[str]:
+    """Sentences if the clusters follow the gaps, or visits that no modelled event has ended."""
     found = _contrast(1 - own.counts.mean(0) / own.visits, labels)
     if found and found.high - found.low >= LEAST_DIFFERENCE:
         told = found.told(f"the share of missing values{of}", names, "%")
         yield f"{told} {_prevalent(len(own.features))}"
-    found = _contrast(own.visits, labels, logged=True)
+    visits = own.visits if fates is None else np.where(fates.cause > 0, np.nan, own.visits)
+    found = _contrast(visits, labels, logged=True)
     if found and found.high >= LEAST_RATIO * found.low:
         yield (
             f"{found.told(f'the number of visits{of}', names)} That may be dropout, or another "
@@ -244,7 +248,7 @@ def describe_artefacts(panel: Panel, labels: Labels, names: pd.Index, guided: bo
         own = _Tallies(part)
         with for_assay(assay):
             told += filter(None, [_amounts(own, labels, names, of)])
-            told += (*_attendance(own, labels, names, of), *_slopes(part, labels))
+            told += (*_attendance(own, labels, names, of, panel.fates), *_slopes(part, labels))
         if found := _contrast(np.sign(own.counts.sum(0), dtype=float), labels):
             told.append(
                 f"The clusters follow who has assay {assay!r} (correlation "

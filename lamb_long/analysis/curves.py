@@ -104,3 +104,12 @@ def log_rank(lives: Lives, labels: Int[np.ndarray, " n"]) -> float:
         return np.nan
     excess = (own.sum(1) - shares @ events) @ axes[:, real]
     return float(stats.chi2.sf(excess**2 @ (1 / sizes[real]), real.sum()))
+
+
+def round_times(first: float, last: float, most: int) -> Float[np.ndarray, " few"]:
+    """At most so many multiples of a round step, after the first time and up to the last."""
+    if last <= first:
+        return np.zeros(0)
+    steps = np.array([1, 2, 5, 10, 20]) * 10 ** np.floor(np.log10((last - first) / (most + 1)))
+    step = steps[np.floor(last / steps) - np.floor(first / steps) <= most][0]
+    return (step * np.arange(np.floor(first / step) + 1, np.floor(last / step) + 1)).round(12)

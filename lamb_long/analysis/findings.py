@@ -19,6 +19,7 @@ from .describing.markers import Markers
 from .describing.misfit import Misfit, find_misfits
 from .describing.subjects import Sample, fit_sample
 from .describing.variance import variance_explained
+from .event import EventFindings, find_event
 from .groupings import describe_groupings, find_groupings
 from .guidance import Names, guide
 from .hierarchy import Tree, check_n_clusters, hierarchy
@@ -123,6 +124,10 @@ class Findings:
     def importance(self) -> pd.DataFrame:
         draws = self.posterior.draws
         return feature_importance(self.panel, draws.snapshots, self.matched)
+
+    @cached_property
+    def event(self) -> EventFindings | None:
+        return find_event(self.clustering, self.cluster_index)
 
     @cached_property
     def sample(self) -> Sample:

@@ -22,6 +22,18 @@ class Clusters(NamedTuple):
     covariances: Float[np.ndarray, "S K d d"]
 
 
+def memberships(clustering: Clustering) -> Iterator[Float[np.ndarray, "N K"]]:
+    """Each subject's share in each reported cluster, in each snapshot. None is ever empty."""
+    snapshots, labels = clustering.posterior.draws.snapshots, clustering.labels
+    identity = np.eye(clustering.n_clusters)
+    for s, draw in enumerate(snapshots["labels"].to_numpy()):
+        if clustering.rule is None:
+            members = match_slots(draw, labels, snapshots.sizes["slot"])[draw]
+        else:
+            members = identity[clustering.placed[s]]
+        yield members + 1e-9 * identity[labels]
+
+
 def describe_clusters(clustering: Clustering) -> Clusters:
     """The reported clusters or groups, in each snapshot.
 
@@ -30,17 +42,11 @@ def describe_clusters(clustering: Clustering) -> Clusters:
     the loose base measure pulls each towards the centre, and stretches it that way.
     """
     draws, labels = clustering.posterior.draws, clustering.labels
-    snapshots, identity = draws.snapshots, np.eye(clustering.n_clusters)
-    if clustering.rule is not None:
-        memberships = (identity[placed] for placed in clustering.placed)
-    elif draws.fused:
-        slots = snapshots["labels"].to_numpy()
-        memberships = (match_slots(draw, labels, snapshots.sizes["slot"])[draw] for draw in slots)
-    else:
-        return _match_components(snapshots, labels)
+    if clustering.rule is None and not draws.fused:
+        return _match_components(draws.snapshots, labels)
     rng, parts = np.random.default_rng(0), []
-    for factors, members in zip(snapshots["factors"].to_numpy(), memberships, strict=True):
-        members = members + 1e-9 * identity[labels]  # so that no group is ever empty
+    each = draws.snapshots["factors"].to_numpy()
+    for factors, members in zip(each, memberships(clustering), strict=True):
         weights = members.T * rng.exponential(size=len(labels))
         weights /= weights.sum(1, keepdims=True)
         means = weights @ factors

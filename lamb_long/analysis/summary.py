@@ -12,6 +12,7 @@ from ..data.messages.phrases import counted, listing, percent, quoted
 from .describing.misfit import describe_misfits, misfit_table
 from .describing.portraits import portraits
 from .display import Block, Bullets, Displayed, Heading
+from .event import describe_hazard
 from .findings import Findings
 from .verdict import describe_rivals, describe_separation, headline
 
@@ -87,6 +88,9 @@ class Summary(Displayed):
             yield describe_clusters(fit)
             yield Heading("Features that separate the clusters (share of variance explained)")
             yield importance_table(fit, N_FEATURES_SHOWN)
+        if fit.event is not None:
+            yield Heading("The event")
+            yield from fit.event._blocks()
         yield Heading("Model")
         yield Bullets(
             (
@@ -188,7 +192,11 @@ def describe_model(fit: Findings, most_names: int) -> list[str]:
     lines = [f"{kind}: {listing(names, most_names)}" for kind, names in groups.items()]
     if schema.covariates:
         lines.append(f"Adjusted for {listing([c.name for c in schema.covariates], most_names)}.")
-    return [*lines, f"{counted(fit.posterior.n_factors, 'latent factor')}."]
+    return [
+        *lines,
+        f"{counted(fit.posterior.n_factors, 'latent factor')}.",
+        *describe_hazard(fit.panel),
+    ]
 
 
 def describe_left_out(excluded: pd.DataFrame, most_names: int) -> Bullets:

@@ -14,7 +14,7 @@ from .groups import with_groups
 
 
 @with_groups
-def inspect(files: opt.Files, columns: opt.Columns, tables: opt.Tables) -> None:
+def inspect(files: opt.Files, columns: opt.Columns, event: opt.Event, tables: opt.Tables) -> None:
     """Show how a file is understood, without fitting it.
 
     \b
@@ -33,7 +33,7 @@ def inspect(files: opt.Files, columns: opt.Columns, tables: opt.Tables) -> None:
     from ..data.overview import overview
 
     data = assays.data_of(files)
-    options = DataOptions(**assays.keywords(data, (), columns, tables))
+    options = DataOptions(**assays.keywords(data, (), columns, tables), **event.keywords())
     typer.echo(overview(build_panel(data, options)))
 
 
@@ -42,6 +42,7 @@ def fit(
     files: opt.Files,
     out: opt.Out,
     columns: opt.Columns,
+    event: opt.Event,
     tables: opt.Tables,
     chains: opt.Chains,
     model: opt.Model,
@@ -51,10 +52,12 @@ def fit(
 
     Writes fit.nc, clusters.csv (id, cluster, probability, outlier) and report.html to --out,
     with CSV tables of the markers, the cohort, the classification, the means and the factors.
+    With --event there are also tables of its incidence and hazard ratios.
 
     \b
     Examples:
       lamb-long fit visits.csv --id id --time day --covariates age,sex --out results
+      lamb-long fit visits.csv --id id --time year --event years,died --out results
       lamb-long fit labs.csv --id id --time date --names-from test --values-from result \\
           --trend spline --num-samples 2000 --checkpoint run.ckpt --out results
     """
@@ -62,6 +65,7 @@ def fit(
 
     data = assays.data_of(files)
     keywords = assays.keywords(data, (), columns, tables) | chains.keywords() | model.keywords()
+    keywords |= event.keywords()
     checkpoint = model.checkpoint and model.checkpoint.expanduser()
     with folders.prepared(out, overwrite, inputs=(*assays.inputs(data, keywords), checkpoint)):
         with resumable([checkpoint]):

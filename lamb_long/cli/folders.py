@@ -24,6 +24,10 @@ MARKERS, DESCRIPTION, CLASSIFICATION, MEANS, VARIANCE = TABLES = (
     "factor_variance.csv",
 )
 RESULTS = (FIT, CLUSTERS, REPORT, *TABLES)
+#: A joint fit has these as well, each with the name of its table in ``Fit.event``.
+EVENT_TABLES = {
+    f"event_{name}.csv": name for name in ("incidence", "survival", "hazard_ratios", "features")
+}
 EFFECTS, OUTCOMES_REPORT = OUTCOMES = ("effects.csv", "outcomes.html")
 LOCK = ".lamb-long.lock"
 #: The lock is held for a few renames, so one that stays this long was left by a killed process.
@@ -62,7 +66,8 @@ def _same(one: Path, other: Path) -> bool:
 
 def _displaced(folder: Path, names: Sequence[str]) -> list[str]:
     """All that must go when these files arrive. Nothing outlives the fit that it describes."""
-    return [*RESULTS, *OUTCOMES] if FIT in names and (folder / FIT).exists() else list(names)
+    replaced = FIT in names and (folder / FIT).exists()
+    return [*RESULTS, *EVENT_TABLES, *OUTCOMES] if replaced else list(names)
 
 
 @contextmanager

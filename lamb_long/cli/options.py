@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from ..errors import InputError
 from . import parsing
 
 
@@ -157,6 +158,50 @@ class Columns:
                 "date_format": _last(self.date_format),
             }
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    """The time to an event that a joint fit models."""
+
+    event: Annotated[
+        Text,
+        text(
+            "Model an event with the features: the columns with the end of follow-up, and with 0 "
+            "for censoring or else the cause.",
+            "TIME,STATUS",
+        ),
+    ] = None
+    entry: Annotated[
+        Text, text("At risk from: a column, a time or first_visit. By default 0.", "START")
+    ] = None
+    event_value: Annotated[Several, text("For other codes: those of the event.", "A,B")] = None
+    censored_value: Annotated[Several, text("For other codes: those of censoring.", "A,B")] = None
+    origin: Annotated[Text, text("The dates that follow-up is counted from.", "COLUMN")] = None
+    event_covariates: Annotated[
+        Several, text("The covariates of the hazard, or none. By default all.", "A,B")
+    ] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """That of `lamb_long.fit`."""
+        covariates = parsing.names(self.event_covariates)
+        given = _given(
+            {
+                "entry": None if self.entry is None else parsing.value(self.entry),
+                "event_value": parsing.names(self.event_value),
+                "censored_value": parsing.names(self.censored_value),
+                "origin": self.origin,
+                "covariates": [] if covariates == ["none"] else covariates,
+            }
+        )
+        if self.event is None and not given:
+            return {}
+        if len(columns := parsing.names([self.event or ""]) or []) != 2:
+            raise InputError(
+                "--event must name the column with the end of follow-up and the one that says how "
+                "it ended, as in --event years,died. A time of entry goes in --entry."
+            )
+        return {"event": {"time": columns[0], "event": columns[1]} | given}
 
 
 @dataclass(frozen=True, kw_only=True)

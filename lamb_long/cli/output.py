@@ -12,7 +12,7 @@ import typer
 from ..errors import InputError
 from ..runtime import termination
 from ..runtime.files import replacing
-from .folders import CLUSTERS, FIT, REPORT, RESULTS, TABLES, draft_in, publish
+from .folders import CLUSTERS, EVENT_TABLES, FIT, REPORT, RESULTS, TABLES, draft_in, publish
 from .tables import descriptions
 
 if TYPE_CHECKING:
@@ -44,6 +44,8 @@ def announce(fit: "Fit", folder: Path) -> None:
     """Print the summary, and where the results are."""
     typer.echo(str(fit.summary()))
     list_results(folder)
+    if fit.event:
+        typer.echo(f"Of the event: {', '.join(EVENT_TABLES)}")
 
 
 def list_results(folder: Path) -> None:
@@ -54,16 +56,17 @@ def list_results(folder: Path) -> None:
 @contextmanager
 def _published(fit: "Fit", draft: Path, overwrite: bool) -> Iterator[None]:
     """Publish the draft's fit however the block ends."""
+    names = (*RESULTS, *(EVENT_TABLES if fit._panel.schema.event else ()))
     try:
         yield
     except BaseException as error:
         if (draft / FIT).exists():
-            publish(draft, RESULTS, overwrite)
+            publish(draft, names, overwrite)
             error.add_note(_saved_in(draft.parent))
         else:  # The folder has just been removed.
             error.add_note(_save_elsewhere(fit))
         raise
-    publish(draft, RESULTS, overwrite)
+    publish(draft, names, overwrite)
 
 
 def _saved_in(folder: Path) -> str:

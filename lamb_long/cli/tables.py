@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from .folders import CLASSIFICATION, DESCRIPTION, MARKERS, MEANS, VARIANCE
+from .folders import CLASSIFICATION, DESCRIPTION, EVENT_TABLES, MARKERS, MEANS, VARIANCE
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,3 +27,5 @@ def descriptions(fit: "Fit") -> Iterator[tuple[str, "pd.DataFrame"]]:
     findings, features = fit._findings, range(len(fit._panel.schema.features))
     yield MEANS, sample_means(findings.sample, findings.cluster_index, features)
     yield VARIANCE, fit.variance_explained.reset_index(allow_duplicates=True)
+    for file, name in EVENT_TABLES.items() if fit.event else ():
+        yield file, getattr(fit.event, name)

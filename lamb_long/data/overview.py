@@ -27,6 +27,14 @@ def overview(panel: Panel) -> str:
     if terms := schema.baseline + schema.varying:
         records = [(term.name, term.center, term.scale) for term in terms]
         lines += ["", _text(pd.DataFrame(records, columns=["covariate", "mean", "spread"]))]
+    if (event := schema.event) and (fates := panel.fates):
+        events = zip(event.causes, np.bincount(fates.cause)[1:].tolist(), strict=True)
+        lines += [
+            "",
+            f"Follow-up     {fates.known.sum():,} subjects, from {event.knots[0]:.6g} to "
+            f"{event.knots[-1]:.6g}{unit}",
+            f"Events        {', '.join(f'{count:,} of {cause}' for cause, count in events)}",
+        ]
     left_out = [
         f"{len(group):,} {kind}{'s' if len(group) > 1 else ''} ({reason}): "
         + (listing(group["name"].tolist(), 20) if kind == "row" else quoted(group["name"], 20))

@@ -5,17 +5,20 @@ in each piece of follow-up. That is a Poisson feature with one random effect, wh
 are the pieces and whose time-varying effects are the baseline's steps δ. Its ω is held.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
+from scipy import special
 
 from ..data import Panel, Schema
 from ..data.panel.event import Event, Fates
 from ..kernels.model.arrays import Chunks, Group, Model
 from ..kernels.model.hazard import Hazard
 from ..kernels.model.state import Effects
+from .elementwise import hermite_nodes
 from .host import as_field, zeros
 from .padding import resize
 
@@ -24,6 +27,8 @@ FRAILTY_SD = 0.1
 #: The prior sd of the log baseline's step from piece to piece, as a share of a fixed effect's.
 STEP_SCALE = 0.3
 N_START_STEPS = 20
+#: Quadrature over the causes' log hazards has about this many nodes, and at most so many a cause.
+N_NODES, MOST_NODES = 150, 24
 
 
 def steps(event: Event) -> Float[np.ndarray, "pieces steps"]:
@@ -129,6 +134,28 @@ class Hazards(NamedTuple):
         linear = linear + covariates @ self.covariate_effects[snapshot].T
         exposure = self.event.exposure(-np.inf, np.ravel(times))
         return np.exp(linear)[..., None] * (self.baseline[snapshot] @ exposure.T)
+
+    def log_likelihood(
+        self,
+        snapshot: int,
+        mean: Float[np.ndarray, "*k N d"],
+        covariance: Float[np.ndarray, "*k N d d"],
+        covariates: Float[np.ndarray, "N p"],
+        fates: Fates,
+    ) -> Float[np.ndarray, "*k N"]:
+        """The log density of each subject's follow-up, with normal factors integrated out."""
+        rows, count = self.loadings[snapshot], len(self.event.causes)
+        baseline = self.baseline[snapshot] * np.exp(-(FRAILTY_SD**2) / 2)
+        root = np.linalg.cholesky(rows @ covariance @ rows.T + FRAILTY_SD**2 * np.eye(count))
+        each = int(np.clip(N_NODES ** (1 / count), 3, MOST_NODES))
+        nodes, weights = (np.array([*product(x, repeat=count)]) for x in hermite_nodes(each))
+        centre = mean @ rows.T + covariates @ self.covariate_effects[snapshot].T
+        linear = centre[..., None] + root @ nodes.T
+        had = fates.cause[:, None] == np.arange(1, count + 1)
+        at_end = np.log(baseline[:, self.event.piece(fates.end)].T)
+        expected = np.nan_to_num(self.event.exposure(fates.entry, fates.end)) @ baseline.T
+        terms = had[..., None] * (at_end[..., None] + linear) - expected[..., None] * np.exp(linear)
+        return special.logsumexp(terms.sum(-2), -1, weights.prod(1))
 
     def incidence(
         self,

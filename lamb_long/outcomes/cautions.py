@@ -14,6 +14,8 @@ from ..data.outcomes.follow_up import LEAST_SUBJECTS, RARE
 from ..data.table import tidy
 
 MOST_CODES = 50
+#: A column repeats another if it agrees with it to this degree.
+NEARLY_ALL = 0.98
 _PLACES = re.compile(
     r"(.*[^a-z])?(site|cent(er|re)|clinic|hospital|batch|plate|region|country|race|ethnicity|arm)"
     r"[^a-z]?(id|no|num|number|code)?"
@@ -31,8 +33,29 @@ def _shares_found(panel: Panel, values: Float[np.ndarray, " N"]) -> Float[np.nda
     return np.where(seen >= LEAST_SUBJECTS, same / np.maximum(seen, 1), 0)
 
 
+def circular_event(panel: Panel, name: str, values: Float[np.ndarray, " N"]) -> list[str]:
+    """A caution if a column holds the times or the causes of a joint fit's own event."""
+    if (event := panel.schema.event) is None or panel.fates is None:
+        return []
+    both = panel.fates.known & ~np.isnan(values)
+    own, (_, end, cause) = values[both], panel.fates.take(both)
+    same = tidy(name) in map(tidy, (*event.time, event.status))
+    if not same and len(own) >= LEAST_SUBJECTS and np.ptp(own):
+        timed = np.ptp(end) and stats.spearmanr(own, end).statistic > NEARLY_ALL
+        decided = pd.crosstab(cause, own).max(axis=1).sum() > NEARLY_ALL * len(own)
+        varied = np.unique(own, return_counts=True)[1].max() < NEARLY_ALL * len(own)
+        same = bool(timed or (decided and varied))
+    return [
+        f"{name!r} belongs to the event that this joint fit models, which helped to form the "
+        "clusters. So the comparison is circular, and its tests and intervals do not hold. See "
+        "fit.event, or compare new subjects with fit.apply."
+    ] * same
+
+
 def circular(panel: Panel, name: str, values: Float[np.ndarray, " N"]) -> list[str]:
     """A caution if the clusters were made from a column, under its own name or another."""
+    if of_event := circular_event(panel, name, values):
+        return of_event
     names, what = [tidy(feature.name) for feature in panel.schema.features], "is a feature"
     if tidy(name) not in names:
         found = _shares_found(panel, values) >= 0.9

@@ -19,6 +19,7 @@ from ..data.parsing.placeholders import doubt_codes
 from ..data.table import tidy
 from ..errors import InputError
 from .association import MOST_LEVELS, independence_test, is_numeric
+from .cautions import circular_event
 
 MOST_FEATURES_SHOWN = 40
 
@@ -218,7 +219,8 @@ def describe_cohort(
         variable for variable in fitted_covariates(panel) if tidy(variable.name) not in given
     ]
     copies = [variable.name for variable in others if _is_feature(variable, features, fitted)]
-    tests = {v.name: _p_value(v, labels) for v in others if v.name not in copies}
+    ended = [v.name for v in others if circular_event(panel, v.name, v.values)]
+    tests = {v.name: _p_value(v, labels) for v in others if v.name not in copies + ended}
     p_values = pd.Series(tests, dtype=float, name="p_value").rename_axis("variable").dropna()
     features = [feature for feature in features if tidy(feature.name) not in given]
     groups = [np.arange(len(labels)), *(np.flatnonzero(labels == k) for k in range(len(names)))]
@@ -232,6 +234,7 @@ def describe_cohort(
     key = "Features are at each subject's first measurement. " * (panel.schema.time is not None)
     key += "The features define the clusters, so they are not tested"
     key += f", and nor is {quoted(copies)}, which repeats one." if copies else "."
+    key += f" So does the fit's event, and there is no test of {quoted(ended)}." * bool(ended)
     if len(p_values):
         texts = p_values.map(lambda p: p_text(p)[2:].removeprefix("= ").replace(" ", ""))
         cells["p"] = cells["variable"].map(texts).mask(cells["variable"].duplicated()).fillna("")

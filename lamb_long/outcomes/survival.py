@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..analysis.curves import Lives, curves, log_rank
+from ..analysis.curves import Lives, curves, log_rank, round_times
 from ..analysis.display import Block, Displayed, p_text, significant
 from ..data.messages.remedies import remedy
 from ..data.outcomes.columns import Outcomes
@@ -16,6 +16,7 @@ from ..data.outcomes.events import COMPETING, EVENT
 from ..data.outcomes.follow_up import FollowUp
 from ..data.reading.options import as_list
 from ..errors import InputError
+from .cautions import circular_event
 from .effects import Effects
 from .inputs import Cohort, Request, check_choice
 from .methods import LEVEL
@@ -113,15 +114,6 @@ class Survival(Displayed):
         yield from self.effects._blocks(self.notes, self._checks())
 
 
-def round_times(first: float, last: float, most: int) -> Float[np.ndarray, " few"]:
-    """At most so many multiples of a round step, after the first time and up to the last."""
-    if last <= first:
-        return np.zeros(0)
-    steps = np.array([1, 2, 5, 10, 20]) * 10 ** np.floor(np.log10((last - first) / (most + 1)))
-    step = steps[np.floor(last / steps) - np.floor(first / steps) <= most][0]
-    return (step * np.arange(np.floor(first / step) + 1, np.floor(last / step) + 1)).round(12)
-
-
 def _chosen_times(risk_at: object, lives: Lives) -> Float[np.ndarray, " few"]:
     if risk_at is None:
         return round_times(max(lives.entries.min(), 0), np.quantile(lives.times, 0.95), N_TIMES)
@@ -188,6 +180,8 @@ def compare_survival(
         COMPETING in follow_up.causes[used],
     )
     lives, drawn, notes = {}, {}, [*follow_up.notes]
+    ends = np.where(follow_up.known, follow_up.times, np.nan)
+    notes += circular_event(cohort.panel, follow_up.columns[0], ends)
     for k, name in enumerate(cohort.names.tolist()):
         if (own := used & (cohort.labels == k)).any():
             lives[name] = everyone.take(own)

@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from ..analysis.describing.profiles import leading_markers
 from ..analysis.describing.residuals import sample_means
 from ..analysis.estimates import check_count
+from ..analysis.event import EventFindings
 from ..analysis.findings import Findings
 from ..analysis.refits import Stability
 from ..analysis.trajectories import choose_features, reported_levels, trajectories
@@ -20,9 +21,10 @@ from ..outcomes.association import Association
 from ..outcomes.effects import Effects
 from ..outcomes.survival import Survival
 from . import checks, clusters, factors, fitted, forest, heatmap
+from . import event as event_plots
 from . import features as feature_plots
 from .canvas import Canvas, GivenAxes, NewFigure, check_panels, cluster_keys
-from .style import numbers
+from .style import numbers, plain
 
 Names = str | Iterable[str] | None
 
@@ -235,6 +237,44 @@ class Plots:
         checks.at_risk(below, above, result)
         sizes = result.table["subjects"].items()
         return canvas.with_legend(cluster_keys(result.effects._clusters, sizes))
+
+    def _event(self) -> EventFindings:
+        if self._fit.event is None:
+            raise InputError(
+                "This fit has no event. Fit with event=, or plot the result of fit.survival with "
+                "fit.plot.survival."
+            )
+        return self._fit.event
+
+    def event(self, *, incidence: bool | None = None, ax: GivenAxes = None) -> Figure:
+        """A joint fit's survival by cluster, over the Kaplan-Meier curves of those labels.
+
+        There is a panel for each cause's ``incidence`` if that is asked for, or if causes compete.
+        """
+        found, k = self._event(), self._fit.clustering.n_clusters
+        causes = found._event.causes
+        rising = len(causes) > 1 if incidence is None else incidence
+        count = len(causes) if rising else 1
+        canvas = Canvas(self._new, ax, count, (6.5, 3.6) if count == 1 else (4.4, 3.4), 2)
+        for c, panel in enumerate(canvas.axes):
+            table, name, label = found.survival, "survival", "Probability of no event"
+            if rising:
+                table, name = found.incidence[found.incidence["cause"] == causes[c]], "incidence"
+                label = f"Cumulative incidence of\n{plain(causes[c])}"
+            event_plots.chances(panel, table, list(found._lives[c * k : (c + 1) * k]), name)
+            panel.set(xlabel=plain(found._axis.label), ylabel=label)
+        return canvas.with_legend([*self._keys(), *event_plots.keys(rising)])
+
+    def hazard_ratios(self, top: int = 12, *, ax: GivenAxes = None) -> Figure:
+        """For each cause of a joint fit's event, the ``top`` rows of ``fit.event.features``."""
+        found, most = self._event(), check_count("top", top)
+        causes = found._event.causes
+        rows = min(most, len(found.features) // len(causes))
+        canvas = Canvas(self._new, ax, len(causes), (4.6, 0.7 + 0.24 * rows), 2)
+        for panel, cause in zip(canvas.axes, causes, strict=True):
+            own = found.features[found.features["cause"] == cause]
+            event_plots.ratios(panel, own.head(most), cause)
+        return canvas.figure
 
     def forest(self, result: Association | Survival | Effects, *, ax: Axes | None = None) -> Figure:
         """The effects in a ``result`` of ``fit.association``, ``survival`` or ``predictors``."""

@@ -7,10 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Affine2DBase, ScaledTranslation, blended_transform_factory
 
+from ..analysis.curves import round_times
 from ..analysis.display import p_text, significant
 from ..analysis.refits import Stability
 from ..data.outcomes.events import CENSORED
-from ..outcomes.survival import Survival, round_times
+from ..outcomes.survival import Survival
 from .style import DARK, LIGHT, cluster_axis, colour, numbers, plain
 
 #: More marks of censoring than this would hide a curve.

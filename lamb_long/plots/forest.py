@@ -14,7 +14,7 @@ MOST_ROWS = 60
 WIDEST = 1e4
 
 
-def _scale(ax: Axes, table: pd.DataFrame, measure: str) -> None:
+def scale_axis(ax: Axes, table: pd.DataFrame, measure: str) -> None:
     """A linear axis about 0, or a logarithmic one about 1."""
     ax.axvline(0 if measure == DIFFERENCE else 1, color=LIGHT, linewidth=1, zorder=0)
     if measure == DIFFERENCE:
@@ -36,7 +36,7 @@ def forest(ax: Axes, effects: Effects) -> None:
     table = effects.table.head(MOST_ROWS)
     terms, clusters = (table.index.get_level_values(name) for name in ("term", "cluster"))
     places = np.arange(len(table)) + 0.4 * pd.factorize(terms)[0]
-    _scale(ax, table, effects.measure)
+    scale_axis(ax, table, effects.measure)
     number = numbers(effects._clusters)
     for y, k, row in zip(places, clusters, table.itertuples(), strict=True):
         ax.plot([row.lower, row.upper], [y, y], color=colour(number[k]), linewidth=2)

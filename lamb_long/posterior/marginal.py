@@ -8,6 +8,7 @@ from scipy import special
 from ..data import Panel
 from ..kernels.model.marginal import cluster_likelihood
 from ..model import elementwise
+from ..model.hazard import Hazards
 from ..model.layout import lay_out
 from ..model.packing import log_jacobian, standardised
 from .fitted import Posterior
@@ -28,8 +29,21 @@ def _constants(panel: Panel, snapshots: xr.Dataset) -> Float[np.ndarray, "S N"]:
     return total.T
 
 
+def _follow_up(mixtures: Predictor, panel: Panel) -> Float[np.ndarray, "#S #H N"]:
+    """The log density of a joint fit's event, given the measurements and each component."""
+    if panel.fates is None:
+        return np.zeros((1, 1, len(panel.ids)))
+    hazards, parts, first = Hazards.of(mixtures.snapshots, panel.schema), [], 0
+    for some in mixtures.posteriors(panel):
+        chosen = np.arange(first, first := first + len(some.ids))
+        known = panel.baseline[chosen], panel.fates.take(chosen)
+        normals = enumerate(zip(some.factor_mean, some.factor_covariance, strict=True))
+        parts.append([hazards.log_likelihood(s, *normal, *known) for s, normal in normals])
+    return np.concatenate(parts, axis=-1)
+
+
 def subject_log_likelihood(posterior: Posterior, snapshots: xr.Dataset) -> Float[np.ndarray, "S N"]:
-    """The log density of each subject's measurements as they were given, in each snapshot.
+    """The log density of each subject's measurements as given, and any event, in each snapshot.
 
     A component's weight is its number of other subjects, and a new one's is the concentration. That
     is the Dirichlet process's rule given the others' labels, which is what leaving one out needs:
@@ -37,11 +51,11 @@ def subject_log_likelihood(posterior: Posterior, snapshots: xr.Dataset) -> Float
     """
     mixtures, panel = Predictor.of_components(posterior, snapshots), posterior.panel
     labels, slots, first = snapshots["labels"].to_numpy(), largest_slots(snapshots)[0], 0
-    values = _constants(panel, snapshots)
+    values, events = _constants(panel, snapshots), _follow_up(mixtures, panel)
     for some, given in mixtures.batches(cluster_likelihood, panel, mixtures.weights.size):
         chosen = slice(first, first := first + len(some.ids))
         own = labels[:, None, chosen] == slots[..., None]
         weights = mixtures.weights - np.pad(own, ((0, 0), (0, 1), (0, 0)))
-        logits = np.where(weights > 0, given[..., : len(some.ids)], -np.inf)
+        logits = np.where(weights > 0, given[..., : len(some.ids)] + events[..., chosen], -np.inf)
         values[:, chosen] += special.logsumexp(logits, 1, weights / weights.sum(1, keepdims=True))
     return values

@@ -12,6 +12,7 @@ from ..analysis.summary import N_NAMES_SHOWN
 from ..data import Feature
 from ..data.messages.phrases import counted, listing, percent
 from ..data.panel.scales import SCALE_NAMES
+from ..model.hazard import FRAILTY_SD
 from ..posterior.diagnostics import LEAST_ESS, MOST_R_HAT
 from ..posterior.settling import LEAST_DIVIDED
 
@@ -117,13 +118,48 @@ def _missing(fit: Findings) -> str:
         text += f", and at those {percent(share)} of the values were missing. " if share else ". "
     if share or panel.schema.time is not None:
         what = "values" if panel.schema.time is None else "values, missed visits and dropout"
+        joint = panel.schema.event is not None and panel.schema.time is not None
+        what = "values, missed visits and censoring" if joint else what
         text += (
             "Every available measurement entered the likelihood and none was imputed, which "
             f"assumes that missing {what} depend only on what was observed (missing at random). "
         )
+        text += (
+            "Dropout through the event could also depend on the latent factors, and trajectories "
+            "are those that would have been seen had nobody left. "
+        ) * joint
     kinds = fit.panel.excluded["kind"].value_counts()
     gone = [counted(int(kinds[kind]), kind) for kind in ("subject", "feature") if kind in kinds]
     return text + f"We left out {' and '.join(gone)} that could not be used. " * bool(gone)
+
+
+def _event(fit: Findings) -> str:
+    """The hazards of a joint fit."""
+    event, fates = fit.panel.schema.event, fit.panel.fates
+    if event is None or fates is None:
+        return ""
+    counts = np.bincount(fates.cause)[1:].tolist()
+    causes = [f"{c} ({counted(n, 'event')})" for c, n in zip(event.causes, counts, strict=False)]
+    hazard = "a cause-specific" if len(causes) > 1 else "a"
+    covariates = f" and in {listing(event.terms, len(event.terms))}" * bool(event.terms)
+    pieces = len(event.knots) - 1
+    baseline = (
+        f"constant in {pieces} intervals between quantiles of the event times, with a random-walk "
+        "prior on its logarithm"
+    )
+    text = (
+        f" The time to {' or '.join(causes)} was modelled jointly with the features, by {hazard} "
+        f"proportional hazard that was log-linear in the factors{covariates}, with a normal "
+        f"frailty of sd {FRAILTY_SD:g}. Its baseline was {baseline if pieces > 1 else 'constant'}."
+    )
+    if np.nanmax(fates.entry) > event.knots[0]:
+        text += " Subjects were at risk from their entry, whose time was taken to say nothing of "
+        text += "their factors."
+    elif event.knots[0]:
+        text += f" Subjects were at risk from time {significant(event.knots[0], 5)}."
+    if unknown := int((~fates.known).sum()):
+        text += f" For {counted(unknown, 'subject')} without follow-up, we used only features."
+    return text
 
 
 def _estimate(fit: Findings) -> str:
@@ -237,7 +273,8 @@ def methods_paragraph(fit: Findings) -> str:
         f"effects were reduced to {counted(fit.posterior.n_factors, 'latent factor')}, with a "
         "Dirichlet-Laplace prior on the loadings. The factors followed a Dirichlet process "
         f"mixture of at most {settings.max_clusters} normal distributions, each with its own "
-        f"covariance, with a Gamma({shape:g}, {rate:g}) prior on the concentration.\n"
+        f"covariance, with a Gamma({shape:g}, {rate:g}) prior on the concentration."
+        f"{_event(fit)}\n"
         f"{_computation(fit)}"
     )
 

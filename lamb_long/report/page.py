@@ -17,6 +17,7 @@ from ..analysis import summary as words
 from ..analysis.describing.classification import classify
 from ..analysis.display import Block, Bullets, as_html
 from ..analysis.estimates import unmixed_effects
+from ..analysis.event import TRAJECTORIES
 from ..analysis.findings import Findings
 from ..analysis.importance import differ_in_spread
 from ..analysis.refits import Sensitivity, Stability
@@ -80,6 +81,7 @@ def _figures(fit: Findings, plots: Plots) -> dict[str, str]:
     names = ["trajectories", "n_clusters", "hierarchy", "traces", "check", "factors"]
     names += ["heatmap", "importance", "similarity"] if fit.clustering.n_clusters > 1 else []
     names += ["visits"] if fit.panel.schema.time is not None else []
+    names += ["event", "hazard_ratios"] if fit.event else []
     options: dict[str, Any] = {
         "factors": {"pair": _telling_factors(fit)},
         "heatmap": {"top": N_MARKERS},
@@ -156,6 +158,8 @@ def _context(fit: Findings) -> dict[str, Any]:
         "headline": headline(fit),
         "several": fit.clustering.n_clusters > 1,
         "longitudinal": schema.time is not None,
+        "event": fit.event and _blocks(fit.event),
+        "had_none_left": f" {TRAJECTORIES}" if fit.event and schema.time is not None else "",
         "adjusted": bool(schema.covariates),
         "problems": Bullets(summary.problems),
         "converged": not fit.posterior.diagnostics.problems,

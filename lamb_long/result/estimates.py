@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..analysis import estimates, export, trajectories
+from ..analysis.event import EventFindings
 from ..analysis.findings import Findings
 from ..analysis.importance import feature_importance
 from ..errors import warn
@@ -45,6 +46,8 @@ class Estimates:
     ) -> pd.DataFrame:
         """Each cluster's mean over time, in the data's units and at average covariates.
 
+        In a joint fit it is the mean that all its members would have had, had nobody left.
+
         Parameters
         ----------
         features, times
@@ -76,6 +79,11 @@ class Estimates:
         return table.drop(columns="scale") if plain else table
 
     @property
+    def event(self) -> EventFindings | None:
+        """Of a joint fit: survival and incidence by cluster, and hazard ratios. Otherwise None."""
+        return self._findings.event
+
+    @property
     def factor_scores(self) -> pd.DataFrame:
         """Subjects by factors: posterior means, aligned across draws and chains."""
         return self._findings.factors[0].copy()
@@ -104,6 +112,7 @@ class Estimates:
             effects integrated out, for ``az.loo`` and ``az.compare``. The other groups are thinned
             to its draws. "measurement" adds each measurement's, given the random effects, and needs
             ``keep_random_effects=True``. True is "subject", unless a longitudinal fit kept those.
+            A joint fit's event is part of a subject's, and of no measurement's.
         posterior_predictive
             Add up to 50 replicates of the data a chain, and the observed data.
         """
