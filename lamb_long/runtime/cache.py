@@ -50,7 +50,7 @@ def _installation() -> str:
     own = [Path(__file__), Path(__file__).with_name("compiled.py")]
     sources = [*sorted(Path(kernels.__file__).parent.rglob("*.py")), *own]
     code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    libraries = [version(name) for name in ("jax", "jaxlib", "optax")]
+    libraries = [version(name) for name in ("jax", "jaxlib")]
     return repr((code, platform.machine(), _processor(), libraries, platform.python_version()))
 
 
