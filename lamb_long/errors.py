@@ -1,7 +1,12 @@
 """The exceptions and the warning that users can catch."""
 
+import os
+import sys
+import traceback
 import warnings
 from collections.abc import Iterable
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class InputError(ValueError):
@@ -21,6 +26,9 @@ class LambLongWarning(UserWarning):
 
 
 def warn(messages: Iterable[str], stacklevel: int = 3) -> None:
-    """Warn at the user's call of the function that calls this."""
+    """Warn at the user's call, which is at least so many frames up."""
+    files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe())]
+    while stacklevel < len(files) and files[stacklevel - 1].startswith(_PACKAGE):
+        stacklevel += 1
     for message in messages:
         warnings.warn(message, LambLongWarning, stacklevel=stacklevel)

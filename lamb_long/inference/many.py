@@ -10,7 +10,7 @@ from ..data import Panel
 from ..errors import LambLongWarning
 from ..options import Settings
 from ..posterior.fitted import Posterior
-from ..runtime import termination
+from ..runtime import termination, threads
 from ..runtime.devices import find_devices, is_batched
 from ..runtime.files import StrPath
 from ..runtime.machine import count_cores
@@ -43,6 +43,7 @@ def group_size(devices: Sequence[Any]) -> int:
     return FITS_PER_DEVICE * len(devices) if is_batched(devices) else count_cores()
 
 
+@threads.single_threaded
 def _attempt(action: Callable[..., Value], *arguments: Any) -> Value | Exception:
     try:
         return action(*arguments)
@@ -66,6 +67,7 @@ def _turns(plans: Mapping[int, Plan], devices: Sequence[Any]) -> Iterator[list[i
         yield turn
 
 
+@threads.single_threaded
 def _run_together(tasks: Sequence[Task], device: Any) -> list[Any]:
     """Each task's result, or the exception that stopped it."""
     devices = find_devices(device)

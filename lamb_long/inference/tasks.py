@@ -9,6 +9,7 @@ import jax
 from rich import progress as bars
 from rich.console import Console
 
+from ..runtime import threads
 from ..runtime.machine import count_cores
 
 POLL_SECONDS = 0.2
@@ -41,10 +42,10 @@ def in_threads(
     """
 
     def run(task: Callable[[], Result]) -> Result:
-        with jax.enable_x64(True):  # threads do not inherit it
+        with jax.enable_x64(True), threads.held():  # A thread inherits neither.
             return task()
 
-    with ThreadPoolExecutor(1 if batched else count_cores()) as pool:
+    with threads.held(), ThreadPoolExecutor(1 if batched else count_cores()) as pool:
         try:
             futures = [pool.submit(run, task) for task in tasks]
             pending = set(futures)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from ..runtime import threads
 from .modes import least_size
 
 MOST_DRAWS = 1000
@@ -69,7 +70,8 @@ def _times_together(draws: LabelDraws) -> Float[np.ndarray, "N N"]:
 
 def similarity(draws: LabelDraws) -> Float[np.ndarray, "N N"]:
     """The share of draws in which each pair of subjects is together."""
-    together = _times_together(draws)
+    with threads.held(work=draws.size * draws.shape[1]):
+        together = _times_together(draws)
     together /= len(draws)
     return together
 

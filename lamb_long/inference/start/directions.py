@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import stats
 from sklearn.utils.extmath import randomized_svd
 
+from ...runtime import threads
 from ...stats.tied_mixture import fit_tied
 
 MOST_COMPONENTS = 15
@@ -58,7 +59,8 @@ def components(
 ) -> tuple[Float[np.ndarray, "N k"], Float[np.ndarray, " k"]]:
     """The leading principal components with unit variance, and their singular values."""
     count = min(count, *scores.shape)
-    left, values, _ = randomized_svd(scores, count, n_iter=6, random_state=0)
+    with threads.held(work=14 * scores.size * (count + 10)):  # products, and their width
+        left, values, _ = randomized_svd(scores, count, n_iter=6, random_state=0)
     return left * np.sqrt(len(scores)), values
 
 
@@ -148,7 +150,8 @@ def correlated_columns(scores: Scores, feature: Int[np.ndarray, " Q"]) -> Int[np
     best = np.zeros(n_columns)
     for first in range(0, n_columns, COLUMNS_AT_ONCE):
         chunk = slice(first, first + COLUMNS_AT_ONCE)
-        correlation = np.abs(scores[:, chunk].T @ scores) / n
+        with threads.held(work=scores.size * n_columns):
+            correlation = np.abs(scores[:, chunk].T @ scores) / n
         best[chunk] = np.where(feature[chunk, None] == feature, 0, correlation).max(1)
     df = max(n - 2, 1)
     critical = stats.t.isf(FALSE_PAIR_RATE / n_columns**2, df)
