@@ -1,17 +1,20 @@
 """Does modelling an event undo the bias of dropout, and leave the clusters alone otherwise?
 
-    python -m benchmarks.joint dropout unrelated
+    python -m benchmarks.joint dropout unrelated current
     python -m benchmarks.joint incidence sweep --data path/to/data
 
 dropout    Two classes that do not change, whose sicker members die and so stop being measured. Each
            class's fitted change over four years is averaged over six features, with and without
            the event. It should be 0, and the features' own 95% intervals should cover 0.
+           Each class's risk by two years is compared with that in a very large cohort.
 unrelated  The same cohort, with deaths that follow nothing. The ARI should not depend on the event.
+current    The same again, but the hazard follows one feature's value at the moment. That breaks the
+           model, as the hazards are not proportional, and follow more than the shared factors.
 incidence  The model's incidence of both causes in epileptic.csv (of R's joineR), beside the
            Aalen-Johansen estimate and its 95% interval. It is looked for in survival/ under --data.
 sweep      The CPU time of a sweep on all 312 PBC patients, without an event and with one.
 
-The first two add a row a fit to a file, and go on from there when they are run again.
+The first three add a row a fit to a file, and go on from there when they are run again.
 """
 
 import argparse
@@ -36,13 +39,14 @@ from lamb_long.model.parameters import by_feature
 
 YEARS, N_VISITS, N_FEATURES, N_TELLING = 4.0, 5, 10, 6
 GAP, SHARE = 3.2, 0.35
-EVENT = ("years", "died")
+EVENT, CLASSES, HORIZON = ("years", "died"), ("mild", "severe"), 2.0
+MEASURES = ("change", "covered", "risk_error", "risk_covered")
 COLUMNS = ["run", "seed", "subjects", "n_clusters", "ari", "seconds"]
-COLUMNS += [f"{name}_{k}" for name in ("change", "covered") for k in ("mild", "severe")]
+COLUMNS += [f"{name}_{k}" for name in MEASURES for k in CLASSES]
 
 
-def simulate(seed: int, n: int, strength: float) -> tuple[pd.DataFrame, np.ndarray]:
-    """Six of ten features follow a severity and a decline. So does death, with this strength."""
+def simulate(seed: int, n: int, study: str) -> tuple[pd.DataFrame, np.ndarray]:
+    """Six of ten features follow a severity and a decline. The study says what death follows."""
     rng = np.random.default_rng(seed)
     severe = rng.random(n) < SHARE
     severity, decline = rng.normal(size=(2, n))
@@ -52,19 +56,29 @@ def simulate(seed: int, n: int, strength: float) -> tuple[pd.DataFrame, np.ndarr
     level[:, :N_TELLING] += (severity + GAP * severe)[:, None]
     slope[:, :N_TELLING] += 0.3 * decline[:, None]
     values = level[who] + slope[who] * year[:, None] + rng.normal(0, 0.5, (len(who), N_FEATURES))
-    risk = strength * (0.8 * severe + 0.4 * severity + 0.9 * decline)
-    death = np.random.default_rng([seed, 1]).exponential(3 * np.exp(-risk))[who]
+    risk = (study == "dropout") * (0.8 * severe + 0.4 * severity + 0.9 * decline)
+    wait = np.random.default_rng([seed, 1]).exponential(3, n)
+    death = (wait * np.exp(-risk))[who]
+    if study == "current":  # Gompertz's hazard, which may fall so fast that death never comes.
+        first, growth = 0.6 * (level[:, 0] - 1), 0.6 * slope[:, 0]
+        death = (np.log(np.maximum(1 + growth * wait * np.exp(-first), 1e-300)) / growth)[who]
     visits = pd.DataFrame(values).add_prefix("marker").assign(id=who, year=year)
     visits = visits.assign(years=np.minimum(death, YEARS), died=(death < YEARS).astype(int))
     return visits[year < death], severe
 
 
-def changes(fit: ll.Fit, severe: np.ndarray) -> dict[str, float]:
-    """Each class's change in the features that tell them apart, and the share that cover 0."""
+def true_risks(study: str) -> pd.Series:
+    """Each class's chance of death by the horizon."""
+    visits, severe = simulate(0, 200_000, study)
+    return (visits.groupby("id")["years"].first() <= HORIZON).groupby(severe).mean()
+
+
+def score(fit: ll.Fit, severe: np.ndarray, risks: pd.Series) -> dict[str, float]:
+    """Each class's change in the features that tell them apart, and any estimate of its risk."""
     two = fit if fit.n_clusters == 2 else fit.cut(2)
     findings, row = two._findings, {}
     order = np.argsort([severe[two.labels == k].mean() for k in (1, 2)])
-    for name, k in zip(("mild", "severe"), order, strict=True):
+    for name, k, risk in zip(CLASSES, order, risks, strict=True):
         drawn = []
         for draws in [*by_feature(two._draws.snapshots, two._panel.schema)][:N_TELLING]:
             centre = findings.matched.means[:, k, :, None]
@@ -74,23 +88,27 @@ def changes(fit: ll.Fit, severe: np.ndarray) -> dict[str, float]:
         mean, lower, upper = summarise(np.transpose(drawn)).values()
         row[f"change_{name}"] = float(mean.mean())
         row[f"covered_{name}"] = float(((lower < 0) & (upper > 0)).mean())
+        if two.event is not None:
+            at = two.event.incidence.set_index(["cluster", "time"]).loc[k + 1, HORIZON]
+            row[f"risk_error_{name}"] = float(at["mean"] - risk)
+            row[f"risk_covered_{name}"] = float(at["lower"] < risk < at["upper"])
     return row
 
 
 def replicate(study: str, arguments: argparse.Namespace) -> None:
     """Fit each seed's cohort with the event and without, and print the means."""
-    path = common.results_file(arguments, "joint")
+    path, risks = common.results_file(arguments, "joint"), true_risks(study)
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
     runs = {f"{study}, joint": {"event": EVENT}, f"{study}, plain": {"ignore": EVENT}}
     for seed, (run, options) in ((seed, pair) for seed in seeds for pair in runs.items()):
         if (run, seed) in common.finished(path, "run"):
             continue
-        visits, severe = simulate(seed, arguments.subjects, float(study == "dropout"))
+        visits, severe = simulate(seed, arguments.subjects, study)
         given: dict[str, Any] = {"id": "id", "time": "year"} | common.chain_options(arguments)
         began = time.process_time()
         fit = common.fit_quietly(visits, arguments, run, seed, **given, **options)
         row = {"run": run, "seed": seed, "subjects": len(severe), "n_clusters": fit.n_clusters}
-        row |= {"ari": adjusted_rand_score(severe, fit.labels), **changes(fit, severe)}
+        row |= {"ari": adjusted_rand_score(severe, fit.labels), **score(fit, severe, risks)}
         common.append_row(path, COLUMNS, row | {"seconds": time.process_time() - began})
     table = pd.read_csv(path).groupby(["run", "subjects"])
     means = table.mean().drop(columns="seed").assign(seeds=table.size()).loc[list(runs)]
@@ -146,7 +164,7 @@ def sweep(repeats: int = 5) -> None:
 def main() -> None:
     parser = common.make_parser(__doc__)
     parser.add_argument(
-        "studies", nargs="+", choices=("dropout", "unrelated", "incidence", "sweep")
+        "studies", nargs="+", choices=("dropout", "unrelated", "current", "incidence", "sweep")
     )
     parser.add_argument("--subjects", type=int, default=1500)
     parser.add_argument("--data", type=Path, help="the folder of real data")

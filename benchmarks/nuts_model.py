@@ -3,6 +3,7 @@
 It shares no code with the kernels. The labels are summed out of a mixture whose sticks are
 truncated at a given number of clusters. Loadings, slopes and the random effects of binary
 features are non-centred, because the data say little about each of them; the rest is centred.
+An event has the usual likelihood of survival: its hazard at the end, less its cumulative hazard.
 """
 
 import time
@@ -19,8 +20,10 @@ from scipy.linalg import block_diag
 
 from lamb_long import Priors
 from lamb_long.data import Panel
+from lamb_long.model.hazard import FRAILTY_SD, STEP_SCALE
 
 FAMILIES = ("gaussian", "bernoulli", "poisson")
+HAZARDS = ("log_baseline_hazard", "log_hazard_ratio", "log_hazard_sd")
 
 
 class _Measurements(NamedTuple):
@@ -141,11 +144,45 @@ def _log_likelihood(
     return total
 
 
+def _event(
+    panel: Panel, priors: Priors, shared: Float[Array, "subjects causes"]
+) -> Float[Array, ""]:
+    """The log-likelihood of follow-up, given the factors' part in each cause's log hazard."""
+    event, fates, terms = panel.schema.event, panel.fates, panel.schema.baseline
+    assert event is not None and fates is not None
+    knots, count = np.array(event.knots), len(event.causes)
+    used = [k for k, term in enumerate(terms) if term.name in event.terms]
+    effects = _sample("hazard_effects", dist.Normal(0, priors.fixed_effect_sd), count, len(used))
+    step = dist.Normal(0, STEP_SCALE * priors.fixed_effect_sd)
+    walk = jnp.pad(_sample("steps", step, count, len(knots) - 2).cumsum(1), ((0, 0), (1, 0)))
+    level = np.log(event.rates) + _sample("hazard_level", dist.Normal(0, priors.mean_sd), count)
+    baseline = level[:, None] + walk - walk.mean(1, keepdims=True)
+    frailty = FRAILTY_SD * _sample("frailty", dist.Normal(), *shared.shape)
+    linear = (shared + panel.baseline[:, used] @ effects.T + frailty)[fates.known]
+    numpyro.deterministic("log_baseline_hazard", (baseline + shared.mean(0)[:, None]).ravel())
+    numpyro.deterministic(
+        "log_hazard_ratio", (effects / np.array([terms[k].scale for k in used])).ravel()
+    )
+    numpyro.deterministic("log_hazard_sd", jnp.sqrt(shared.var(0) + FRAILTY_SD**2))
+
+    entry, end, cause = fates.take(fates.known)
+    at_knots = jnp.pad((jnp.exp(baseline) * np.diff(knots)).cumsum(1), ((0, 0), (1, 0)))
+    since, until = (
+        jax.vmap(jnp.interp, (None, None, 0), 1)(t, knots, at_knots) for t in (entry, end)
+    )
+    at_end = baseline[:, (end[:, None] > knots[1:-1]).sum(1)].T + linear
+    had = cause[:, None] == np.arange(1, count + 1)
+    return (had * at_end - (until - since) * jnp.exp(linear)).sum()
+
+
 def _model(problem: _Problem, priors: Priors, n_factors: int, n_clusters: int) -> None:
     panel, n_effects = problem.panel, len(problem.centred)
     n, p = panel.baseline.shape
     factors = _factors(priors, n, n_factors, n_clusters)
-    shared = factors @ _loadings(priors, n_effects, n_factors).T
+    n_causes = len(panel.schema.event.causes) if panel.schema.event else 0
+    shared = factors @ _loadings(priors, n_effects + n_causes, n_factors).T
+    of_event = _event(panel, priors, shared[:, n_effects:]) if n_causes else 0
+    shared = shared[:, :n_effects]
     # The data fix the mean over subjects, so that is what is sampled. The Jacobian is 1.
     if priors.mean_sd > 0:
         average = _sample("population", dist.Normal(shared.mean(0), priors.mean_sd), n_effects)
@@ -163,7 +200,7 @@ def _model(problem: _Problem, priors: Priors, n_factors: int, n_clusters: int) -
     gaussian = np.array(problem.gaussian, int)
     precision = _sample("residual_precision", dist.Gamma(*priors.residual_precision), len(gaussian))
     residual_sd = problem.scale * jnp.ones(len(problem.scale)).at[gaussian].set(precision**-0.5)
-    log_likelihood = _log_likelihood(problem, effects, fixed[:, p:], residual_sd)
+    log_likelihood = _log_likelihood(problem, effects, fixed[:, p:], residual_sd) + of_event
     numpyro.factor("likelihood", log_likelihood)
 
     schema = panel.schema
@@ -191,7 +228,7 @@ def run_nuts(
     Parameters
     ----------
     panel
-        Gaussian, Bernoulli and Poisson features, as `lamb_long.data.prepare` returns them.
+        Gaussian, Bernoulli and Poisson features, and any event, from `lamb_long.data.prepare`.
     priors, n_factors
         As in `lamb_long.fit`.
     n_clusters
@@ -202,13 +239,15 @@ def run_nuts(
     Returns
     -------
     draws
-        `total_log_likelihood`, `effect_mean` and, where the model has them, `residual_sd` and
-        `fixed_effect`: in the units and order of a fit's posterior, with no axis of chains.
+        `total_log_likelihood`, `effect_mean` and, where the model has them, `residual_sd`,
+        `fixed_effect` and the hazards' quantities: in the units and order of a fit's posterior,
+        with no axis of chains.
     seconds
         The time of warm-up and sampling together, without compilation.
     """
     problem = _describe(panel)
-    names = ("total_log_likelihood", "residual_sd", "fixed_effect", "effect_mean")
+    names: tuple[str, ...] = ("total_log_likelihood", "residual_sd", "fixed_effect", "effect_mean")
+    names += HAZARDS if panel.schema.event else ()
     kernel = NUTS(
         lambda: _model(problem, priors, n_factors, n_clusters),
         init_strategy=init_to_uniform(radius=0.5),

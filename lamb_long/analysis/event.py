@@ -151,8 +151,10 @@ def _features(panel: Panel, snapshots: xr.Dataset, hazards: Hazards) -> pd.DataF
     )
     names = pd.DataFrame({"cause": hazards.event.causes}).merge(effects, how="cross")
     table = _ratios(np.reshape(slopes, (len(slopes), -1)), names)
-    sure = np.maximum(table["lower"], 1 / table["upper"])
-    return table.iloc[np.lexsort([-sure, table.index // len(effects)])].reset_index(drop=True)
+    ratio, lower, upper = np.log(table[["ratio", "lower", "upper"]].to_numpy()).T
+    at_least, against_width = np.maximum(lower, -upper).clip(0), np.abs(ratio) / (upper - lower)
+    order = np.lexsort([-against_width, -at_least, table.index // len(effects)])
+    return table.iloc[order].reset_index(drop=True)
 
 
 def _some_members(labels: Int[np.ndarray, " N"]) -> tuple[np.ndarray, Float[np.ndarray, " n"]]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from lamb_long.families import FAMILIES
 from lamb_long.kernels.model.arrays import Chunks, Group, Model, Moments
+from lamb_long.kernels.model.hazard import Hazard
 from lamb_long.kernels.model.state import Curvature
 from lamb_long.model.layout import kernel_class
 from lamb_long.model.packing import pack_priors
@@ -20,6 +21,8 @@ from tests.kernels import reference
 N_FEATURES = 2
 N_VISITS = 4
 SPLIT_WIDTH = 2
+#: The ω² of a hazard, which is not drawn.
+HELD_VARIANCE = 0.2
 
 
 class Spec(NamedTuple):
@@ -42,6 +45,8 @@ class Spec(NamedTuple):
     @property
     def kernel(self):
         """The family under test."""
+        if self.family == "hazard":
+            return Hazard()
         name = self.family.split()[-1]
         return kernel_class(FAMILIES[name])(self.n_levels, "censored" in self.family, self.volatile)
 
@@ -79,9 +84,14 @@ def make_design(specs, n_subjects=6, n_varying=1, seed=0):
         baseline_mask = np.zeros((spec.n_predictors * spec.trend_size, N_FEATURES, 2))
         baseline_mask[:: spec.trend_size] = [[1, 1], [0, 1]]
         baseline_mask = np.pad(baseline_mask, ((0, int(spec.volatile)), (0, 0), (0, 0)))
+        observed = np.arange(N_VISITS) < counts[..., None]
+        if spec.family == "hazard":  # Causes share the pieces, and every other subject enters late.
+            watched = observed[0] & (np.arange(N_VISITS) >= np.arange(n_subjects)[:, None] % 2)
+            observed = np.broadcast_to(watched, shape)
+            size = observed * rng.uniform(0.1, 0.5, shape[1:])
         return Visits(
             spec,
-            np.arange(N_VISITS) < counts[..., None],
+            observed,
             size,
             np.stack([time**power for power in range(spec.trend_size)]),
             0.4 + time / 2 + rng.normal(0, 0.7, (n_varying, *shape)),
@@ -170,6 +180,9 @@ def _chunks(visits, values):
     chunks = Chunks(gather(values) * observed, *repeat(fixed, len(values)))
     if "censored" in visits.spec.family:
         return chunks._replace(size=reference.sides(chunks.value))
+    if visits.spec.family == "hazard":
+        y = chunks.value
+        return chunks._replace(value=1.0 * (y > 0), size=np.abs(y), observed=y != 0)
     return chunks
 
 
@@ -182,6 +195,7 @@ def make_models(design, values, priors, n_factors):
             *repeat((visits.baseline_mask, visits.varying_mask), count),
             visits.spec.kernel,
             visits.spec.direct,
+            held=visits.spec.family == "hazard",
         )
         for visits, y in zip(design.groups, values, strict=True)
     )

@@ -6,7 +6,7 @@ from scipy import stats
 from lamb_long import Priors
 from lamb_long.kernels.model.state import Effects, Mixture, State
 from tests.kernels import reference
-from tests.kernels.design import N_FEATURES, arguments
+from tests.kernels.design import HELD_VARIANCE, N_FEATURES, arguments
 
 #: Enough that six subjects do not feel the truncation of the sticks.
 N_SLOTS = 12
@@ -63,6 +63,8 @@ def _draw_effects(rng, design, visits, priors, factors, rate):
     varying = rng.normal(0, priors.fixed_effect_sd, (count, *visits.varying_mask.shape))
     variance = 1 / reference.gamma(rng, priors.effect_precision, rows)
     spec = visits.spec
+    if spec.family == "hazard":
+        variance = np.full(rows, HELD_VARIANCE)
     own = reference.draw_own(rng, spec.family, spec.n_levels, priors, (count, N_FEATURES))
     effects = Effects(
         None,

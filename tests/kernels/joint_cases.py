@@ -17,7 +17,7 @@ N_CHAINS = 8000
 N_BROKEN_CHAINS = 1500
 
 
-def _assert_forgotten(first, last):
+def assert_forgotten(first, last):
     """No unknown, other than a pinned one, is still close to where its chain began."""
     for name in first:
         before, after = (np.reshape(end[name], (len(end[name]), -1)) for end in (first, last))
@@ -46,12 +46,12 @@ class JointCases:
 
     def test_family_moves(self, trial, family):
         index = trial.index(family)
-        _assert_forgotten(*(end[0].effects[index]._asdict() for end in (trial.first, trial.last)))
+        assert_forgotten(*(end[0].effects[index]._asdict() for end in (trial.first, trial.last)))
         for move, rate in trial.info.acceptance[index]._asdict().items():
             assert (rate.mean(0) > 0.1).all(), f"{move} proposals are seldom accepted"
 
     def test_mixture_moves(self, trial):
-        _assert_forgotten(_mixture_unknowns(trial.first[0]), _mixture_unknowns(trial.last[0]))
+        assert_forgotten(_mixture_unknowns(trial.first[0]), _mixture_unknowns(trial.last[0]))
         assert trial.info.subject_acceptance.mean() > 0.1
 
     def test_reported_log_likelihood_is_that_of_the_new_state(self, trial, family):

@@ -43,6 +43,27 @@ class Censored(NamedTuple):
         return self.latent.rvs(random_state=random_state).clip(*LIMITS)
 
 
+class FollowUp(NamedTuple):
+    """Competing exponential times, with axes (m, cause, n, piece) and constant hazards in a piece.
+
+    A subject is watched for ``available`` in each piece, until its first event. A value is its time
+    at risk in the piece: positive for the cause that ended it there, and otherwise negative.
+    """
+
+    hazard: np.ndarray
+    available: np.ndarray
+
+    def logpdf(self, y):
+        wait = stats.expon(scale=1 / self.hazard)
+        return np.where(y > 0, wait.logpdf(y), wait.logsf(-y))
+
+    def rvs(self, random_state):
+        waits = random_state.exponential(1 / self.hazard)
+        at_risk = np.minimum(waits.min(1, keepdims=True), self.available)
+        ended = (waits == at_risk).any(1, keepdims=True)
+        return np.where(waits == at_risk, at_risk, -at_risk) * (ended.cumsum(-1) == ended)
+
+
 def sides(y):
     """How the kernels are told which values are censored."""
     return 1.0 * (y >= LIMITS[1]) - (y <= LIMITS[0])
@@ -74,6 +95,8 @@ def distribution(family, predictor, size, own):
             return stats.binom(np.asarray(size, int), special.expit(linear))
         case "poisson":
             return stats.poisson(size * np.exp(linear))
+        case "hazard":
+            return FollowUp(np.exp(linear.clip(-300, 300)), size)
         case "negative_binomial":
             dispersion = np.exp(own[0])
             return stats.nbinom(1 / dispersion, 1 / (1 + dispersion * size * np.exp(linear)))

@@ -1,6 +1,7 @@
-"""A whole fit, from a table to the user's units, against the NumPyro version of the model."""
+"""A whole joint fit, from a table to the user's units, against the model in NumPyro."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,9 @@ import pytest
 from scipy import special, stats
 
 import lamb_long as ll
-from benchmarks.nuts_model import run_nuts
+from benchmarks.nuts_model import HAZARDS, run_nuts
 from lamb_long.data import prepare
+from lamb_long.data.outcomes import pieces
 from tests.kernels.generative import PRIORS
 from tests.kernels.monte_carlo import assert_agrees, assert_disagrees
 
@@ -18,11 +20,14 @@ from tests.kernels.monte_carlo import assert_agrees, assert_disagrees
 SMALL = replace(PRIORS, concentration=(6.0, 24.0), cluster_mean_precision=1.0)
 N_FACTORS, N_CLUSTERS = 2, 4
 N_BATCHES = 40
-VARIABLES = ["total_log_likelihood", "residual_sd", "fixed_effect", "effect_mean"]
+VARIABLES = ["total_log_likelihood", "residual_sd", "fixed_effect", "effect_mean", *HAZARDS]
 
 
 def small_table():
-    """Twelve subjects with 2 to 5 visits, in units far from standard."""
+    """Twelve subjects with 2 to 5 visits, in units far from standard.
+
+    Half enter late, three are censored, and one has no follow-up. Two causes compete.
+    """
     rng = np.random.default_rng(0)
     subject = np.repeat(np.arange(12), rng.integers(2, 6, 12))
     n = len(subject)
@@ -35,6 +40,12 @@ def small_table():
         "falls": rng.poisson(hours * np.exp(0.5 - linear / 2)),
         "pulse": np.where(subject > 0, 60 - 3 * linear + rng.normal(0, 3, n), np.nan),
     }
+    rank = np.unique(-frailty, return_inverse=True)[1]
+    columns |= {
+        "entry": np.array([0, 380, 0, 300, 0, 0, 450, 0, 620, 0, 700, 500])[rank],
+        "end": np.array([405, 440, 470, 520, 560, np.nan, 640, 700, 790, 850, 900, 990])[rank],
+        "status": np.array([1, 1, 1, 2, 1, 0, 0, 1, 2, 0, 2, 0])[rank],
+    }
     return pd.DataFrame(dict(id=subject, day=day, age=age, dose=dose, hours=hours, **columns))
 
 
@@ -46,7 +57,15 @@ OPTIONS = dict(
     exposure={"falls": "hours"},
     covariates={"weight": ["age", "dose"], "fever": ["age"], "falls": ["dose"], "pulse": ["age"]},
     trend={"fever": "constant"},
+    event=("end", "status", "entry"),
 )
+pytestmark = pytest.mark.filterwarnings("ignore:.*(has only . events|hazard leaves out 1 subject)")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def several_pieces():
+    with patch.object(pieces, "EVENTS_A_PIECE", 2):
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +78,9 @@ def nuts():
 
 def gibbs(priors):
     options = dict(n_factors=N_FACTORS, num_chains=1, num_samples=12_000, progress=False)
-    posterior = ll.fit(small_table(), **OPTIONS, priors=priors, **options).to_arviz().posterior
+    posterior = (
+        ll.fit(small_table(), **OPTIONS, priors=priors, **options).to_arviz(full=True).posterior
+    )
     return {name: posterior[name].to_numpy()[0] for name in VARIABLES}
 
 
