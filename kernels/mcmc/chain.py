@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from ..model.arrays import Model
+from ..model.arrays import Model, in_single_precision
 from ..model.likelihood import curvature
 from ..model.priors import anneal
 from ..model.state import Effects, State, loadings
@@ -126,7 +126,7 @@ def _begin_block(
             mean = jax.tree.map(lambda a, b: a + gain * (b - a), tuning.curvature, here)
             tuning = tuning._replace(curvature=mean)
         tunings.append(tuning)
-    return chain._replace(state=state, tunings=tuple(tunings)), evaluations(model, state)
+    return chain._replace(state=state, tunings=tuple(tunings)), evaluations(in_single_precision(model), state)
 
 
 def _step(
@@ -160,11 +160,11 @@ def advance(
     """Run one block. The records gain a leading axis of ``BLOCK_LENGTH``."""
 
     def step(carry: Carry, _: None) -> tuple[Carry, Record]:
-        carry, info = _step(model, carry, num_warmup)
+        carry, info = _step(rounded, carry, num_warmup)
         with jax.named_scope("record"):
             return carry, _record(model, carry[0].state, info, keep_effects)
 
-    first = _begin_block(model, chain, move, num_warmup)
+    first, rounded = _begin_block(model, chain, move, num_warmup), in_single_precision(model)
     (chain, _), records = jax.lax.scan(step, first, length=BLOCK_LENGTH)
     return chain, records
 
@@ -206,6 +206,6 @@ def audit(
                 flags += [jnp.isfinite(a).all(0) for a in effects[2:]]
             finite[len(finite), block, -1 if group is None else group] = jnp.stack(flags).all(0)
 
-        return _step(model, carry, num_warmup, watch)[0], finite
+        return _step(in_single_precision(model), carry, num_warmup, watch)[0], finite
 
     return jax.lax.scan(step, _begin_block(model, chain, move, num_warmup), length=BLOCK_LENGTH)[1]

@@ -1,6 +1,6 @@
 """The data and priors as padded arrays."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -22,6 +22,14 @@ class Moments(NamedTuple):
     n_measured: Float[Array, "R N"]
 
 
+class Tally(NamedTuple):
+    """Each feature's distinct values and how often it has them, in columns of one feature each."""
+
+    value: Float[Array, "J C"]
+    count: Float[Array, "J C"]
+    feature: Int[Array, " C"]  # ascending
+
+
 class Chunks(NamedTuple):
     """Other measurements, in chunks of J.
 
@@ -37,6 +45,7 @@ class Chunks(NamedTuple):
     varying: Float[Array, "v J #A B"]
     cell: Int[Array, " B"] | None
     exact: Moments | None = None  # A censored Gaussian's values within its limits may be here.
+    tally: Tally | None = None  # For a normaliser that reads the values and not the sizes.
 
 
 @jax.tree_util.register_dataclass
@@ -83,6 +92,22 @@ class Model(NamedTuple):
     def regressors(self, factors: Float[Array, "N d"]) -> Float[Array, "N u"]:
         """What ``Effects.coefficients`` multiplies."""
         return jnp.concatenate([self.present[:, None], self.baseline, factors], axis=1)
+
+
+def in_single_precision(model: Model) -> Model:
+    """The model with measurements as float32, in which their terms of the likelihood are then found.
+
+    Sums over chunks and everything else stay in float64.
+    """
+
+    def rounded(group: Group) -> Group:
+        if not (isinstance(data := group.data, Chunks) and group.family.well_conditioned):
+            return group
+        names = "value", "size", "basis", "varying"
+        arrays = {name: getattr(data, name).astype(jnp.float32) for name in names}
+        return replace(group, data=data._replace(**arrays))
+
+    return model._replace(groups=tuple(map(rounded, model.groups)))
 
 
 def fixed_prior_sd(group: Group, hyper: Hyperparameters) -> Float[Array, "q R p+1"]:

@@ -20,8 +20,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..numerics.elementary import exp, log
-from ..numerics.linalg import total
-from ..numerics.special import gammaln, log_ndtr, softplus
+from ..numerics.linalg import barrier, total
+from ..numerics.special import gammaln, log_ndtr, softplus, softplus_pair
 from .priors import Hyperparameters, Pair
 
 Values = Float[Array, "..."]
@@ -59,6 +59,8 @@ class Family(ABC):
     has_exposure: ClassVar[bool] = False
     #: The link is a logit, so the data may say little about the predictor's scale.
     logit: ClassVar[bool] = False
+    #: ``log_kernel`` is no difference of large terms, so single precision is enough for it.
+    well_conditioned: ClassVar[bool] = True
 
     @property
     def conjugate(self) -> bool:
@@ -160,7 +162,7 @@ class Gaussian(Family):
 
     def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:
         log_sd = self._log_sd(predictor, own)
-        z = (y - predictor[0]) * jnp.exp(-log_sd)
+        z = (y - predictor[0]) * barrier(jnp.exp(-log_sd))
         exact = self._log_shape(z, own) - (log_sd if self.volatile else 0)
         return jnp.where(size == 0, exact, self._log_cdf(-size * z)) if self.censored else exact
 
@@ -225,7 +227,8 @@ class StudentT(Gaussian):
 
     def _log_shape(self, z: Values, own: Parameters) -> Values:
         df = self.degrees_of_freedom(own)
-        return -(df + 1) / 2 * log(1 + z**2 * (1 / df))
+        power, inverse = barrier((-(df + 1) / 2, 1 / df))
+        return power * log(1 + z**2 * inverse)
 
     def _log_height(self, own: Parameters) -> Values:
         df = self.degrees_of_freedom(own)
@@ -276,6 +279,8 @@ class Bernoulli(Family):
 class Binomial(Bernoulli):
     """Logit link, with ``size`` trials."""
 
+    well_conditioned = False
+
     def log_normaliser(self, y: Values, size: Values, own: Parameters) -> Values:
         return gammaln(size + 1) - gammaln(y + 1) - gammaln(size - y + 1)
 
@@ -289,6 +294,7 @@ class Poisson(Family):
     """Log link, with exposure ``size``."""
 
     has_exposure = True
+    well_conditioned = False
 
     def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:
         return y * predictor[0] - size * exp(predictor[0])
@@ -308,13 +314,15 @@ class Poisson(Family):
 class NegativeBinomial(Poisson):
     """Log link, variance μ + φμ². Its parameter is log φ."""
 
+    well_conditioned = True
+
     @property
     def parameter_names(self) -> tuple[str, ...]:
         return ("dispersion",)
 
     def log_kernel(self, y: Values, predictor: Predictor, size: Values, own: Parameters) -> Values:
-        odds = predictor[0] + jnp.log(size) + own[0]
-        return y * odds - (y + jnp.exp(-own[0])) * softplus(odds)
+        up, down = softplus_pair(predictor[0] + jnp.log(size) + own[0])
+        return -y * down - barrier(jnp.exp(-own[0])) * up
 
     def log_normaliser(self, y: Values, size: Values, own: Parameters) -> Values:
         shape = jnp.exp(-own[0])

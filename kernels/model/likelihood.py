@@ -26,8 +26,14 @@ class Local(NamedTuple):
     varying_score: Float[Array, "g R N"]
 
 
+def _rounded(data: Chunks, values: Array) -> Array:
+    """In the precision of the measurements."""
+    return values if values.dtype == data.value.dtype else barrier(values.astype(data.value.dtype))
+
+
 def to_chunks(data: Chunks, cells: Float[Array, "k R N"]) -> Float[Array, "k 1 A B"]:
     """What each cell has, for its measurements."""
+    cells = _rounded(data, cells)
     if data.cell is None:
         return cells[:, None]
     count = cells.shape[1] * cells.shape[2]
@@ -36,7 +42,7 @@ def to_chunks(data: Chunks, cells: Float[Array, "k R N"]) -> Float[Array, "k 1 A
 
 def _to_cells(data: Chunks, sums: Float[Array, "*k A B"], effects: Effects) -> Array:
     # Fused into the scatter, the sums would take its layout, in which nothing is vectorised.
-    shape, sums = effects.random_effects.shape[1:], barrier(sums)
+    shape, sums = effects.random_effects.shape[1:], barrier(sums).astype(float)
     if data.cell is None:
         return sums
     return segment_sum(shape[0] * shape[1], sums[..., 0, :], data.cell).reshape(
@@ -62,6 +68,7 @@ def by_cell(
 
 def spread(data: Chunks, by_feature: Float[Array, "k R"], effects: Effects) -> Array:
     """What each feature has, for its measurements."""
+    by_feature = _rounded(data, by_feature)
     if data.cell is None:
         return by_feature[:, None, :, None]
     feature = data.cell // effects.random_effects.shape[-1]
@@ -162,10 +169,16 @@ def log_normaliser(group: Group, effects: Effects) -> Float[Array, " R"]:
         count = data.n_measured
     elif data.exact:
         count = data.exact.n_measured
+    elif tally := data.tally:
+        n_features = effects.parameters.shape[1]
+        own = gather(n_features, effects.parameters[:, None], tally.feature)
+        terms = barrier(tally.count * family.log_normaliser(tally.value, tally.count, own))
+        return segment_sum(n_features, barrier(terms.sum(0)), tally.feature)
     elif family.continuous:
         exact = _observed(data, ((data.size == 0) | (not family.censored)).astype(float))
         count = _to_cells(data, _sum_visits(exact), effects)
     else:
+        data = data._replace(value=data.value.astype(float), size=data.size.astype(float))
         own = spread(data, effects.parameters, effects)
         return by_cell(data, family.log_normaliser(data.value, data.size, own), effects).sum(-1)
     zero = jnp.zeros(len(count))  # It is the same for every value of a feature, bounds aside.

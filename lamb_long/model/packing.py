@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..data import Panel
-from ..kernels.model.arrays import Chunks, Group, Model, Moments
+from ..kernels.model.arrays import Chunks, Group, Model, Moments, Tally
+from ..kernels.model.families import NegativeBinomial
 from ..kernels.model.priors import Hyperparameters
 from ..kernels.model.state import Curvature
 from .host import ABSENT, as_field
@@ -137,6 +138,21 @@ def plan_chunks(
     return [None if g.family.conjugate else _chunking(panel, g, capacity, shard) for g in layout]
 
 
+def _tally(panel: Panel, group: GroupLayout, capacity: Capacity) -> Tally | None:
+    """Counts repeat, and a negative binomial's normaliser is costly. A small job can afford it."""
+    if capacity.small or capacity.shard or not isinstance(group.family, NegativeBinomial):
+        return None
+    parts = []
+    for index in group.features:
+        pairs = np.stack(np.unique(panel.modelled(index), return_counts=True))
+        parts.append(resize(pairs, -(-pairs.shape[1] // WIDEST_CHUNK) * WIDEST_CHUNK))
+    columns = [part.shape[1] // WIDEST_CHUNK for part in parts]
+    feature = np.repeat(np.arange(len(parts), dtype=np.int32), columns)
+    size = round_up(len(feature), coarse=True)
+    value, count = resize(np.hstack(parts).reshape(2, -1, WIDEST_CHUNK).mT, size).copy()
+    return Tally(value, count, as_field(np.pad(feature, (0, size - len(feature)), "edge")))
+
+
 def _chunks(panel: Panel, group: GroupLayout, capacity: Capacity, chunking: Chunking) -> Chunks:
     """The measurements in chunks, less any that sums stand for."""
     n, width, aligned = capacity.subjects, chunking.width, chunking.number is None
@@ -173,7 +189,8 @@ def _chunks(panel: Panel, group: GroupLayout, capacity: Capacity, chunking: Chun
             *(a[..., None, :] for a in arrays),
             np.pad(cell, (0, shape[1] - len(cell)), constant_values=cell.max(initial=0)),
         ]
-    return Chunks(*arrays)._replace(exact=_moments(panel, group, capacity) if apart else None)
+    sums = _moments(panel, group, capacity) if apart else None
+    return Chunks(*arrays)._replace(exact=sums, tally=_tally(panel, group, capacity))
 
 
 def _group(
