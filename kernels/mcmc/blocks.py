@@ -18,6 +18,7 @@ from ..model.state import Effects, State, Tuning, loadings, stack_rows
 from ..numerics.linalg import barrier
 from ..numerics.noise import Noise
 from . import random_effects as moves
+from .censoring import draw_censored_effects
 from .coefficients import regress_coefficients, update_coefficients
 from .family_parameters import update_family_parameters
 from .labels import draw_labels_and_factors, factor_likelihood
@@ -175,6 +176,9 @@ def subjects(noise: Noise, work: Work) -> Work:
 
 def random_effects(noise: Noise, work: Work, part: Part) -> Part:
     """β, cell by cell."""
+    if part.group.direct and part.group.family.censored:
+        at = draw_censored_effects(noise, part.group, part.at, work.model.present)
+        return part.moved(at, random_effects=jnp.ones((1, 1)))
     known = work.model.present, part.tuning.effect_step
     at, rate = moves.update_random_effects(noise, part.group, part.cells, part.at, *known)
     return part.moved(at, random_effects=rate)

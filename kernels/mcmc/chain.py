@@ -121,12 +121,13 @@ def _begin_block(
     gain = jnp.where(chain.sweeps_done < num_warmup, 2 / (2 + blocks), 0)
     tunings = []
     for group, effects, tuning in zip(model.groups, state.effects, chain.tunings, strict=True):
-        if tuning is not None:
+        if tuning is not None and not group.direct:
             here = curvature(group, effects)
             mean = jax.tree.map(lambda a, b: a + gain * (b - a), tuning.curvature, here)
             tuning = tuning._replace(curvature=mean)
         tunings.append(tuning)
-    return chain._replace(state=state, tunings=tuple(tunings)), evaluations(in_single_precision(model), state)
+    known = evaluations(in_single_precision(model), state)
+    return chain._replace(state=state, tunings=tuple(tunings)), known
 
 
 def _step(

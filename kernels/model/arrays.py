@@ -54,9 +54,10 @@ class Group:
     """Features that share a family and a number of random effects.
 
     The masks are 1 where a covariate has an effect. With several predictors, random and
-    time-varying effects run predictor by predictor. In a ``direct`` group, which is Gaussian and
-    has no time-varying covariate, the measurements all but fix the random effects. Nothing is
-    then gained by integrating those out. A ``held`` group keeps the ω that it starts with.
+    time-varying effects run predictor by predictor. A ``direct`` group is Gaussian, perhaps
+    censored, with at most one value a cell and no time-varying covariate. Its coefficients are
+    drawn given its random effects, which a value all but fixes. A ``held`` group keeps the ω that
+    it starts with.
     """
 
     data: Moments | Chunks

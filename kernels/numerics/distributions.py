@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from .elementary import exp, log
 from .linalg import barrier
 from .noise import Noise, uniform
+from .special import log_ndtr, ndtri_exp
 
 #: A try at a gamma draw fails at most one time in 20, so all of these fail under once in 10¹⁶.
 GAMMA_TRIES = 13
@@ -134,6 +135,13 @@ def generalized_inverse_gaussian(
 
     standard = peak / width * jnp.exp(_first_accepted(noise.key(), width.shape, propose))
     return scale * standard if order >= 0 else scale / standard
+
+
+def normal_below(noise: Noise, limit: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """A standard normal draw, given that it is below the limit. It inverts log Φ, so has no loop."""
+    log_share = log(noise.uniform(limit.shape).astype(limit.dtype))
+    log_p = barrier(jnp.minimum(log_share + log_ndtr(limit), -1e-9))
+    return jnp.minimum(ndtri_exp(log_p), limit)
 
 
 def running_weights(

@@ -194,7 +194,7 @@ def _chunks(panel: Panel, group: GroupLayout, capacity: Capacity, chunking: Chun
 
 
 def _group(
-    panel: Panel, layout: GroupLayout, capacity: Capacity, chunking: Chunking | None
+    panel: Panel, layout: GroupLayout, capacity: Capacity, chunking: Chunking | None, direct: bool
 ) -> Group:
     schema, n_predictors = panel.schema, layout.family.n_predictors
     terms = [schema.features[index].terms for index in layout.features]
@@ -206,11 +206,21 @@ def _group(
         as_field(np.tile(varying.T, (n_predictors, 1))),
     )
     if chunking:
-        return Group(_chunks(panel, layout, capacity, chunking), *masks, layout.family)
-    data, wide = _moments(panel, layout, capacity), len(layout.features) >= DIRECT_FEATURES
-    complete = bool(data.n_measured.sum(1).min() >= DIRECT_SHARE * len(panel.ids))
-    direct = schema.time is None and not schema.varying and wide and complete and not capacity.shard
-    return Group(data, *masks, layout.family, direct)
+        return Group(_chunks(panel, layout, capacity, chunking), *masks, layout.family, direct)
+    return Group(_moments(panel, layout, capacity), *masks, layout.family, direct)
+
+
+def _direct(panel: Panel, layouts: Sequence[GroupLayout], capacity: Capacity) -> list[bool]:
+    """Which groups are ``Group.direct``. Censored values can be so only if all groups are."""
+    if panel.schema.time is not None or panel.schema.varying or capacity.shard:
+        return [False] * len(layouts)
+    least = DIRECT_SHARE * len(panel.ids)
+    sizes = [len(g.features) * (panel.counts[g.features].min() >= least) for g in layouts]
+    gaussian = [replace(g.family, censored=False).conjugate for g in layouts]
+    if all(gaussian) and all(sizes) and sum(sizes) >= DIRECT_FEATURES:
+        return gaussian
+    pairs = zip(layouts, sizes, strict=True)
+    return [bool(g.family.conjugate and size >= DIRECT_FEATURES) for g, size in pairs]
 
 
 def pack(
@@ -222,8 +232,12 @@ def pack(
 ) -> Model:
     """The model, as NumPy arrays in the kernels' containers. Only a ``capacity`` pads it."""
     capacity = capacity or Capacity(len(panel.ids), small=False)
-    pairs = zip(lay_out(panel.schema), chunks or plan_chunks(panel, capacity), strict=True)
-    groups = tuple(_group(panel, layout, capacity, chunking) for layout, chunking in pairs)
+    layouts = lay_out(panel.schema)
+    plans = chunks or plan_chunks(panel, capacity), _direct(panel, layouts, capacity)
+    groups = tuple(
+        _group(panel, layout, capacity, *plan)
+        for layout, *plan in zip(layouts, *plans, strict=True)
+    )
     baseline = resize(panel.baseline, capacity.subjects, panel.baseline.shape[1])
     present = resize(np.ones(len(panel.ids)), capacity.subjects)
     model = Model(groups, baseline, pack_priors(priors, 0), present, ABSENT)
