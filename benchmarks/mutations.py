@@ -22,11 +22,12 @@ ROOT = Path(__file__).parents[1]
 _ALONE = "tests/kernels/test_blocks_alone.py::test_the_block_keeps_the_joint_distribution[{}]"
 _PARTITIONS = "tests/kernels/test_partitions.py::test_{}"
 _RESCALING = "tests/kernels/test_split_merge.py::test_the_prior_is_invariant"
+_CENSORED = "tests/kernels/test_censoring.py"
 _SPLIT_MERGE = "lamb_long/inference/mcmc/split_merge.py"
 
 
 class Mutation(NamedTuple):
-    """``term`` is the text that begins a factor of a log ratio. It is multiplied by zero."""
+    """``term`` is the text that begins a factor of a ratio or draw. It is multiplied by zero."""
 
     file: str
     term: str
@@ -108,6 +109,16 @@ MUTATIONS = {
             "moved means": "hyper.cluster_mean_precision * moved",
         },
     ),
+    **{
+        f"censored effects: {what}": Mutation(
+            "lamb_long/kernels/mcmc/censoring.py", term, _CENSORED
+        )
+        for what, term in {
+            "residual variance": "jnp.exp(2 * effects.parameters)",
+            "drawn value": "data.size * sd * (room",
+            "shrinking of the sd": "share)))",
+        }.items()
+    },
     "labels: widened slot": Mutation(
         "lamb_long/kernels/mcmc/labels.py",
         "d * jnp.log(widening)",

@@ -54,9 +54,9 @@ class Group:
     """Features that share a family and a number of random effects.
 
     The masks are 1 where a covariate has an effect. With several predictors, random and
-    time-varying effects run predictor by predictor. A ``direct`` group is Gaussian, perhaps
-    censored, with at most one value a cell and no time-varying covariate. Its coefficients are
-    drawn given its random effects, which a value all but fixes. A ``held`` group keeps the ω that
+    time-varying effects run predictor by predictor. A ``direct`` group is Gaussian, with no
+    time-varying covariate and, if it is censored, at most one value a cell. Its coefficients are
+    drawn given its random effects, which the values all but fix. A ``held`` group keeps the ω that
     it starts with.
     """
 
@@ -96,7 +96,7 @@ class Model(NamedTuple):
 
 
 def in_single_precision(model: Model) -> Model:
-    """The model with measurements as float32, in which their terms of the likelihood are then found.
+    """The model with float32 measurements, whose terms of the likelihood are then found so too.
 
     Sums over chunks and everything else stay in float64.
     """

@@ -138,7 +138,7 @@ def generalized_inverse_gaussian(
 
 
 def normal_below(noise: Noise, limit: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """A standard normal draw, given that it is below the limit. It inverts log Φ, so has no loop."""
+    """A standard normal draw, given that it is below the limit. Inverting log Φ needs no loop."""
     log_share = log(noise.uniform(limit.shape).astype(limit.dtype))
     log_p = barrier(jnp.minimum(log_share + log_ndtr(limit), -1e-9))
     return jnp.minimum(ndtri_exp(log_p), limit)

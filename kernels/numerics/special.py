@@ -47,7 +47,9 @@ _QUANTILE = _fit(_smooth_quantile, 16)
 
 def _log1p(small: Values) -> Values:
     """log(1 + x) for x from 0 to 1. In single precision, 1 + x would lose most of a small x."""
-    return log(1 + small) if small.dtype == jnp.float64 else small * polynomial(_LOG1P, 2 * small - 1)
+    return (
+        log(1 + small) if small.dtype == jnp.float64 else small * polynomial(_LOG1P, 2 * small - 1)
+    )
 
 
 @jax.custom_jvp

@@ -75,6 +75,8 @@ def make_design(specs, n_subjects=6, n_varying=1, seed=0):
 
     def visits(spec):
         counts = rng.permuted(np.resize([0, 1, 2, 3, 4, 4], shape[:2]), axis=1)
+        if spec.direct and "censored" in spec.family:
+            counts = np.minimum(counts, 1)
         time = rng.uniform(-1, 1.3, shape)
         size = np.ones(shape)
         if spec.family == "binomial":

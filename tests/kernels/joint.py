@@ -13,6 +13,7 @@ import numpy as np
 
 from lamb_long import Priors
 from lamb_long.kernels.mcmc.sweep import Info, evaluations, sweep
+from lamb_long.kernels.model.arrays import in_single_precision
 from lamb_long.kernels.model.state import State, Tuning
 from lamb_long.model.padding import resize_state, resize_tuning
 from tests.kernels import reference, summaries
@@ -75,7 +76,7 @@ def rough_tuning(rng, visits):
 
 def _sweeps(seed, models, states, tunings):
     def chain(chain_key, model, state):
-        keys = jax.random.split(chain_key, SWEEPS_PER_ROUND)
+        model, keys = in_single_precision(model), jax.random.split(chain_key, SWEEPS_PER_ROUND)
 
         def step(carry, step_key):
             state, known, info = sweep(step_key, model, carry[0], tunings, carry[1], np.False_)

@@ -15,6 +15,8 @@ from tests.kernels.monte_carlo import assert_agrees, assert_disagrees
 
 N_CHAINS = 8000
 N_BROKEN_CHAINS = 1500
+#: A term in single precision takes some tens of operations, each of which rounds.
+SINGLE_ROUNDING = 64 * np.finfo(np.float32).eps
 
 
 def assert_forgotten(first, last):
@@ -61,7 +63,12 @@ class JointCases:
         assert moderate.mean() > 0.25
         terms = summaries.log_likelihood(visits, take(effects, moderate), values[index][moderate])
         reported = trial.info.log_likelihood[index][moderate]
-        np.testing.assert_allclose(reported, terms.sum((2, 3)), rtol=1e-7)
+        kernel = visits.spec.kernel
+        rounded = kernel.well_conditioned and not kernel.conjugate
+        bound = 1e-7 * np.abs(reported) + rounded * SINGLE_ROUNDING * (1 + np.abs(terms)).sum(
+            (2, 3)
+        )
+        np.testing.assert_array_less(np.abs(reported - terms.sum((2, 3))), bound)
 
     def test_a_wrong_variance_conditional_is_detected_in_every_family(self, experiment, trial):
         shape, rate = trial.priors.effect_precision

@@ -24,6 +24,13 @@ def sampler(name, *static):
     )
 
 
+@cache
+def truncated(dtype):
+    return compiled(
+        lambda limit: distributions.normal_below(Noise(key(0)), jnp.full(COUNT, limit, dtype))
+    )
+
+
 def gig_cdf(x, order, a, b):
     """By quadrature in log x, out to where the density has fallen by e^40."""
 
@@ -80,6 +87,15 @@ def test_gamma_matches_scipy(shape):
 @pytest.mark.parametrize("shape", [1e-3, 1e-50])
 def test_log_gamma_is_right_where_gamma_would_underflow(shape):
     assert_agrees(uniformity_z(stats.loggamma(shape).cdf(sampler("log_gamma")(shape))))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("limit", [-30.0, -4.0, -0.5, 0.0, 1.5, 40.0])
+def test_a_normal_below_a_limit_matches_scipy(limit, dtype):
+    draws = truncated(dtype)(np.array(limit, dtype))
+    assert draws.dtype == dtype
+    assert draws.max() <= limit
+    assert_agrees(uniformity_z(stats.truncnorm(-np.inf, limit).cdf(draws.astype(float))))
 
 
 def test_bad_parameters_give_nan_and_not_a_hang():

@@ -43,10 +43,11 @@ def test_pinned_means_and_a_fixed_rate_as_in_the_paper(experiment):
     assert_agrees(trial.all_z())
 
 
-def test_a_direct_group_with_its_factorisations_in_blocks(monkeypatch):
+def test_direct_groups_censored_or_not_with_their_factorisations_in_blocks(monkeypatch):
     for name in ("MANY_ENTRIES", "LEAST_CELLS"):
         monkeypatch.setattr(cholesky, name, 1)
-    design = make_design([Spec("gaussian", 2, direct=True)], n_varying=0)
+    specs = [Spec("gaussian", 2, direct=True), Spec("censored gaussian", 1, direct=True)]
+    design = make_design(specs, n_varying=0)
     trial = Experiment(design, n_factors=2, padding=(2, 2)).run(PRIORS, N_CHAINS)
     before, after = (end[0].effects[0].coefficients[..., -2:] for end in (trial.first, trial.last))
     assert (before != after).all()

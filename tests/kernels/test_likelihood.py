@@ -1,11 +1,17 @@
 """Sufficient statistics, chunks and closed-form inverses against dense calculations."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import special
 
+from lamb_long import Priors
+from lamb_long.data import prepare
 from lamb_long.kernels.model.likelihood import curvature, evaluate, log_normaliser
+from lamb_long.kernels.model.state import Effects
 from lamb_long.kernels.numerics.cholesky import factorise
 from lamb_long.kernels.numerics.linalg import invert_cells, outer_sums, product
+from lamb_long.model.packing import pack
 from tests.kernels import reference, summaries
 from tests.kernels.design import Spec, arguments, by_effect, gram, make_design, make_models, take
 from tests.kernels.generative import PRIORS, draw_states, draw_values
@@ -106,3 +112,16 @@ def test_a_volatile_likelihood_and_its_gradient(split):
     np.testing.assert_allclose(local.log_kernel.sum(-1) + normaliser, expected.sum(-1), atol=1e-9)
     slope = reference.slope(spec.family, y, *arguments(visits, effects), 1e-5) * visits.observed
     np.testing.assert_allclose(local.score, by_effect(visits, slope)[0], atol=1e-5)
+
+
+def test_a_tally_of_counts_gives_the_same_normaliser():
+    rng = np.random.default_rng(0)
+    counts = rng.negative_binomial(1, [0.5, 0.01, 1e-5], (90, 3))
+    table = pd.DataFrame(counts).add_prefix("y").assign(id=np.arange(90) // 3, time=rng.random(90))
+    panel = prepare(table, id="id", time="time", families="negative_binomial")
+    (group,) = pack(panel, Priors()).groups
+    assert group.data.tally is not None
+    shape = np.array([0.3, 2.0, 40.0])
+    effects = Effects(np.zeros((2, 3, 30)), None, None, None, -np.log(shape)[None])
+    terms = special.gammaln(counts + shape) - special.gammaln(shape) - special.gammaln(counts + 1)
+    np.testing.assert_allclose(run(log_normaliser, group, effects), terms.sum(0), rtol=1e-9)

@@ -91,3 +91,13 @@ def test_only_wide_and_nearly_complete_tables_are_direct(n_features, missing, di
     table.iloc[:missing, 0] = np.nan
     panel = prepare(table, id=None, time=None, automatic=False)
     assert [group.direct for group in pack(panel, ll.Priors()).groups] == [direct]
+
+
+@pytest.mark.parametrize(("binary", "direct"), [(False, [True, True]), (True, [False] * 3)])
+def test_censored_features_are_direct_only_if_all_others_are(binary, direct):
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 100))).add_prefix("y")
+    limits = dict.fromkeys(table.columns[:60], (0, None))
+    table[list(limits)] = table[list(limits)].clip(lower=0)
+    table = table.assign(flag=np.arange(20) % 2) if binary else table
+    panel = prepare(table, id=None, time=None, automatic=False, limits=limits)
+    assert [group.direct for group in pack(panel, ll.Priors()).groups] == direct
