@@ -1,7 +1,7 @@
 """The likelihood of a subject's measurements, with its factors and random effects integrated out.
 
-Laplace's method, in ``predict``, is close enough to tell clusters apart, as its error is much the
-same in each. Between models it is not: a t's curvature is only a stand-in, and a few binary values
+Laplace's method is close enough to tell clusters apart, as its error is much the same in each.
+Between models it is not: a t's curvature is only a stand-in, and a few binary values
 are far from normal. So each cell that is not Gaussian is corrected by the mean ratio of its
 likelihood to the quadratic that stood for it. But for quadrature that is exact with one such
 feature, or independent ones, and it is the first term of an expansion otherwise.
@@ -16,8 +16,8 @@ from scipy import stats
 from ..numerics.linalg import inner, invert_cells, matvec, vecmat
 from .arrays import Group, Model
 from .cells import Cells, Position
+from .laplace import find_mode, for_each_cluster, look
 from .likelihood import evaluate
-from .predict import find_mode, for_each_cluster, look
 from .state import Effects, loadings
 
 #: Gauss-Hermite nodes a side, by the number of random effects. More effects take Sobol points.

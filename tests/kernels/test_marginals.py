@@ -6,41 +6,34 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from lamb_long.kernels.model.marginal import cluster_likelihood
 from lamb_long.kernels.model.mixed_model import fit_mixed_models
-from lamb_long.kernels.model.predict import cluster_evidence
 from tests.kernels import dense
 from tests.kernels.design import N_FEATURES, Spec, make_design, make_models, take
 from tests.kernels.generative import PRIORS, draw_states, draw_values
 from tests.kernels.running import run
 
 
-def test_cluster_evidence():
+def test_cluster_likelihood():
     rng, n_draws, n_clusters = np.random.default_rng(0), 2, 3
     design = make_design([Spec("gaussian", 1), Spec("gaussian", 3)])
     states = draw_states(rng, design, PRIORS, 2, n_draws)
     values = draw_values(rng, design, states)
     model = take(make_models(design, values, PRIORS, 2), 0)
     means, precisions = take(states.mixture[1:3], np.s_[:, :n_clusters])
-    found = run(cluster_evidence, model, states.effects, means, precisions)
+    found = run(cluster_likelihood, model, states.effects, means, precisions)
 
-    log_likelihood, distance = np.empty((2, n_draws, n_clusters, len(design.baseline)))
-    for index in np.ndindex(distance.shape):
+    log_likelihood = np.empty((n_draws, n_clusters, len(design.baseline)))
+    for index in np.ndindex(log_likelihood.shape):
         draw, cluster, subject = index
         effects = take(states.effects, draw)
         residual, loading, given = dense.subject_model(design, effects, take(values, 0), subject)
         covariance = given + loading @ np.linalg.solve(precisions[draw, cluster], loading.T)
         residual -= loading @ means[draw, cluster]
         log_likelihood[index] = stats.multivariate_normal(cov=covariance).logpdf(residual)
-        noise = [
-            np.repeat(np.exp(2 * e.parameters[0]), visits.observed[:, subject].sum(-1))
-            for e, visits in zip(effects, design.groups, strict=True)
-        ]
-        pull = np.linalg.solve(covariance, residual)
-        distance[index] = pull @ residual - pull**2 @ np.concatenate(noise)
 
-    omitted = found.log_likelihood - log_likelihood  # may be anything that the clusters share
+    omitted = found - log_likelihood  # may be anything that the clusters share
     np.testing.assert_allclose(np.ptp(omitted, axis=1), 0, atol=1e-8)
-    np.testing.assert_allclose(found.distance, distance, atol=1e-8)
 
 
 @pytest.fixture(scope="module")

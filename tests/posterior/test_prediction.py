@@ -11,9 +11,9 @@ from scipy import linalg, special, stats
 import lamb_long as ll
 from lamb_long.data import prepare_new
 from lamb_long.data.panel.trends import build_trend
-from lamb_long.kernels.model.predict import TOLERANCE
 from lamb_long.posterior import prediction
 from tests.support import studies
+from tests.support.fits import FAMILIES
 
 pytestmark = pytest.mark.filterwarnings("error::lamb_long.LambLongWarning")
 NEW, TRUTH = studies.simulate(seed=1)
@@ -35,8 +35,7 @@ def test_a_subject_gets_the_same_answer_alone_and_in_batches(mixed_fit, monkeypa
     monkeypatch.setattr(prediction, "SUBJECTS_AT_ONCE", 2)
     together, alone = mixed_fit.predict(early), mixed_fit.predict(early.iloc[[2]])
     assert alone.index.tolist() == ["060"]
-    # Newton's method stops when all of a batch are within its tolerance.
-    np.testing.assert_allclose(alone, together.loc[["060"]], rtol=TOLERANCE)
+    np.testing.assert_allclose(alone, together.loc[["060"]], rtol=1e-9)
 
 
 def test_features_that_are_left_out_take_their_evidence_with_them(mixed_fit):
@@ -121,7 +120,7 @@ def test_a_new_subjects_posterior_is_that_of_one_dense_gaussian(by_hand, monkeyp
         noise = np.repeat(np.exp(2 * state["parameters"].values), list(map(len, bases)))
         # The unknowns are the factors, then all the random effects.
         design = np.c_[np.zeros((len(y), d)), linalg.block_diag(*bases)]
-        loadings, densities = np.r_[np.eye(d), state["coefficients"][:, 1:]], []
+        loadings, densities, distances = np.r_[np.eye(d), state["coefficients"][:, 1:]], [], []
         for h in range(3):
             mean = np.r_[np.zeros(d), state["coefficients"][:, 0]]
             mean += loadings @ predictor.means[draw, h]
@@ -129,18 +128,33 @@ def test_a_new_subjects_posterior_is_that_of_one_dense_gaussian(by_hand, monkeyp
             prior += np.diag(np.r_[np.zeros(d), state["effect_variance"]])
             marginal = design @ prior @ design.T + np.diag(noise)
             densities.append(stats.multivariate_normal(design @ mean, marginal).logpdf(y))
+            pull = np.linalg.solve(marginal, y - design @ mean)
+            distances.append(pull @ (y - design @ mean) - pull**2 @ noise)
+            if not predictor.weights[draw, h]:
+                continue
             gain = np.linalg.solve(marginal, design @ prior).T
             mean, covariance = mean + gain @ (y - design @ mean), prior - gain @ design @ prior
 
-            at = (draw, h, place)
-            means, gains, blocks = (
-                [part[at] for part in x] for x in zip(*found.effects, strict=True)
-            )
-            np.testing.assert_allclose(np.r_[found.factor_mean[at], *means], mean, atol=1e-9)
+            at, effects = (draw, h, place), dict(found.effects())
+            parts = zip(*(effects[k] for k in range(3)), strict=True)
+            offsets, gains, blocks = ([part[draw, place] for part in each] for each in parts)
             slopes = np.r_[np.eye(d), *gains]
+            centre = np.r_[np.zeros(d), *offsets] + slopes @ found.factor_mean[at]
+            np.testing.assert_allclose(centre, mean, atol=1e-9)
             joint = slopes @ found.factor_covariance[at] @ slopes.T
             joint += linalg.block_diag(np.zeros((d, d)), *blocks)
             np.testing.assert_allclose(joint, covariance, atol=1e-9)
-            np.testing.assert_allclose(found.effect_covariance(2)[at], covariance[-2:, -2:])
         weights = predictor.weights[draw, :, 0] * special.softmax(densities)
         np.testing.assert_allclose(found.weights[draw, :, place], weights / weights.sum())
+        nearest = np.min(distances[:2], where=weights[:2] > 0, initial=np.inf)
+        assert predictor._distance(found)[draw, place] == pytest.approx(nearest)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_each_family_gives_the_probabilities_of_integration_on_a_grid(world, family):
+    visits = world.data[world.data["id"] % 25 == 0]
+    with pytest.warns(ll.LambLongWarning, match="no measurement of 7"):
+        found = world.fit.predict(visits[["id", "time", "dose", "size", family]])[1]
+    exact = world.grid(family, visits).mass[:, 0].sum(1)
+    assert exact.std() > 0.15
+    np.testing.assert_allclose(found, exact, atol=1e-5 if family == "gaussian" else 0.03)

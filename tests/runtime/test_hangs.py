@@ -38,7 +38,7 @@ def test_no_program_of_a_fit_or_a_prediction_has_a_batch(monkeypatch):
     studies.fit(studies.MIXED | studies.VARIATIONAL)
     ranks = {name: lapack_ranks(program.as_text()) for name, program in programs.items()}
     assert set().union(*ranks.values()) == {2}
-    assert all(ranks[name] for name in ("advance", "cluster_evidence", "local_step", "update"))
+    assert all(ranks[name] for name in ("advance", "local_step", "update"))
 
 
 def test_nor_have_sharded_chains():

@@ -14,8 +14,9 @@ import jax
 
 import lamb_long as ll
 from lamb_long.inference.mcmc import chains, runner, runs
-from lamb_long.posterior import prediction
+from lamb_long.posterior.assignment import assign
 from lamb_long.posterior.clustering import Clustering
+from lamb_long.posterior.prediction import Predictor
 from lamb_long.runtime import compiled
 from lamb_long.storage import checkpoint
 from tests.support import studies
@@ -165,13 +166,14 @@ def fit_sharded(folder):
     for index, fit in enumerate(fits):
         fit.save(Path(folder) / f"{index}.nc")
 
-    def note_device(function, arguments, devices):
+    def note_device(function, arguments, devices, **static):
         raise LookupError([device.id for device in devices])
 
     elsewhere = replace(fits[0]._findings.posterior, device=("cpu", 2))
     compiled.executable = note_device
+    bound = studies.simulate()[0].assign(weight="<7000")  # Gaussian features need no kernel.
     try:
-        prediction.Predictor.of(Clustering.of(elsewhere))(elsewhere.panel)
+        assign(Predictor.of(Clustering.of(elsewhere)), bound)
     except LookupError as used:
         print(json.dumps([*seen, sorted(proposing), *used.args]))
 

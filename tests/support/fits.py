@@ -105,6 +105,7 @@ def _by_hand(data, labels, *, snapshots=None, posterior=None, effects=None, **op
         "parameters": ("parameter", np.zeros(len(schema.features))),
         "means": ("slot factor", 2.0 * np.arange(slots)[:, None] - 1),
         "precisions": ("slot factor other_factor", np.full((slots, 1, 1), 4.0)),
+        "concentration": ("", 1e-6),
         "of_chain": ("", 0),
     }
     parts = {}
@@ -181,6 +182,38 @@ def _distribution(family, x, size):
         "poisson": lambda: stats.poisson(mean),
         "negative_binomial": lambda: stats.nbinom(1 / DISPERSION, 1 / (1 + DISPERSION * mean)),
     }[family]()
+
+
+def _grid(family, visits):
+    """The posterior of subjects with three visits, by cluster and on a grid of their own levels.
+
+    ``law`` gives the distribution at each point, or the levels' probabilities.
+    """
+    axis = np.linspace(-6, 6, 121)
+    levels = np.array(np.meshgrid(*[axis] * (1 + (family == "categorical"))))
+    levels = levels.reshape(len(levels), -1)
+    spread = DEVIATION_SD**2 * np.eye(len(levels)) + (LOADING / 2) ** 2
+    priors = [
+        share * stats.multivariate_normal(np.full(len(levels), LEVEL + mean), spread).pdf(levels.T)
+        for share, mean in ((0.6, -LOADING), (0.4, LOADING))
+    ]
+
+    def law(time, dose, size):
+        x = levels + SLOPE * time + DOSE_EFFECT * dose
+        if family == "categorical":
+            return special.softmax([0 * x[0], x[0], -x[1]], axis=0)
+        if family == "ordinal":
+            return _level_probabilities(family, x[0])
+        return _distribution(family, x[0], size)
+
+    def density(time, dose, size, y):
+        if isinstance(given := law(time, dose, size), np.ndarray):
+            return given[int(y)]
+        return (getattr(given, "pmf", None) or given.pdf)(y)
+
+    each = np.array([density(*row) for row in visits[["time", "dose", "size", family]].to_numpy()])
+    mass = each.reshape(-1, 3, 1, each.shape[1]).prod(1) * priors
+    return SimpleNamespace(mass=mass / mass.sum((1, 2), keepdims=True), law=law)
 
 
 @pytest.fixture(scope="session")
@@ -276,5 +309,5 @@ def world():
         return [_distribution(family, x, 1).mean().mean()]
 
     return SimpleNamespace(
-        fit=fit, data=data, labels=labels + 1, densities=densities, expected=expected
+        fit=fit, data=data, labels=labels + 1, densities=densities, expected=expected, grid=_grid
     )

@@ -1,7 +1,6 @@
-"""How well each cluster explains a new subject's measurements, and what they say of the subject.
+"""Laplace's integral over a subject's factors and random effects, in one cluster.
 
-The subject's factors and random effects are integrated out by Laplace's method, which is exact
-when every feature is Gaussian.
+It is exact when every feature is Gaussian.
 """
 
 from collections.abc import Callable
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..numerics.lapack import log_determinant, whitener
-from ..numerics.linalg import Tree, apply, inner, log_diagonal, matvec
+from ..numerics.linalg import Tree, apply, log_diagonal, matvec
 from .arrays import Model
 from .cells import Cells, Position, collapse, locate, log_density, mean_gradient, newton_step
 from .factors import factor_information, project
@@ -28,24 +27,8 @@ class Evidence(NamedTuple):
     """One cluster's account of every subject."""
 
     log_likelihood: Float[Array, " N"]  # up to a term that all clusters share
-    distance: Float[Array, " N"]  # squared Mahalanobis distance of the fitted effects
     factors: Float[Array, "N d"]  # their conditional mode
     root: Float[Array, "N d d"]  # W, where W'W is their conditional covariance
-
-
-class EffectsGivenFactors(NamedTuple):
-    """A group's random effects, given the subject's measurements and its factors η.
-
-    They are normal and independent between features, with mean ``mean + gain @ (η - mode)``,
-    where the mode is ``Evidence.factors``.
-    """
-
-    mean: Float[Array, "q R N"]
-    gain: Float[Array, "d q R N"]
-    covariance: Float[Array, "q q R N"]
-
-
-Explanation = tuple[Evidence, tuple[EffectsGivenFactors, ...]]
 
 
 def look(
@@ -83,7 +66,6 @@ def find_mode(
         for cells, at in views:
             pull += project(at, mean_gradient(cells, at), d).T
             log_joint += (log_density(cells, at) + cells.log_determinant / 2).sum(0)
-            distance += inner(at.deviation, cells.prior_precision * at.deviation).sum(0)
         change = apply(white.mT, apply(white, pull))
         steps = []
         for group, (cells, at) in zip(model.groups, views, strict=True):
@@ -92,30 +74,15 @@ def find_mode(
         longest = jnp.stack([jnp.abs(step).max() for step in (change, *steps)]).max()
         modes = [mode + step for mode, step in zip(modes, steps, strict=True)]
         factors += change
-        return count + 1, longest, factors, modes, Evidence(log_joint, distance, factors, white)
+        return count + 1, longest, factors, modes, Evidence(log_joint, factors, white)
 
     factors = jnp.broadcast_to(mean, (n, d))
     modes = [e.coefficients @ model.regressors(factors).T for e in effects]
-    nothing = Evidence(jnp.zeros(n), jnp.zeros(n), factors, jnp.zeros((n, d, d)))
+    nothing = Evidence(jnp.zeros(n), factors, jnp.zeros((n, d, d)))
     first = (0, jnp.inf, factors, modes, nothing)
     return jax.lax.while_loop(
         lambda c: (c[0] < MOST_NEWTON_STEPS) & (c[1] > TOLERANCE), newton, first
     )[-2:]
-
-
-def _explain(
-    model: Model,
-    effects: tuple[Effects, ...],
-    mean: Float[Array, " d"],
-    precision: Float[Array, "d d"],
-) -> Explanation:
-    modes, evidence = find_mode(model, effects, mean, precision)
-    groups = []
-    for mode, (cells, at) in zip(modes, look(model, effects, evidence.factors, modes), strict=True):
-        pushes = cells.prior_precision * loadings(at.effects, len(mean))
-        gain = jnp.einsum("jkrn,krd->djrn", cells.covariance, pushes)
-        groups.append(EffectsGivenFactors(mode, gain, cells.covariance))
-    return evidence, tuple(groups)
 
 
 def for_each_cluster(
@@ -128,23 +95,3 @@ def for_each_cluster(
         return jax.lax.map(lambda cluster: function(draw[0], *cluster), draw[1:])
 
     return jax.lax.map(one_draw, (effects, means, precisions))
-
-
-def cluster_evidence(
-    model: Model,
-    effects: tuple[Effects, ...],
-    means: Float[Array, "S K d"],
-    precisions: Float[Array, "S K d d"],
-) -> Evidence:
-    """The evidence, with leading axes (S, K), under S draws of the parameters."""
-    return for_each_cluster(lambda *given: find_mode(model, *given)[1], effects, means, precisions)
-
-
-def cluster_posterior(
-    model: Model,
-    effects: tuple[Effects, ...],
-    means: Float[Array, "S K d"],
-    precisions: Float[Array, "S K d d"],
-) -> Explanation:
-    """The same, with each group's random effects. They take far more memory."""
-    return for_each_cluster(lambda *given: _explain(model, *given), effects, means, precisions)
