@@ -103,6 +103,11 @@ class Table:
             positions.setdefault(tidy(name), []).append(position)
         return positions
 
+    @cached_property
+    def _latest(self) -> dict[int, pd.Series]:
+        """The last column asked for, by position. Pandas takes longer to find one than to read."""
+        return {}
+
     @property
     def names(self) -> list[str]:
         """The distinct column names, in order."""
@@ -137,7 +142,10 @@ class Table:
                 f"Columns {listing([p + 1 for p in positions])} of {self.source} are all named "
                 f"{name!r}. Rename or remove all but one."
             )
-        return self.frame.iloc[:, positions[0]]
+        if (column := self._latest.get(positions[0])) is None:
+            self._latest.clear()
+            column = self._latest[positions[0]] = self.frame.iloc[:, positions[0]]
+        return column
 
     def describes(self, name: str) -> bool:
         """Whether this names a column that describes a matrix's features, and no other."""

@@ -37,17 +37,24 @@ class _Exact(NamedTuple):
     design: tuple[Int[np.ndarray, " n"], Float[np.ndarray, "n b"], Float[np.ndarray, "n v"]]
 
 
+def _renumbered(subject: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+    """Subjects that are in order, numbered from 0 with no gaps."""
+    number = np.zeros(len(subject), int)
+    np.cumsum(subject[1:] > subject[:-1], out=number[1:])
+    return number
+
+
 def _exact(panel: Panel, index: int, off_floor: bool = False) -> _Exact:
     rows = panel.rows(index)
     censored = panel.side[rows] != 0
-    if off_floor:  # Leave out all of a subject's values if any is at the floor.
-        censored |= np.isin(panel.subject[rows], panel.subject[rows][panel.side[rows] < 0])
-    stride = -(-(rows.stop - rows.start) // MOST_VALUES)
-    number = np.cumsum(np.diff(panel.subject[rows], prepend=panel.subject[rows.start]) > 0)
-    kept = rows.start + np.flatnonzero(~censored & (number % stride == 0))
-    subject = np.unique(panel.subject[kept], return_inverse=True)[1]
+    subject = panel.subject[rows]
+    if off_floor and censored.any():  # Leave out all of a subject's values if any is at the floor.
+        censored |= np.isin(subject, subject[panel.side[rows] < 0])
+    if len(subject) > MOST_VALUES:
+        censored |= _renumbered(subject) % -(-len(subject) // MOST_VALUES) > 0
+    kept = rows.start + np.flatnonzero(~censored)
     basis = panel.schema.features[index].trend.basis(panel.time[kept])
-    design = (subject, basis, panel.varying[kept])
+    design = (_renumbered(panel.subject[kept]), basis, panel.varying[kept])
     return _Exact(panel.value[kept], panel.size[kept], panel.time[kept], design)
 
 

@@ -51,19 +51,31 @@ def _noise_fit(within: Within, time: Values, value: Values, transform: Transform
     return float(weight @ transform.log_slope(value)[kept] - df @ np.log(spread))
 
 
-def _censored_fit(value: Values, bounds: Values, side: Int[np.ndarray, " m"]) -> float:
-    """The log likelihood of the best normal for these values and bounds, by EM."""
-    both = np.r_[value, bounds]
-    mean, sd = both.mean(), both.std()
-    for _ in range(EM_STEPS):
-        z = side * (bounds - mean) / sd
+def _censored_fits(
+    value: Values, bounds: Values, side: Int[np.ndarray, " m"], transforms: list[Transform]
+) -> Float[np.ndarray, " k"]:
+    """On each scale, the log likelihood of the best normal for these values and bounds, by EM.
+
+    It reads only the values' moments, and each distinct bound once.
+    """
+    distinct, counts = np.unique(bounds + 1j * side, return_counts=True)
+    sign, n, total = distinct.imag, len(value), len(value) + len(bounds)
+    exact, limits = (np.stack([t(each) for t in transforms]) for each in (value, distinct.real))
+    limits = limits - exact.mean(1, keepdims=True)
+    squares, weight = n * exact.var(1, keepdims=True), counts[:, None].astype(float)
+    mean = limits @ weight / total
+    sd = np.sqrt((squares + n * mean**2 + (limits - mean) ** 2 @ weight) / total)
+    for step in range(1, EM_STEPS + 1):
+        z = sign * (limits - mean) / sd
         log_beyond = special.log_ndtr(-z)
-        fit = log_beyond.sum() - (((value - mean) / sd) ** 2).sum() / 2 - len(value) * np.log(sd)
+        if step == EM_STEPS:
+            break
         hazard = np.exp(-(z**2 + np.log(2 * np.pi)) / 2 - log_beyond)
-        both = np.r_[value, mean + side * sd * hazard]
-        mean = both.mean()
-        sd = np.sqrt(both.var() + sd**2 * (1 + hazard * (z - hazard)).sum() / len(both))
-    return float(fit + len(value) / 2)  # The constant is that of the mixtures' scores.
+        unseen, doubt = mean + sign * sd * hazard, sd**2 * (1 + hazard * (z - hazard))
+        mean = unseen @ weight / total
+        sd = np.sqrt((squares + n * mean**2 + ((unseen - mean) ** 2 + doubt) @ weight) / total)
+    fit = log_beyond @ weight - (squares + n * mean**2) / sd**2 / 2 - n * np.log(sd)
+    return fit[:, 0] + n / 2  # The constant is that of the mixtures' scores.
 
 
 def _marginal_fits(
@@ -89,7 +101,7 @@ def _marginal_fits(
     if len(side):  # To the mixtures, censored values are a class of their own.
         counts = np.array([len(value), (side < 0).sum(), (side > 0).sum()])
         fits += special.xlogy(counts, counts / counts.sum()).sum() - np.log(counts.sum()) / 2
-        fits = np.maximum(fits, [_censored_fit(t(value), t(bounds), side) for t in transforms])
+        fits = np.maximum(fits, _censored_fits(value, bounds, side, transforms))
     return fits + jacobian
 
 

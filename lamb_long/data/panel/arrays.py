@@ -115,7 +115,7 @@ class Panel:
     def rows(self, feature_index: int) -> slice:
         """The positions of one feature's measurements."""
         bounds = np.array([feature_index, feature_index + 1], self.feature.dtype)
-        return slice(*np.searchsorted(self.feature, bounds).tolist())
+        return slice(*self.feature.searchsorted(bounds).tolist())
 
     @property
     def counts(self) -> Int[np.ndarray, " features"]:
