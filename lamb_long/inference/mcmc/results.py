@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 import xarray as xr
 
@@ -21,14 +22,17 @@ from ...posterior.draws import (
 from ...posterior.event import with_hazards
 from ...posterior.methods.sampler import SamplerRecord
 from ...posterior.modes import Modes
+from ...posterior.partition import slot_sizes
 from .chains import Chain, concatenate
 
 
 def collect(chains: Sequence[Chain], panel: Panel) -> Draws:
     """Gather finished chains."""
     layout, n_slots = lay_out(panel.schema), chains[0].settings.max_clusters
-    record = stack([concatenate(chain.progress.records) for chain in chains])
-    sizes = np.apply_along_axis(np.bincount, -1, record.labels, minlength=n_slots)
+    blocks = concatenate([block for chain in chains for block in chain.progress.records])
+    sample = len(chains), len(blocks.labels) // len(chains)
+    record = jax.tree.map(lambda array: array.reshape(*sample, *array.shape[1:]), blocks)
+    sizes = slot_sizes(blocks.labels, n_slots).reshape(*sample, n_slots)
     modes = (
         None
         if record.cluster is None or record.stray is None
