@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .runtime import collector as _collector
+
 if TYPE_CHECKING:
     from . import datasets
     from .api import fit, fit_cross_sectional, fit_many, load
@@ -45,7 +47,8 @@ def __getattr__(name: str) -> Any:
     if name == "datasets":
         return import_module(".datasets", __name__)
     if name in _HOMES:
-        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+        with _collector.paused():
+            return getattr(import_module(f".{_HOMES[name]}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

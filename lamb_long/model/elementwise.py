@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy import stats
 
 from ..kernels.model.families import Family
 
@@ -80,7 +80,7 @@ def _normal_nodes(m: int) -> tuple[Float[np.ndarray, "m nodes"], Float[np.ndarra
     if m == 1:
         nodes, weights = hermite_nodes(N_HERMITE_NODES)
         return nodes[None], weights
-    half = stats.norm.ppf(stats.qmc.Sobol(m, seed=0).random(N_SOBOL_NODES // 2)).T
+    half = scipy.stats.norm.ppf(scipy.stats.qmc.Sobol(m, seed=0).random(N_SOBOL_NODES // 2)).T
     return np.c_[half, -half], np.full(N_SOBOL_NODES, 1 / N_SOBOL_NODES)
 
 

@@ -1,14 +1,17 @@
 """Whether the chains can be trusted, and plain words for when they cannot."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from sklearn.metrics import adjusted_rand_score
+from jaxtyping import Float
 
 from ..options import MOST_THIN, Settings
+from ..runtime.machine import count_cores
+from ..stats.agreement import adjusted_rand_score
 from ..stats.convergence import geweke, r_hat_and_ess
 from .draws import Draws
 from .evidence import LEAST_AGREEMENT
@@ -22,7 +25,7 @@ MOST_SHIFT = 0.1
 LEAST_ACCEPTANCE = 0.1
 GEWEKE_LIMIT, MOST_GEWEKE_SHARE = 3.0, 0.25
 LEAST_DRAWS = 20
-QUANTITIES_AT_ONCE = 64
+QUANTITIES_AT_ONCE, MOST_THREADS = 32, 4
 #: In Monte Carlo standard errors, for each value of ``until``.
 CLOSE_CALL, CLOSE_CALL_OF_ALL = 1.5, 2.5
 #: In the ArviZ export, but not checked on each fit: the most numerous quantities, and the number of
@@ -66,26 +69,26 @@ def unsettled(diagnostics: Diagnostics) -> tuple[str, ...]:
     return diagnostics._unsettled
 
 
+def _rows(values: Float[np.ndarray, "chain draw k"]) -> Float[np.ndarray, "k 3"]:
+    chains = np.ascontiguousarray(values.transpose(2, 0, 1), float)
+    rows, varies = np.full((len(chains), 3), np.nan), np.ptp(chains, axis=(1, 2)) > 0
+    if chains.shape[2] >= LEAST_DRAWS and len(chains := chains[varies]):
+        z = geweke(chains)
+        worst = z[np.arange(len(z)), np.nan_to_num(np.abs(z)).argmax(1)]
+        rows[varies] = np.vstack([r_hat_and_ess(chains), worst]).T
+    return rows
+
+
 def _table(posterior: xr.Dataset) -> pd.DataFrame:
-    names, columns = [], []
+    names, chunks = [], []
     for name, variable in posterior.drop_vars(UNCHECKED, errors="ignore").items():
         labels = variable[variable.dims[2]].to_numpy() if variable.ndim == 3 else [None]
         names += [name if label is None else f"{name}[{label}]" for label in labels]
-        columns.append(variable.to_numpy().reshape(*variable.shape[:2], -1))
-    values = np.concatenate(columns, axis=-1)
-    index = pd.Index(names, name="quantity")
-    table = pd.DataFrame(np.nan, index=index, columns=["r_hat", "ess", "geweke_z"])
-    varies = np.ptp(values, axis=(0, 1)) > 0
-    if values.shape[1] < LEAST_DRAWS:
-        return table
-    varying = np.flatnonzero(varies)
-    for chosen in np.array_split(varying, len(varying) // QUANTITIES_AT_ONCE + 1):
-        if len(chosen):
-            chains = np.ascontiguousarray(values[..., chosen].transpose(2, 0, 1))
-            z = geweke(chains)
-            worst = z[np.arange(len(z)), np.nan_to_num(np.abs(z)).argmax(1)]
-            table.iloc[chosen] = np.vstack([r_hat_and_ess(chains), worst]).T
-    return table
+        values = variable.to_numpy().reshape(*variable.shape[:2], -1)
+        chunks += np.array_split(values, len(labels) // QUANTITIES_AT_ONCE + 1, axis=2)
+    with ThreadPoolExecutor(min(count_cores(), MOST_THREADS)) as pool:
+        rows = np.concatenate(list(pool.map(_rows, chunks)))
+    return pd.DataFrame(rows, pd.Index(names, name="quantity"), ["r_hat", "ess", "geweke_z"])
 
 
 def _signs(table: pd.DataFrame) -> list[str]:

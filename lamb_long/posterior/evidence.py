@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Int
-from sklearn.metrics import adjusted_rand_score
 
+from ..stats.agreement import adjusted_rand_score
 from ..stats.clouds import group_means, half_whitened, subsample
 from ..stats.consensus import consensus, second_opinions
 from ..stats.discriminant import extend_labels

@@ -5,8 +5,8 @@ from itertools import combinations, islice
 
 import numpy as np
 from jaxtyping import Bool, Int
-from sklearn.metrics import adjusted_rand_score
 
+from ..stats.agreement import adjusted_rand_score
 from . import partition
 from .draws import Draws, by_subject
 from .evidence import LEAST_AGREEMENT, LEAST_VALLEYS, LEVEL, Gaps, either_p_value

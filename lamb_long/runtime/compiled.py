@@ -1,6 +1,5 @@
 """Compile each kernel once a shape, in a thread that Ctrl-C need not wait for."""
 
-import gc
 import hashlib
 import threading
 from collections import Counter, OrderedDict
@@ -16,7 +15,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from ..kernels.numerics.target import TARGET
-from . import background
+from . import background, collector
 from . import cache as disk
 from .devices import find_devices
 
@@ -100,18 +99,6 @@ def trace(function: Callable[..., Any], arguments: tuple[Any, ...], platform: st
         TARGET.reset(earlier)
 
 
-@contextmanager
-def _no_collection() -> Iterator[None]:
-    """Tracing makes very many objects, which the garbage collector would search again and again."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
 class _Request(NamedTuple):
     """A kernel for arguments of one shape, in one place."""
 
@@ -152,7 +139,7 @@ class _Request(NamedTuple):
                 jax.vmap(function), mesh=where.mesh, in_specs=spec, out_specs=spec, check_vma=False
             )
         background.proceed()
-        with _no_collection(), _own_settings():
+        with collector.paused(), _own_settings():
             return trace(function, self.abstract, self.device.platform).lower()
 
 
@@ -228,7 +215,7 @@ def precompile(
     sure: bool = True,
     **static: Any,
 ) -> None:
-    """Begin on a kernel that will be asked for. If that is not ``sure``, only trace it.
+    """Begin on a kernel that will be asked for. If that is not ``sure``, only trace or load it.
 
     Tracing holds Python's lock and compiling does not. So kernels are traced in the order in which
     they were precompiled, and each can compile while the next is traced.
@@ -242,7 +229,7 @@ def precompile(
             _precompiled[request.key] = background.begin(lambda: wait(earlier) and request.lower())
             if len(_precompiled) > MOST_PRECOMPILED:
                 _precompiled.popitem(last=False)
-    if sure:
+    if sure or stored:
         _order(request, devices)
 
 

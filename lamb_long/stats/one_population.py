@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 from .clouds import Points, principal_components
 from .valleys import Clouds, Lines, best_line, halves, mixture_gain, valley_weight
@@ -123,7 +123,8 @@ class Comparison:
 
     @cached_property
     def _ranks(self) -> Float[np.ndarray, "sizes 1+simulated"]:
-        return stats.rankdata(-self._weights, "max", axis=1) / (1 + self._count)
+        as_clear = [np.searchsorted(np.sort(row), row, "right") for row in -self._weights]
+        return np.array(as_clear) / (1 + self._count)
 
     @property
     def _line(self) -> Line:

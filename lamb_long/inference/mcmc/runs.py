@@ -8,6 +8,7 @@ from ...data import Panel
 from ...kernels.mcmc.chain import BLOCK_LENGTH
 from ...kernels.model.arrays import Model
 from ...model.hazard import with_event
+from ...model.layout import lay_out
 from ...model.packing import pack, with_factors
 from ...model.padding import Capacity, count_work
 from ...options import MOST_THIN, Settings
@@ -20,7 +21,7 @@ from ...runtime.files import StrPath
 from ...runtime.machine import count_cores
 from ...storage.checkpoint import Checkpoint, resumable
 from ..footprint import check_size, of_chains
-from ..start import initial_states, precompile_start
+from ..start import guess_factors, initial_states, precompile_start
 from ..tasks import progress_bar
 from . import failure
 from .chains import Chain, Progress, blank_state, first_progress, from_arrays, to_arrays
@@ -70,7 +71,7 @@ class SamplerRun:
         """Work on the start and the sweep side by side.
 
         The sweep takes longer, so it goes first if the number of factors is given. Otherwise
-        the start will tell, and a small job guesses meanwhile that they will be few.
+        the start will tell, and a small job guesses meanwhile.
         """
         settings, rule = self.settings, self.settings.n_factors
 
@@ -83,7 +84,8 @@ class SamplerRun:
             sweep(rule, sure=True)
         precompile_start(model, self.devices[0])
         if capacity.small and rule == "auto":
-            sweep(1, sure=False)
+            n_effects = sum(group.effects.size for group in lay_out(self.panel.schema))
+            sweep(guess_factors(len(self.panel.ids), n_effects), sure=False)
 
     def write_checkpoint(self, *, force: bool) -> None:
         """Save the chains if there is a path, and it is time."""

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from sklearn.metrics import pairwise_distances_argmin
 
 from ...data import Panel
+from ...runtime import threads
 from .directions import Scores, find_strays, residuals, shared_directions, standardise, whiten
 from .search import (
     LEAST_FACTORS,
@@ -88,11 +88,14 @@ def _donors(
     rng: np.random.Generator, block: Block, own: Directions, others: Directions
 ) -> Int[np.ndarray, " N"]:
     """Each subject's row of the block, or that of one whom the other assays make alike."""
+    from sklearn.metrics import pairwise_distances_argmin  # Most fits need not import it.
+
     n = len(others)
     predicted = others @ np.linalg.lstsq(others[block.subjects], own)[0]
     predicted = np.c_[predicted, FAINT * rng.normal(size=n)]  # It breaks ties.
     some = rng.permutation(len(own))[:MOST_SUBJECTS]
-    donors = some[pairwise_distances_argmin(predicted, predicted[block.subjects[some]])]
+    with threads.held(work=predicted.size * len(some)):
+        donors = some[pairwise_distances_argmin(predicted, predicted[block.subjects[some]])]
     donors[block.subjects] = np.arange(len(own))
     return donors
 

@@ -7,11 +7,11 @@ features, show the second kind.
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import stats
-from sklearn.utils.extmath import randomized_svd
+from scipy import special
 
 from ...runtime import threads
 from ...stats.tied_mixture import fit_tied
+from ...stats.truncated_svd import count_multiplications, leading_vectors
 
 MOST_COMPONENTS = 15
 MOST_SCREENED = 12
@@ -59,8 +59,8 @@ def components(
 ) -> tuple[Float[np.ndarray, "N k"], Float[np.ndarray, " k"]]:
     """The leading principal components with unit variance, and their singular values."""
     count = min(count, *scores.shape)
-    with threads.held(work=14 * scores.size * (count + 10)):  # products, and their width
-        left, values, _ = randomized_svd(scores, count, n_iter=6, random_state=0)
+    with threads.held(work=count_multiplications(scores, count)):
+        left, values = leading_vectors(scores, count)
     return left * np.sqrt(len(scores)), values
 
 
@@ -111,7 +111,7 @@ def sharpen(scores: Scores, leading: Float[np.ndarray, "N k"]) -> Float[np.ndarr
     """The same components, recomputed without the columns that only add noise to them."""
     n, k = leading.shape
     for _ in range(2 if k else 0):
-        relevant = ((leading.T @ scores) ** 2).sum(0) / n > stats.chi2.isf(FALSE_COLUMN_RATE, k)
+        relevant = ((leading.T @ scores) ** 2).sum(0) / n > special.chdtri(k, FALSE_COLUMN_RATE)
         if relevant.sum() >= k:
             leading = components(scores[:, relevant], k)[0]
     return leading
@@ -154,5 +154,5 @@ def correlated_columns(scores: Scores, feature: Int[np.ndarray, " Q"]) -> Int[np
             correlation = np.abs(scores[:, chunk].T @ scores) / n
         best[chunk] = np.where(feature[chunk, None] == feature, 0, correlation).max(1)
     df = max(n - 2, 1)
-    critical = stats.t.isf(FALSE_PAIR_RATE / n_columns**2, df)
+    critical = -special.stdtrit(df, FALSE_PAIR_RATE / n_columns**2)
     return _strongest(best - critical / np.sqrt(df + critical**2))

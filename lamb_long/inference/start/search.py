@@ -32,6 +32,7 @@ LEAST_FACTORS = 2
 #: Every component has a covariance of d²/2 entries to learn, so beyond this many, d grows as √N.
 #: The weak factors that this drops belong to near-duplicate features, whose tails make clusters.
 ALWAYS_AFFORDABLE = 8
+EFFECTS_A_FACTOR = 4  # for the guess alone, which decides what is traced ahead and no result
 LEAST_MEMBERS = 3  # for a cluster to earn a factor; fewer are outliers
 #: Candidates within this many log units of the best are each given a chain.
 RIVAL_MARGIN = 10.0
@@ -202,7 +203,17 @@ def count_affordable(scores: Scores, between: Float[np.ndarray, "N k"]) -> int:
     # Whatever is stronger than a direction between clusters would take its factor, if it had none.
     weakest = np.linalg.norm(between.T @ scores, axis=1).min(initial=np.inf) / np.sqrt(len(scores))
     rivals = int((components(residuals(scores, between), MOST_COMPONENTS)[1] > weakest).sum())
-    return max(round(np.sqrt(len(scores)) / 2), ALWAYS_AFFORDABLE, between.shape[1] + rivals)
+    return max(_paid_for(len(scores)), between.shape[1] + rivals)
+
+
+def _paid_for(n_subjects: int) -> int:
+    return max(round(np.sqrt(n_subjects) / 2), ALWAYS_AFFORDABLE)
+
+
+def guess_factors(n_subjects: int, n_effects: int) -> int:
+    """A likely outcome of ``count_factors``. Many effects share more than can be paid for."""
+    most = min(_paid_for(n_subjects), MOST_COMPONENTS)
+    return most if n_effects >= EFFECTS_A_FACTOR * most else LEAST_FACTORS
 
 
 def initial_factors(
