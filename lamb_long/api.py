@@ -18,6 +18,7 @@ from .model.priors import Priors
 from .options import Settings
 from .posterior.fitted import Posterior
 from .result import Fit
+from .runtime import threads
 from .runtime.devices import find_devices
 from .runtime.files import StrPath, check_writable
 from .storage import checkpoint as checkpoints
@@ -319,6 +320,7 @@ def fit_many(  # type: ignore[misc]
     return results if isinstance(jobs, Mapping) else list(results.values())
 
 
+@threads.single_threaded
 def load(path: StrPath) -> Fit:
     """Open a fit that ``Fit.save`` wrote, in this or any earlier release."""
     return Fit._of(Findings.of(fits.read(path)))
@@ -369,6 +371,7 @@ def finish(posterior: Posterior, n_clusters: int | None) -> Fit:
     return Fit._of(Findings.of_posterior(posterior, n_clusters))
 
 
+@threads.single_threaded
 def _fit(job: Job) -> Fit:
     devices = find_devices(job.device)
     panel, settings = interpret(job)

@@ -20,6 +20,7 @@ from ..errors import InputError
 from ..outcomes.association import Association
 from ..outcomes.effects import Effects
 from ..outcomes.survival import Survival
+from ..runtime import threads
 from . import checks, clusters, factors, fitted, forest, heatmap
 from . import event as event_plots
 from . import features as feature_plots
@@ -31,6 +32,7 @@ Names = str | Iterable[str] | None
 N_FEATURES = 6
 
 
+@threads.single_threaded_members
 class Plots:
     """The plots of one fit. Each method returns a ``matplotlib.figure.Figure``.
 
