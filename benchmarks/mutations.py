@@ -23,6 +23,9 @@ _ALONE = "tests/kernels/test_blocks_alone.py::test_the_block_keeps_the_joint_dis
 _PARTITIONS = "tests/kernels/test_partitions.py::test_{}"
 _RESCALING = "tests/kernels/test_split_merge.py::test_the_prior_is_invariant"
 _CENSORED = "tests/kernels/test_censoring.py"
+_EVENT = "tests/kernels/test_joint_event.py::test_the_joint_distribution_is_kept"
+_NUTS = "tests/kernels/test_against_nuts.py::test_posterior_means_and_spreads_agree[{}]"
+_BLOCKS, _HAZARD = "lamb_long/kernels/mcmc/blocks.py", "lamb_long/model/hazard.py"
 _SPLIT_MERGE = "lamb_long/inference/mcmc/split_merge.py"
 
 
@@ -135,6 +138,22 @@ MUTATIONS = {
     ),
     "split-merge: rates' prior": Mutation(
         _SPLIT_MERGE, "rate * (chains.shrinkage_rate", _RESCALING
+    ),
+    "event: ω held given ε": Mutation(_BLOCKS, "part.group.held:\n        return part\n", _EVENT),
+    "event: ω held given ε/ω": Mutation(
+        _BLOCKS, "part.group.held:\n        return part.moved", _EVENT
+    ),
+    "event: entry": Mutation(
+        _HAZARD, "fates.entry, fates.end))\n    expected", _NUTS.format("log_baseline_hazard")
+    ),
+    "event: baseline's steps": Mutation(
+        _HAZARD, "STEP_SCALE * (after", _NUTS.format("log_baseline_hazard")
+    ),
+    "event: covariates": Mutation(_HAZARD, "np.tile(_mask(", _NUTS.format("log_hazard_ratio")),
+    "event: units of time": Mutation(
+        "lamb_long/posterior/event.py",
+        "np.log(event.rates)[fates",
+        _NUTS.format("total_log_likelihood"),
     ),
 }
 

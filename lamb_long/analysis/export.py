@@ -22,7 +22,7 @@ from . import pointwise
 MOST_QUANTITIES = 40
 #: Importance sampling must fit the tail of its weights. A default fit stores this many states.
 LEAST_STATES = 160
-_FIRST = ("residual_sd", "fixed_effect")
+_FIRST = ("log_hazard_ratio", "log_hazard_sd", "residual_sd", "fixed_effect")
 
 
 def import_arviz() -> ModuleType:

@@ -234,7 +234,7 @@ def describe_cohort(
     key = "Features are at each subject's first measurement. " * (panel.schema.time is not None)
     key += "The features define the clusters, so they are not tested"
     key += f", and nor is {quoted(copies)}, which repeats one." if copies else "."
-    key += f" So does the fit's event, and there is no test of {quoted(ended)}." * bool(ended)
+    key += f" The fit's event helped to define them, so nor is {quoted(ended)}." * bool(ended)
     if len(p_values):
         texts = p_values.map(lambda p: p_text(p)[2:].removeprefix("= ").replace(" ", ""))
         cells["p"] = cells["variable"].map(texts).mask(cells["variable"].duplicated()).fillna("")

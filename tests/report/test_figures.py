@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 import lamb_long as ll
 from lamb_long.analysis.describing.profiles import own_values
 from lamb_long.analysis.importance import differ_in_spread
+from lamb_long.plots import Plots
 from tests.support.fits import _by_hand
 
 TWO = [[0] * 12 + [1] * 8] * 3
@@ -112,3 +113,19 @@ def test_bad_arguments_leave_no_figure(by_hand, name, options, message):
     with pytest.raises(ll.InputError, match=message):
         getattr(by_hand(TWO).plot, name)(**options)
     assert not pyplot.get_fignums()
+
+
+def test_a_joint_fits_plots_draw_its_tables(joint_fit):
+    found, plot = joint_fit.event, Plots(joint_fit._findings, Figure)
+    pairs = [
+        (plot.event(incidence=False).axes[0], found.survival),
+        (plot.event().axes[1], found.incidence[found.incidence["cause"] == "end[transplant]"]),
+    ]
+    for ax, table in pairs:
+        (model, _, seen), own = ax.lines[3:], table[table["cluster"] == 2]
+        np.testing.assert_array_equal(model.get_xydata(), own[["time", "mean"]])
+        by_two = seen.get_ydata()[np.searchsorted(seen.get_xdata(), 2, "right") - 1]
+        assert by_two == own.set_index("time")["observed"][2.0]
+    ax = plot.hazard_ratios(top=2).axes[0]
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["a: level", "b: level"]
+    assert [dot.get_xdata()[0] for dot in ax.lines[2::2]] == found.features["ratio"][:2].tolist()

@@ -12,15 +12,17 @@ import pytest
 import xarray as xr
 
 import lamb_long as ll
+from lamb_long.api import interpret, with_defaults
 from lamb_long.data import prepare
 from lamb_long.inference.mcmc import runs
 from lamb_long.inference.mcmc.runner import arrange, batch_arguments
+from lamb_long.inference.mcmc.runs import SamplerRun
 from lamb_long.kernels.mcmc.chain import BLOCK_LENGTH, advance_chains
 from lamb_long.kernels.model.mixed_model import fit_mixed_models
 from lamb_long.kernels.numerics.segments import gather, segment_sum
 from lamb_long.model.packing import pack
 from lamb_long.runtime import compiled
-from tests.support import studies
+from tests.support import events, studies
 from tests.support.children import SHARDED_JOBS
 
 
@@ -41,6 +43,13 @@ def assert_suits_a_gpu(module):
 
 def test_a_batch_of_chains_lowers_for_cuda_with_no_callback():
     arguments = batch_arguments([studies.begin(studies.MIXED).chains])
+    assert_suits_a_gpu(for_cuda(jax.vmap(partial(advance_chains, keep_effects=False)), *arguments))
+
+
+def test_a_joint_fits_chains_lower_for_cuda_with_no_callback():
+    options = events.OPTIONS | events.SHORT | {"data": events.simulate()[0]}
+    run = SamplerRun(*interpret(with_defaults(options)), jax.devices("cpu")[:1])
+    arguments = batch_arguments([run.chains])
     assert_suits_a_gpu(for_cuda(jax.vmap(partial(advance_chains, keep_effects=False)), *arguments))
 
 

@@ -98,6 +98,7 @@ def _stacked(panel: Panel, seen: Bool[np.ndarray, "T n"]) -> Panel:
         ids=pd.RangeIndex(len(seen) * len(panel.ids)),
         subject=(copy * len(panel.ids) + panel.subject[rows]).astype(np.int32),
         baseline=np.tile(panel.baseline, (len(seen), 1)),
+        fates=None,
         **{name: getattr(panel, name)[rows] for name in names},
     )
 

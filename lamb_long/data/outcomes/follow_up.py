@@ -1,5 +1,6 @@
 """When each subject was at risk, and how that ended."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 
@@ -86,7 +87,11 @@ def collapse(
 
 
 def doubt_gaps(
-    outcomes: Outcomes, names: list[str], times: np.ndarray, causes: np.ndarray
+    outcomes: Outcomes,
+    names: list[str],
+    times: np.ndarray,
+    causes: np.ndarray,
+    naming: Callable[[list[str]], str] = lambda names: remedy("time", names),
 ) -> list[str]:
     """A caution if the time is missing for most of the censored, or of the others, and no more."""
     for which, what in (
@@ -102,7 +107,7 @@ def doubt_gaps(
                 for clock in other_clocks(outcomes, names)
                 if clock.cells.present[rows].all() and not clock.cells.present.all()
             ]
-            option = remedy("time", [*names, *(fills[:1] or ["COLUMN"])])
+            option = naming([*names, *(fills[:1] or ["COLUMN"])])
             return [
                 f"{lacking.sum():,} of the {which.sum():,} subjects {what} have no "
                 f"{quoted(names)}, so the results are biased without them. If their times are in "

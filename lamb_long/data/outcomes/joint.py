@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,16 +11,17 @@ from jaxtyping import Float
 from ...errors import InputError
 from ..layouts.sources import Sources
 from ..layouts.times import Times
-from ..messages.phrases import quoted
+from ..messages.phrases import counted, quoted
+from ..messages.remedies import joined
 from ..panel.arrays import Panel
 from ..panel.event import Event, Fates
 from ..parsing.dates import read_moments
 from ..table import Table
 from .clocks import DAY, Origin, read_clocks
 from .columns import Outcomes
-from .events import read_causes
+from .events import MOST_CAUSES, read_causes
 from .follow_up import collapse, doubt_gaps
-from .request import EVENT_KEYS, EventRequest
+from .request import EVENT_KEYS, Columns, EventRequest
 
 _ROLE = "of the event"
 
@@ -55,6 +57,24 @@ def _origin(
     return Origin(clock.kind, zero), [note] * (clock.kind == "number")
 
 
+def _naming(status: str, times: list[str]) -> str:
+    return f"event={(times, status)!r}, or put them in one column"
+
+
+def _check_order(outcomes: Outcomes, columns: Columns) -> None:
+    """Refuse a status that looks like a time, beside a time that looks like a status."""
+    time, status = columns.time[0], columns.event
+    few, many = (outcomes.cells(name, _ROLE) for name in (time, status))
+    kinds = [len(cells.words) + pd.Series(cells.numbers).nunique() for cells in (few, many)]
+    named = columns.event_value is not None or columns.censored_value is not None
+    if kinds[0] <= 1 + MOST_CAUSES < kinds[1] and not named and not many.words:
+        raise InputError(
+            f"The event's time, {time!r}, has {counted(kinds[0], 'value')}, and its status, "
+            f"{status!r}, has {kinds[1]:,}. Name the time first, as in event={(status, time)!r} "
+            f"(--event {joined([status, time])})."
+        )
+
+
 def with_fates(panel: Panel, sources: Sources, times: Times, request: EventRequest) -> Panel:
     """The panel with its subjects' follow-up as it is written. `pieces.settle` completes it."""
     columns, table = request.columns, _holder(sources, request.names)
@@ -66,6 +86,7 @@ def with_fates(panel: Panel, sources: Sources, times: Times, request: EventReque
     outcomes = _Visits(table, panel.ids, rows[used], subject[used], (), {}, ())
     for name in (columns.event, *columns.time[: len(columns.time) == 1]):
         outcomes.filled_cells(name, _ROLE)
+    _check_order(outcomes, columns)
     origin, notes = _origin(panel, sources, times, subject)
     cells = outcomes.cells(columns.event, _ROLE)
     if columns.date_format is None and outcomes.cells(columns.time[0], _ROLE).words:
@@ -82,7 +103,8 @@ def with_fates(panel: Panel, sources: Sources, times: Times, request: EventReque
     if entry is None:
         outcomes.per_subject(end.cells, end.values)
     entries, ends, causes, _ = collapse(outcomes, end, entry, cells, events.causes)
-    gaps = doubt_gaps(outcomes, list(columns.time), ends, causes)
+    naming = partial(_naming, columns.event)
+    gaps = doubt_gaps(outcomes, list(columns.time), ends, causes, naming)
     unknown = np.isnan(ends + causes) | np.isnan(entries)
     fates = Fates(_blank(entries, unknown), _blank(ends, unknown), np.where(unknown, 0, causes))
     event = Event(tuple(columns.time), columns.event, events.names)

@@ -90,10 +90,13 @@ def _doubt_entry(panel: Panel, fates: Fates) -> list[str]:
             f"{np.median(first):.4g} or later. If they had to be free of the event until then, "
             f"{_entry_remedy(FIRST_VISIT)}; if not, give 0."
         ]
+    far = f" The first end is at {ends.min():.4g}: see that both times are in one unit."
     return [
         f"No follow-up ends before the last measurement, at {last:.4g}, but subjects are taken to "
         "be at risk from time 0. If they had to be free of the event until then, "
         f"{_entry_remedy(float(f'{last:.6g}'))}; if not, give 0."
+        + far
+        * bool(UNIT_RATIO * last < ends.min())
     ] * bool(0 < last <= ends.min())
 
 
