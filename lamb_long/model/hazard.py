@@ -59,7 +59,7 @@ def with_event(model: Model, panel: Panel) -> Model:
     value, size = (resize(each, n) for each in _counts(event, panel.fates))
     varying = np.broadcast_to(design.T[..., None, None], (*design.T.shape, 1, n)).copy()
     arrays = value, size, (size + value > 0).any(1, keepdims=True), np.ones((1, len(design), 1, n))
-    data = Chunks._make((*arrays, varying, None, None))
+    data = Chunks(*as_field((*arrays, varying, None)))
     masks = np.tile(_mask(panel.schema, event), (1, count, 1)), np.ones((len(varying), count))
     group = Group(data, as_field(masks[0]), as_field(masks[1]), Hazard(), held=True)
     return model._replace(groups=(*model.groups, group))
