@@ -44,10 +44,10 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "datasets":
-        return import_module(".datasets", __name__)
-    if name in _HOMES:
-        with _collector.paused():
+    with _collector.paused():
+        if name == "datasets":
+            return import_module(".datasets", __name__)
+        if name in _HOMES:
             return getattr(import_module(f".{_HOMES[name]}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
