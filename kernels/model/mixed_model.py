@@ -133,4 +133,4 @@ def fit_mixed_models(model: Model) -> tuple[MixedModel, ...]:
         return MixedModel(own.effects(zeros), zeros, zeros)
 
     carry = first, 0 * first, 0 * first, tuple(map(blank, unknowns))
-    return jax.lax.scan(step, carry, _schedule())[0][-1]
+    return jax.lax.scan(step, carry, jnp.asarray(_schedule()))[0][-1]
