@@ -19,7 +19,6 @@ The first three add a row a fit to a file, and go on from there when they are ru
 
 import argparse
 import time
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -141,15 +140,10 @@ def incidence(arguments: argparse.Namespace) -> None:
 
 def sweep(repeats: int = 5) -> None:
     """Print the least CPU time of a sweep over some short runs, which take turns."""
-    with files("lamb_long.datasets").joinpath("pbcseq.csv").open("rb") as file:
-        visits = pd.read_csv(file)
-    logged = ["bili", "albumin", "alk.phos", "ast", "platelet", "protime"]
-    visits[logged] = np.log(visits[logged])
-    visits = visits.assign(edema=(visits["edema"] > 0) * 1, died=(visits["status"] == 2) * 1)
-    options = {"data": visits, "id": "id", "time": "day", "covariates": ["age", "sex"]}
-    options |= {"features": ["ascites", "hepato", "spiders", "edema", *logged], "n_factors": 4}
+    options = {"data": ll.datasets.pbc(None), "id": "id", "time": "day"}
+    options |= {"features": ll.datasets.PBC_MARKERS, "covariates": ["age", "sex"], "n_factors": 4}
     options |= {"num_chains": 1, "num_warmup": 299, "num_samples": 1}
-    events = {"none": None, "death": ("futime", "died"), "two causes": ("futime", "status")}
+    events = {"none": None, "death": ("futime", "death")}
     best = dict.fromkeys(events, np.inf)
     for name in [*events] * (repeats + 1):
         panel, settings = interpret(with_defaults(options | {"event": events[name]}))

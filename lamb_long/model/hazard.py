@@ -6,7 +6,7 @@ are the pieces and whose time-varying effects are the baseline's steps Î´. Its Ï
 """
 
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -58,10 +58,10 @@ def with_event(model: Model, panel: Panel) -> Model:
     n, design, count = len(model.present), steps(event), len(event.causes)
     value, size = (resize(each, n) for each in _counts(event, panel.fates))
     varying = np.broadcast_to(design.T[..., None, None], (*design.T.shape, 1, n)).copy()
-    arrays = value, size, (size + value > 0).any(1, keepdims=True), np.ones((1, len(design), 1, n))
-    data = Chunks(*as_field((*arrays, varying, None)))
+    at_risk, basis = (size + value > 0).any(1, keepdims=True), np.ones((1, len(design), 1, n))
+    arrays: list[Any] = [value, size, at_risk, basis, varying, None]
     masks = np.tile(_mask(panel.schema, event), (1, count, 1)), np.ones((len(varying), count))
-    group = Group(data, as_field(masks[0]), as_field(masks[1]), Hazard(), held=True)
+    group = Group(Chunks(*arrays), as_field(masks[0]), as_field(masks[1]), Hazard(), held=True)
     return model._replace(groups=(*model.groups, group))
 
 

@@ -16,6 +16,8 @@ def test_pbc_is_the_papers_cohort():
     assert visits.loc[0, ["id", "log_bili"]].tolist() == [2, pytest.approx(np.log(1.1))]
     assert ((visits["edema_grade"] > "none") == visits["edema"]).all()
     assert visits.groupby("id")["death"].first()[[2, 3, 5]].tolist() == [0, 1, 0]  # 5: transplant
+    whole = pbc(landmark=None)
+    assert (whole["id"].nunique(), len(whole)) == (312, 1945)
 
 
 def test_seed_fixes_the_data():
