@@ -28,7 +28,7 @@ LEAST_PURITY = 2 / 3
 
 def _matches(draws: LabelDraws, labels: Labels) -> Bool[np.ndarray, "S K"]:
     """Which groups each draw has components for."""
-    return np.array([partition.leading(draw, labels) for draw in draws])
+    return partition.leading(draws, labels)
 
 
 def _having(complete: Bool[ArrayLike, " S"]) -> Bool[np.ndarray, " S"]:
@@ -36,16 +36,16 @@ def _having(complete: Bool[ArrayLike, " S"]) -> Bool[np.ndarray, " S"]:
     return complete | (complete.mean() < LEAST_SHARE)
 
 
-def _classes_of_slots(draw: Labels, labels: Labels, width: int) -> Float[np.ndarray, "H K"]:
+def _classes_of_slots(draws: LabelDraws, labels: Labels, width: int) -> Float[np.ndarray, "S H K"]:
     """How each slot divides among the classes. One that straddles them gets zeros.
 
     Draws have spare components, whose members come from several classes. To count them all in one
     would add noise, and so over-correct.
     """
-    overlap = partition.overlaps(draw, labels, width)
-    telling = overlap.max(1) > LEAST_PURITY * overlap.sum(1)
-    telling[overlap.argmax(0)] = True
-    return partition.divide(overlap) * telling[:, None]
+    overlap = partition.overlaps(draws, labels, width)
+    telling = overlap.max(-1) > LEAST_PURITY * overlap.sum(-1)
+    np.put_along_axis(telling, overlap.argmax(-2), True, -1)
+    return partition.divide(overlap) * telling[..., None]
 
 
 class _Draws(NamedTuple):
@@ -147,7 +147,7 @@ class Classes:
         chosen = _having(_matches(snapshots, guide).all(1))
         width, columns = int(max(draws.max(), snapshots.max())) + 1, np.eye(len(kept))[kept]
         many, few = (
-            _Draws(some, np.stack([_classes_of_slots(x, guide, width) for x in some]) @ columns)
+            _Draws(some, _classes_of_slots(some, guide, width) @ columns)
             for some in (draws[_having(complete)], snapshots[chosen])
         )
         parts = _summarise(clustering, labels, many, few, chosen, clustering.slot_probabilities)

@@ -1,5 +1,7 @@
 """The `lamb-long` command. Only the commands that make or open a fit import JAX."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -74,6 +76,7 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit. A user's error gives one message and the status 1, or 2 for usage."""
+    atexit.register(gc.freeze)  # Python's last collections would search all that was imported.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Not every console has every letter.
     with warnings.catch_warnings():

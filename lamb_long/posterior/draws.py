@@ -137,7 +137,8 @@ def _family_parameters(
     for group, draws in zip(layout, groups, strict=True):
         with jax.enable_x64(True):
             own = as_field(np.moveaxis(np.asarray(draws.parameters, float), 2, 0))
-            natural = np.asarray(group.family.report(own))
+            report = jax.jit(type(group.family).report, static_argnums=0)  # It compiles once.
+            natural = np.asarray(report(group.family, own))
         for k, name in enumerate(group.family.parameter_names):
             for position, index in enumerate(group.features):
                 feature = schema.features[index]
