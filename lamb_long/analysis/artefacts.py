@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Bool, Float, Int
-from scipy import stats
 
 from ..data import Panel
 from ..data.messages.phrases import percent
@@ -78,7 +78,7 @@ def _contrast(
     y = pd.Series(np.log(values[kept]) if logged else values[kept])
     y = y.clip(*np.sort(y)[[LEAST_MEMBERS - 1, -LEAST_MEMBERS]])
     share, df = y.groupby(labels[kept]).transform("mean").var() / y.var(), len(y) - k
-    chance = stats.beta.isf(P_VALUE, (k - 1) / 2, df / 2)
+    chance = scipy.stats.beta.isf(P_VALUE, (k - 1) / 2, df / 2)
     if share < chance or (1 - share) * (len(y) - 1) / df > 1 - LEAST_EXPLAINED:
         return None
     ends = int(medians.idxmin()), int(medians.idxmax())
@@ -174,14 +174,16 @@ def _association(codes: Labels, labels: Labels) -> float:
     It is 1 if some of the clusters together are the same subjects as some of the groups.
     """
     kept = _ample(labels, _ample(codes, codes >= 0))
-    table = stats.contingency.crosstab(codes[kept], labels[kept]).count if kept.any() else None
+    table = (
+        scipy.stats.contingency.crosstab(codes[kept], labels[kept]).count if kept.any() else None
+    )
     if table is None or min(table.shape) < 2:
         return 0.0
-    expected, n = stats.contingency.expected_freq(table), table.sum()
+    expected, n = scipy.stats.contingency.expected_freq(table), table.sum()
     share = np.linalg.norm((table - expected) / np.sqrt(n * expected), 2) ** 2
     df = np.array(table.shape) - 1
     luck = np.sqrt(df).sum() ** 2 / n if df.min() > 1 else df.max() / n
-    likely = stats.chi2.sf(((table - expected) ** 2 / expected).sum(), df.prod()) > P_VALUE
+    likely = scipy.stats.chi2.sf(((table - expected) ** 2 / expected).sum(), df.prod()) > P_VALUE
     return 0.0 if likely or share - luck < LEAST_EXPLAINED * (1 - luck) else float(np.sqrt(share))
 
 

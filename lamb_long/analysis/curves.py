@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Bool, Float, Int
-from scipy import special, stats
+from scipy import special
 
 from ..data.outcomes.events import CENSORED, EVENT
 
@@ -103,7 +104,7 @@ def log_rank(lives: Lives, labels: Int[np.ndarray, " n"]) -> float:
     if not (real := sizes > 1e-9 * max(sizes.max(), 1)).any():
         return np.nan
     excess = (own.sum(1) - shares @ events) @ axes[:, real]
-    return float(stats.chi2.sf(excess**2 @ (1 / sizes[real]), real.sum()))
+    return float(scipy.stats.chi2.sf(excess**2 @ (1 / sizes[real]), real.sum()))
 
 
 def round_times(first: float, last: float, most: int) -> Float[np.ndarray, " few"]:

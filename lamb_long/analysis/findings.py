@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from sklearn.metrics import adjusted_rand_score
 
 from ..data import Panel
 from ..errors import InputError
 from ..model.layout import effect_table
 from ..posterior.clustering import Choice, Clustering, Labels
 from ..posterior.fitted import Posterior
+from ..stats.agreement import adjusted_rand_score
 from . import estimates, snapshots
 from .artefacts import describe_artefacts
 from .classes import Classes

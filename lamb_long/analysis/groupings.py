@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from sklearn.metrics import adjusted_rand_score
 
 from ..posterior import partition
 from ..posterior.clustering import Clustering
@@ -13,6 +12,7 @@ from ..posterior.fitted import Posterior
 from ..posterior.modes import least_size
 from ..posterior.partition import Labels
 from ..posterior.settling import LEAST_DIVIDED, RIVAL_AGREEMENT, divided
+from ..stats.agreement import adjusted_rand_score
 from ..stats.clouds import group_means, half_whitened, subsample
 from ..stats.consensus import consensus
 from ..stats.discriminant import complete_labels

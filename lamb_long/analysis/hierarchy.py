@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
-from sklearn.cluster import KMeans
 
 from ..errors import InputError
 from ..posterior import partition
@@ -21,6 +20,7 @@ from ..posterior.evidence import SURE_GAP
 from ..posterior.fitted import Posterior
 from ..posterior.modes import least_size
 from ..posterior.strata import moments
+from ..runtime import threads
 from ..stats.consensus import merged_by_ward
 from .estimates import check_count
 
@@ -56,7 +56,10 @@ def check_n_clusters(count: object, n_subjects: int) -> int:
 
 def _slice(points: Float[np.ndarray, "n d"], least: int) -> Int[np.ndarray, " n"]:
     """Two-means, with the boundary moved if a side would have too few."""
-    means = KMeans(2, n_init=10, random_state=0).fit(points)
+    from sklearn.cluster import KMeans
+
+    with threads.held():  # The import may only now have loaded OpenMP.
+        means = KMeans(2, n_init=10, random_state=0).fit(points)
     least = min(least, len(points) // 2)
     first = np.clip((means.labels_ == 0).sum(), least, len(points) - least)
     height = points @ (means.cluster_centers_[1] - means.cluster_centers_[0])

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
-from sklearn.metrics import adjusted_rand_score
 
 from ..data.messages.phrases import counted, suggestion
 from ..errors import InputError
@@ -20,6 +19,7 @@ from ..model.priors import Priors
 from ..options import Settings
 from ..posterior.clustering import Clustering
 from ..runtime.devices import find_devices
+from ..stats.agreement import adjusted_rand_score
 from .display import Block, Bullets, Displayed
 from .estimates import check_count
 from .findings import Findings

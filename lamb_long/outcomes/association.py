@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Float, Int
-from scipy import stats
 
 from ..analysis.display import Block, Displayed, p_text
 from ..data.messages.phrases import percent
@@ -89,11 +89,11 @@ class Association(Displayed):
 
 def independence_test(counts: Int[np.ndarray, "K levels"]) -> tuple[float, str]:
     if counts.shape == (2, 2):
-        return stats.fisher_exact(counts).pvalue, "Fisher's exact test"
-    statistic, p_value, _, expected = stats.chi2_contingency(counts)
+        return scipy.stats.fisher_exact(counts).pvalue, "Fisher's exact test"
+    statistic, p_value, _, expected = scipy.stats.chi2_contingency(counts)
     if expected.min() >= LEAST_EXPECTED:
         return p_value, "Chi-squared test"
-    tables = stats.random_table(counts.sum(1), counts.sum(0), seed=0).rvs(N_PERMUTATIONS)
+    tables = scipy.stats.random_table(counts.sum(1), counts.sum(0), seed=0).rvs(N_PERMUTATIONS)
     as_extreme = ((tables - expected) ** 2 / expected).sum((1, 2)) >= statistic - 1e-9
     return (as_extreme.sum() + 1) / (N_PERMUTATIONS + 1), "Chi-squared permutation test"
 
@@ -109,7 +109,7 @@ def _cross(
     table = pd.crosstab(cohort.labels[known], codes[known].astype(int))
     table = table.rename(index=dict(enumerate(cohort.names)), columns=dict(enumerate(levels)))
     table = table.rename_axis(index="cluster", columns=name)
-    return table, stats.contingency.association(table) if min(table.shape) > 1 else np.nan
+    return table, scipy.stats.contingency.association(table) if min(table.shape) > 1 else np.nan
 
 
 def is_numeric(cells: Cells, n_values: int, n_subjects: int) -> bool:

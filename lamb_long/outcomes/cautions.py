@@ -4,9 +4,8 @@ import re
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Float, Int
-from scipy import stats
-from sklearn.isotonic import isotonic_regression
 
 from ..data import Panel
 from ..data.messages.remedies import remedy
@@ -41,7 +40,7 @@ def circular_event(panel: Panel, name: str, values: Float[np.ndarray, " N"]) -> 
     own, (_, end, cause) = values[both], panel.fates.take(both)
     same = tidy(name) in map(tidy, (*event.time, event.status))
     if not same and len(own) >= LEAST_SUBJECTS and np.ptp(own):
-        timed = np.ptp(end) and stats.spearmanr(own, end).statistic > NEARLY_ALL
+        timed = np.ptp(end) and scipy.stats.spearmanr(own, end).statistic > NEARLY_ALL
         decided = pd.crosstab(cause, own).max(axis=1).sum() > NEARLY_ALL * len(own)
         varied = np.unique(own, return_counts=True)[1].max() < NEARLY_ALL * len(own)
         same = bool(timed or (decided and varied))
@@ -84,9 +83,11 @@ def _zigzags(x: Float[np.ndarray, " n"], y: np.ndarray, labels: Int[np.ndarray, 
     (means, least, df), extra = fit(np.eye(len(counts))[codes]), len(counts) - 2
     if min(df, extra) < 1:
         return False
+    from sklearn.isotonic import isotonic_regression
+
     steady = (isotonic_regression(sign * means, sample_weight=counts) for sign in (1, -1))
     error = min(fit(each[codes])[1] for each in steady)
-    return stats.f.sf((error / least - 1) * df / extra, extra, df) < RARE
+    return scipy.stats.f.sf((error / least - 1) * df / extra, extra, df) < RARE
 
 
 def doubt_slope(

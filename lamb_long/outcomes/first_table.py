@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Float, Int
-from scipy import stats
 
 from ..analysis.describing.newton import runs
 from ..analysis.display import Block, Displayed, flush_left, p_text, significant
@@ -183,7 +183,7 @@ def _p_value(variable: _Variable, labels: Int[np.ndarray, " N"]) -> float:
         return np.nan
     if variable.levels:
         return float(independence_test(pd.crosstab(labels, values).to_numpy())[0])
-    return float(stats.kruskal(*(values[labels == k] for k in np.unique(labels))).pvalue)
+    return float(scipy.stats.kruskal(*(values[labels == k] for k in np.unique(labels))).pvalue)
 
 
 def _is_feature(variable: _Variable, features: list[_Variable], names: set[str]) -> bool:

@@ -6,8 +6,8 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Bool, Float
-from scipy import stats
 
 from ...errors import InputError
 from ..messages.phrases import quoted
@@ -125,7 +125,7 @@ def _doubt_entry(outcomes: Outcomes, taken: list[str], end: Clock, start: float)
             continue
         by_chance = (np.searchsorted(np.sort(t), x, side="right") / len(t)).sum()
         single = (pd.Series(x).groupby(outcomes.subject[both]).nunique() == 1).all()
-        if by_chance > LEAST_SUBJECTS and single and stats.spearmanr(x, t).statistic < 0.999:
+        if by_chance > LEAST_SUBJECTS and single and scipy.stats.spearmanr(x, t).statistic < 0.999:
             return [
                 f"{clock.cells.label} is below {end.cells.name!r} for every subject, as a time of "
                 f"entry is. All are taken to be at risk from {start:g}. If they were only from "
@@ -188,7 +188,7 @@ def doubt_overlap(
     last, times = last_measured(panel)[used], times[used]
     if len(last) < LEAST_SUBJECTS or not np.ptp(last) or not np.ptp(times):
         return []
-    if not stats.spearmanr(last, times, alternative="greater").pvalue < RARE:
+    if not scipy.stats.spearmanr(last, times, alternative="greater").pvalue < RARE:
         return []
     return [
         "Follow-up overlaps the measurements: those who were followed for longer were measured "

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import stats
 
 from ...errors import InputError
 from ..layouts.times import FIRST_VISIT
@@ -72,7 +72,10 @@ def _doubt_clock(panel: Panel, fates: Fates, event: Event) -> list[str]:
         )
     if known.sum() >= LEAST_SUBJECTS and np.ptp(last[known]) and np.ptp(end[known]):
         short = np.mean(UNIT_RATIO * last[known] < end[known]) > 0.95
-        if short and stats.spearmanr(last[known], end[known], alternative="greater")[1] < RARE:
+        if (
+            short
+            and scipy.stats.spearmanr(last[known], end[known], alternative="greater")[1] < RARE
+        ):
             cautions.append(
                 f"Longer follow-up goes with later measurements, but none comes near its end, so "
                 f"{names} may be in different units. {spans} If so, give both in one."
