@@ -104,11 +104,16 @@ def predictors(
         yield ClusterPredictor(means @ design.transpose(1, 2, 0), np.tensordot(spread, squares))
 
 
+def check_interval(interval: float) -> Float[np.ndarray, " 2"]:
+    """The probabilities at the ends of a central interval."""
+    if not isinstance(interval, Real) or not 0 < float(interval) < 1:
+        raise InputError(f"interval must be between 0 and 1, such as 0.95, not {interval!r}.")
+    return np.array([(1 - interval) / 2, (1 + interval) / 2])
+
+
 def summarise(
     draws: Float[np.ndarray, "draws *rest"], interval: float = 0.95
 ) -> dict[str, Float[np.ndarray, "*rest"]]:
     """The posterior mean, and the ends of the central credible interval."""
-    if not isinstance(interval, Real) or not 0 < float(interval) < 1:
-        raise InputError(f"interval must be between 0 and 1, such as 0.95, not {interval!r}.")
-    lower, upper = np.quantile(draws, [(1 - interval) / 2, (1 + interval) / 2], axis=0)
+    lower, upper = np.quantile(draws, check_interval(interval), axis=0)
     return {"mean": draws.mean(0), "lower": lower, "upper": upper}

@@ -113,7 +113,7 @@ def _expected(
     return draws.feature.transform.inverse(np.stack(means, 1))
 
 
-def _check_times(times: ArrayLike, schema: Schema) -> Float[np.ndarray, " T"]:
+def check_times(times: ArrayLike, schema: Schema) -> Float[np.ndarray, " T"]:
     if schema.time is None:
         raise InputError("This fit is cross-sectional, so it has no times. Leave times out.")
     values = np.ravel(times)
@@ -134,7 +134,7 @@ def trajectories(
     panel, snapshots, clusters = fit.panel, fit.posterior.draws.snapshots, fit.matched
     schema, (count, n_clusters) = panel.schema, clusters.shares.shape
     chosen, observed = choose_features(schema, features), check_scale(scale)
-    given = None if times is None else _check_times(times, schema)
+    given = None if times is None else check_times(times, schema)
     if given is not None:
         widest = max(len(schema.features[k].levels) for k in chosen)
         working = count * (n_clusters + clusters.means.shape[-1] + 4 * N_SOBOL_NODES * widest)

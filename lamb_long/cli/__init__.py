@@ -14,10 +14,11 @@ import typer
 from .. import __version__
 from ..errors import InputError, LambLongWarning, SamplingError
 from ..runtime import termination
-from .commands import cut, fit, inspect, predict
+from .commands import cut, fit, inspect
 from .demo import demo
 from .groupings import groupings, guided
 from .outcomes import outcomes
+from .subjects import forecast, predict, risk
 
 app = typer.Typer(
     add_completion=False,
@@ -43,7 +44,7 @@ def _interruptible(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-for command in (demo, inspect, fit, cut, groupings, guided, predict, outcomes):
+for command in (demo, inspect, fit, cut, groupings, guided, predict, forecast, risk, outcomes):
     app.command()(_interruptible(command))
 
 
@@ -70,6 +71,8 @@ def _root(
       lamb-long groupings results
       lamb-long guided results known.csv --group diagnosis --out guided
       lamb-long predict results new_visits.csv
+      lamb-long forecast results new_visits.csv --times 365,730
+      lamb-long risk results new_visits.csv --landmark 365 --horizon 1825
       lamb-long outcomes results patients.csv --outcome bmi --adjust age
     """
 

@@ -1,6 +1,5 @@
 """The commands that work on a user's file."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -96,43 +95,3 @@ def cut(
         result = ll.load(saved).cut(n_clusters)
         output.write_results(result, out, overwrite)
     output.announce(result, out)
-
-
-@with_groups
-def predict(
-    results: opt.Results,
-    files: opt.Files,
-    tables: opt.Tables,
-    out: Annotated[
-        Path | None, Option(metavar="FILE", help="Write the CSV here, not to the screen.")
-    ] = None,
-    overwrite: opt.Overwrite = False,
-) -> None:
-    """Assign new subjects to the clusters of an earlier fit.
-
-    FILE has the layout and the column names of the fitted data, and is read with the same options
-    unless you give others. One subject, one visit or some of the features are enough. FILE may
-    be a folder of Parquet files, which is read a part at a time. For a fit of several assays,
-    give some or all of them, as NAME=FILE.
-
-    \b
-    Examples:
-      lamb-long predict results new_visits.csv
-      lamb-long predict results new_visits.xlsx --out assigned.csv
-    """
-    saved = folders.saved_fit(results)
-    result = ll.load(saved)
-    known = [assay.name for assay in result._panel.schema.assays]
-    data = assays.data_of(files, named=bool(known))
-    keywords = assays.keywords(data, known, tables)
-    if out is not None:
-        folders.check_file(out, overwrite, inputs=(saved, *assays.inputs(data, keywords)))
-    membership = result.predict(data, **keywords)
-    text = output.to_csv(output.predictions(membership))
-    if out is None:
-        typer.echo(text, nl=False)
-    else:
-        with folders.draft_in(out.parent, "predict") as draft:
-            output.write_text(draft / out.name, text)
-            folders.publish(draft, [out.name], overwrite)
-        typer.echo(f"Wrote {out}")

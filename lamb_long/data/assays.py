@@ -114,7 +114,7 @@ def prepare_new(schema: Schema, data: Any, subjects: Any = None, **options: Any)
     panels = _code_each(code, own)
     _refuse_row_numbers(panels)
     whole, absent = merge(panels, schema), [name for name in assays if name not in tables]
-    caution = f"The new data lack the assay {quoted(absent)}. The probabilities rest on the others."
+    caution = f"The new data lack the assay {quoted(absent)}. The results rest on the others."
     return replace(whole, cautions=whole.cautions + (caution,) * bool(absent))
 
 

@@ -200,7 +200,7 @@ def _code(schema: Schema, sources: Sources, roles: Roles) -> Panel:
     if absent := [name for name, item in series.items() if item is EMPTY]:
         cautions.append(
             f"The new data have no measurement of {len(absent):,} of the fit's {len(features):,} "
-            f"features: {quoted(absent, MOST_NAMED)}. The probabilities rest on the others."
+            f"features: {quoted(absent, MOST_NAMED)}. The results rest on the others."
             + _near_matches([name for name in absent if tidy(name) not in present], others)
         )
     panel = replace(panel, notes=panel.notes + times.notes, cautions=(*cautions, *panel.cautions))

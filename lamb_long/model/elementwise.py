@@ -84,13 +84,18 @@ def _normal_nodes(m: int) -> tuple[Float[np.ndarray, "m nodes"], Float[np.ndarra
     return np.c_[half, -half], np.full(N_SOBOL_NODES, 1 / N_SOBOL_NODES)
 
 
+def mean(family: Family, predictor: Predictor, own: Parameters) -> Float[np.ndarray, "k ..."]:
+    """The expected value at size 1, or each level's probability."""
+    return in_blocks(_mean, family, predictor, own)
+
+
 def average(
     family: Family, centre: Predictor, covariance: Float[np.ndarray, "... M M"], own: Parameters
 ) -> Float[np.ndarray, "k ..."]:
     """The expected value at size 1, or each level's probability, if the predictor is normal."""
     nodes, weights = _normal_nodes(len(centre))
     predictor = centre[..., None] + np.moveaxis(np.linalg.cholesky(covariance) @ nodes, -2, 0)
-    return in_blocks(_mean, family, predictor, own[..., None]) @ weights
+    return mean(family, predictor, own[..., None]) @ weights
 
 
 def named_parameters(family: Family, own: Parameters) -> dict[str, Values]:

@@ -14,14 +14,15 @@ from ..analysis.describing.residuals import sample_means
 from ..analysis.estimates import check_count
 from ..analysis.event import EventFindings
 from ..analysis.findings import Findings
+from ..analysis.outlook import outlook
 from ..analysis.refits import Stability
 from ..analysis.trajectories import choose_features, reported_levels, trajectories
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..outcomes.association import Association
 from ..outcomes.effects import Effects
 from ..outcomes.survival import Survival
 from ..runtime import threads
-from . import checks, clusters, factors, fitted, forest, heatmap
+from . import checks, clusters, factors, fitted, forest, heatmap, patient
 from . import event as event_plots
 from . import features as feature_plots
 from .canvas import Canvas, GivenAxes, NewFigure, check_panels, cluster_keys
@@ -277,6 +278,45 @@ class Plots:
             own = found.features[found.features["cause"] == cause]
             event_plots.ratios(panel, own.head(most), cause)
         return canvas.figure
+
+    def patient(
+        self,
+        id: Any,
+        data: Any = None,
+        *,
+        landmark: float | None = None,
+        horizon: float | None = None,
+        features: Names = None,
+        interval: float = 0.95,
+        ax: GivenAxes = None,
+        **options: Any,
+    ) -> Figure:
+        """One subject's values and forecasts, and in a joint fit its risk of the event.
+
+        These are research estimates, and are not validated for the care of patients.
+
+        Parameters
+        ----------
+        id, data, **options
+            A fitted subject, or one in ``data``, which is read as by ``fit.predict``.
+        landmark, horizon
+            Only visits up to the first are used. By default, the subject's last visit, and the
+            end of the fitted times or follow-up.
+        features
+            By default the most important, in six panels with the risk.
+        """
+        fit, schema, event = self._fit, self._fit.panel.schema, self._fit.panel.schema.event
+        usual = features is None and fit.importance.index[: N_FEATURES - bool(event)].tolist()
+        chosen = choose_features(schema, usual or features)
+        check_panels(len(chosen), True)
+        found = outlook(fit, id, data, options, landmark, horizon, chosen, interval)
+        warn(found.cautions)
+        canvas = self._grid(ax, len(chosen) + bool(event))
+        for panel, position in zip(canvas.axes, chosen, strict=False):
+            patient.values(panel, found, fit.panel, position)
+        if event:
+            patient.risk(canvas.axes[-1], found, event.causes)
+        return canvas.with_legend(patient.keys(found, interval), panel=0)
 
     def forest(self, result: Association | Survival | Effects, *, ax: Axes | None = None) -> Figure:
         """The effects in a ``result`` of ``fit.association``, ``survival`` or ``predictors``."""

@@ -27,18 +27,20 @@ from ..posterior.draws import Draws
 from ..posterior.evidence import Evidence
 from ..posterior.fitted import Posterior, library_versions
 from ..posterior.prediction import Predictor
-from ..runtime import memory
+from ..runtime import memory, threads
 from ..runtime.devices import find_devices
 from ..runtime.files import StrPath
 from ..storage import fits
 from .descriptions import Descriptions
 from .estimates import Estimates
+from .prognosis import Prognosis
 
 if TYPE_CHECKING:
     from ..plots import Plots
 
 
-class Fit(Estimates, Descriptions, Conclusions):
+@threads.single_threaded_members
+class Fit(Estimates, Descriptions, Conclusions, Prognosis):
     """Clusters and posterior draws. Made by ``lamb_long.fit`` and ``lamb_long.load``."""
 
     def __init__(

@@ -54,7 +54,7 @@ def departures(audit: Audit) -> Iterator[Finding]:
         if found:
             yield Finding(
                 f"In these {kind}, the new subjects lie outside the fit's range: {listing(found)}. "
-                "If they are in other units, convert them to the fit's: the probabilities take "
+                "If they are in other units, convert them to the fit's: the results take "
                 "them as they are."
             )
 
@@ -98,9 +98,7 @@ def _times(panel: Panel, fitted: Ranges) -> Iterator[Finding]:
     )
     advice = "If they are in another unit or from another origin, convert them to the fit's."
     if (np.abs(time - (first + last) / 2) > last - first).mean() >= LEAST_SHARE:
-        yield Finding(
-            f"{told} {advice} If not, the probabilities rest on trends far beyond the data."
-        )
+        yield Finding(f"{told} {advice} If not, the results rest on trends far beyond the data.")
     elif fitted.interval is not None and len((steps := intervals(panel)).value):
         usual, step = fitted.interval.median, np.median(steps.value)
         # A smaller number of a larger unit stays within the range, but crowds the visits.
