@@ -1,6 +1,7 @@
 """The log likelihood and its derivatives, averaged over normal random effects.
 
-Each measurement's predictor is then normal too, and quadrature runs over that.
+Each measurement's predictor is then normal too, and quadrature runs over that. A volatile
+Gaussian's averages have a closed form.
 """
 
 from dataclasses import replace
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..model.arrays import Chunks, Group
-from ..model.families import Gaussian
+from ..model.families import LEAST_LOG_SD, Family, Gaussian
 from ..model.likelihood import (
     Local,
     by_cell,
@@ -28,6 +29,7 @@ from ..model.likelihood import (
 )
 from ..model.priors import Scalar
 from ..model.state import Curvature, Effects
+from ..numerics.elementary import exp
 from ..numerics.linalg import barrier, cell_diagonal, cross_product, inner, invert_cells, total
 from .state import CellBelief
 
@@ -77,20 +79,66 @@ def _nodes(group: Group, effects: Effects, covariance: Float[Array, "q q R N"]) 
         for j in range(b)
         for k in range(j + 1)
     )
-    identity = jnp.eye(m + group.family.volatile)[..., None, None, None]
+    dtype = data.value.dtype
+    identity = jnp.eye(m + group.family.volatile, dtype=dtype)[..., None, None, None]
     variance = jnp.asarray(sum(terms))
     if group.family.volatile:
         variance = identity * jnp.stack([variance[0, 0], own[-1, -1] + 0 * variance[0, 0]])
     variance, (standard, weights) = barrier(variance + LEAST_VARIANCE * identity), _rule(group)
+    standard = standard.astype(dtype)
     if m == 1:
-        offsets = jnp.sqrt(cell_diagonal(variance))[:, None] * standard[..., None, None, None]
+        sd = barrier(jnp.sqrt(cell_diagonal(variance)))
+        offsets = sd[:, None] * standard[..., None, None, None]
     else:
         flat = variance.reshape(m, m, len(data.value), -1)
         axes = cross_product(invert_cells(flat)[1].swapaxes(0, 1), flat).reshape(variance.shape)
         offsets = inner(
             barrier(axes)[:, :, None], jnp.asarray(standard)[:, None, :, None, None, None]
         )
-    return _Nodes(standard, weights, variance, linear_predictor(group, effects)[:, None] + offsets)
+    predictor = barrier(barrier(linear_predictor(group, effects))[:, None] + offsets)
+    return _Nodes(standard, weights, variance, predictor)
+
+
+def least_squares(group: Group, effects: Effects) -> tuple[Local, Curvature]:
+    """The likelihood that a continuous group would have, were it plain Gaussian with σ = 1."""
+    trend = effects.random_effects[:-1] if group.family.volatile else effects.random_effects
+    plain = replace(group, family=Gaussian())
+    effects = effects._replace(random_effects=trend, parameters=jnp.zeros((1, trend.shape[1])))
+    return evaluate(plain, effects), curvature(plain, effects)
+
+
+def has_closed_form(family: Family) -> bool:
+    """Whether it is Gaussian given each subject's σ."""
+    return replace(family, volatile=False).conjugate
+
+
+def mean_precision(cell: CellBelief) -> Float[Array, "R N"]:
+    """E[1/σ²] of a volatile group."""
+    return exp(2 * (cell.covariance[-1, -1] - jnp.maximum(cell.mean[-1], LEAST_LOG_SD)))
+
+
+def _volatile_quadratic(
+    group: Group, effects: Effects, covariance: Float[Array, "q q R N"]
+) -> tuple[Local, Curvature]:
+    """With s = log σ, a cell has the mean log likelihood -n E[s] - E[exp(-2s)] E[RSS]/2.
+
+    Its curvature in s is far from constant. The average on the way to its peak is used, by
+    Simpson's rule, so that a step neither creeps nor overshoots.
+    """
+    unit, gram = least_squares(group, effects)
+    log_sd, count = effects.random_effects[-1], gram.effects[0, 0]
+    weight = barrier(mean_precision(CellBelief(effects.random_effects, covariance)))
+    doubt = total(inner(gram.effects, covariance[:-1, :-1])) / 2
+    squares = barrier(2 * weight * (doubt - unit.log_kernel))
+    slope = jnp.where(log_sd > LEAST_LOG_SD, squares - count, 0)
+    bend = (squares + count + 4 * jnp.sqrt(squares * count)) / 3
+    height = weight * unit.log_kernel - count * jnp.maximum(log_sd, LEAST_LOG_SD)
+    height += bend * covariance[-1, -1] / 2
+    own = jnp.pad(weight * gram.effects, ((0, 1), (0, 1), (0, 0), (0, 0))).at[-1, -1].set(bend)
+    cross = jnp.pad(weight * gram.cross, ((0, 1), (0, 0), (0, 0), (0, 0)))
+    score = jnp.concatenate([weight * unit.score, slope[None]])
+    local = Local(height, score, weight * unit.varying_score)
+    return barrier((local, Curvature(own, cross, weight * gram.varying)))
 
 
 def quadratic(
@@ -105,6 +153,8 @@ def quadratic(
     """
     data, family = group.data, group.family
     assert isinstance(data, Chunks)
+    if has_closed_form(family):
+        return _volatile_quadratic(group, effects, covariance)
     nodes, own = _nodes(group, effects, covariance), spread(data, effects.parameters, effects)
     value, predictor = jnp.broadcast_to(data.value, nodes.predictor.shape[1:]), nodes.predictor
     log_kernel, pull_back = jax.vjp(
@@ -124,7 +174,7 @@ def quadratic(
                 / 2
             )
         diagonal = jnp.maximum(pulls / jnp.sqrt(cell_diagonal(nodes.covariance)), least)
-        weights = jnp.eye(len(diagonal))[..., None, None, None] * diagonal
+        weights = jnp.eye(len(diagonal), dtype=diagonal.dtype)[..., None, None, None] * diagonal
     weights = barrier(weights)
     height = nodes.mean(log_kernel) + total(inner(weights, nodes.covariance)) / 2
     return local_from(group, effects, height, nodes.mean(slopes)), curvature_from(
@@ -145,7 +195,9 @@ def _chunk_scores(
         return family.log_normaliser(data.value, data.size, own), kernel
 
     (normaliser, _), slope = jax.linearize(terms, own)
-    axes = jnp.eye(len(own)).reshape(len(own), len(own), 1, 1, 1) + jnp.zeros(own.shape)
+    axes = jnp.eye(len(own), dtype=own.dtype).reshape(len(own), len(own), 1, 1, 1) + jnp.zeros_like(
+        own
+    )
     each = [normaliser, *(jnp.add(*slope(axis)) for axis in axes)]
     sums = jnp.stack([by_cell(data, part, effects) for part in each])
     return sums[0].sum(), sums[1:]

@@ -21,10 +21,10 @@ from jaxtyping import Array, Float, Int
 
 from ..mcmc.coefficients import as_vectors, bordered
 from ..model.arrays import Group, Model
-from ..model.cells import mean_of
+from ..model.cells import collapse, mean_of
 from ..model.mixed_model import damp
 from ..model.priors import Scalar
-from ..model.state import loadings
+from ..model.state import Effects, loadings
 from ..numerics.elementary import exp, log
 from ..numerics.linalg import (
     barrier,
@@ -40,14 +40,14 @@ from ..numerics.linalg import (
     vecmat,
 )
 from ..numerics.target import traced_once
-from .expectations import family_scores
+from .expectations import family_scores, has_closed_form, least_squares, mean_precision
 from .mixture import Components
 from .sites import Site, site
 from .slots import over_slots
 from .state import Approximation, Belief, CellBelief, CellBeliefs, GroupSums, Subjects, Sums
 
-#: Sites are made again until no random effect moves by more than this.
-TOLERANCE = 0.02
+#: Sites are made again until no group's random effects move by more than this root mean square.
+TOLERANCE = 0.002
 #: The share of its step that a random effect's mean takes, if its likelihood can be lopsided.
 MEAN_SHARE = 0.7
 #: The variance with which a random effect begins.
@@ -132,6 +132,21 @@ def _factors(
     )
 
 
+def _reweighted(
+    at: Site, change: Float[Array, "q R N"], cell: CellBelief, earlier: CellBelief
+) -> CellBelief:
+    """A volatile Gaussian's trends, about as they will be under its new σ.
+
+    Otherwise σ and the trend would each move only in every other round.
+    """
+    gain, trend = mean_precision(cell) / mean_precision(earlier) - 1, cell.covariance[:-1, :-1]
+    leverage = total(inner(trend, at.cells.curvature.effects[:-1, :-1])) / len(trend)
+    shrink = barrier(1 / (1 + gain * leverage))
+    score = barrier(at.gradient - matvec(at.information, change))
+    mean = cell.mean.at[:-1].add(gain * shrink * matvec(trend, score[:-1]))
+    return CellBelief(mean, cell.covariance.at[:-1, :-1].multiply(shrink))
+
+
 def _view(
     group: Group, belief: Belief, at: Site, factors: _Factors, earlier: CellBelief | None
 ) -> _View:
@@ -142,12 +157,15 @@ def _view(
     carry = at.cells.prior_precision[:, None] * at.cells.covariance  # (VΩ⁻¹)'
     mean = at.conditional_mean + vecmat(change, carry)
     covariance = at.cells.covariance + cross_product(carry, barrier(cross_product(variance, carry)))
-    if earlier is not None:
-        step, family = damp(group, barrier(mean - earlier.mean)), group.family
+    cell, family = CellBelief(mean, covariance), group.family
+    if earlier is not None and has_closed_form(family):
+        cell = _reweighted(at, change, barrier(cell), earlier)
+    elif earlier is not None:
+        step = damp(group, barrier(mean - earlier.mean))
         if family.censored or family.volatile or not family.continuous:  # Whole steps oscillate.
             step, covariance = MEAN_SHARE * step, (covariance + earlier.covariance) / 2
-        mean = earlier.mean + step
-    return _View(at, change, variance, barrier(CellBelief(mean, covariance)))
+        cell = CellBelief(earlier.mean + step, covariance)
+    return _View(at, change, variance, barrier(cell))
 
 
 @traced_once
@@ -164,17 +182,39 @@ def _improve(
     return factors, views
 
 
-def _first_cells(model: Model, approximation: Approximation) -> CellBeliefs:
-    """Every non-Gaussian random effect at its prior mean for an average subject."""
-    sums, d = approximation.moments[:, 0].sum(0), len(approximation.shrinkage_rate)
-    design = model.regressors(model.present[:, None] * sums[-d:] / sums[0])
+def _fitted_trends(group: Group, effects: Effects, variance: Float[Array, "q R"]) -> CellBelief:
+    """Where a continuous group's random effects would be if it were plain Gaussian.
 
-    def first(belief: Belief) -> CellBelief:
-        mean = mean_of(belief.effects, design)
-        return CellBelief(mean, FIRST_VARIANCE * cell_identity(len(mean)) + 0 * mean)
+    They have these prior variances, and stand at their prior means.
+    """
+    mean, volatile = effects.random_effects, group.family.volatile
+    unit, gram = least_squares(group, effects)
+    weight = jnp.exp(-2 * (mean[-1] if volatile else effects.parameters[0, :, None]))
+    cells = collapse(gram._replace(effects=weight * gram.effects), variance[: len(unit.score)])
+    step, covariance = matvec(cells.covariance, weight * unit.score), cells.covariance
+    if volatile:
+        step = jnp.pad(step, ((0, 1), (0, 0), (0, 0)))
+        covariance = jnp.pad(covariance, ((0, 1), (0, 1), (0, 0), (0, 0)))
+        covariance = covariance.at[-1, -1].set(FIRST_VARIANCE)
+    return CellBelief(mean + step, covariance)
+
+
+def _first_cells(model: Model, approximation: Approximation) -> CellBeliefs:
+    """Every non-Gaussian random effect as for an average subject, or near its own values."""
+    sums, d = approximation.moments.sum(0), len(approximation.shrinkage_rate)
+    centre = sums[0, -d:] / sums[0, 0]
+    spread = sums[-d:, -d:] / sums[0, 0] - jnp.outer(centre, centre)
+    design = model.regressors(model.present[:, None] * centre)
+
+    def first(group: Group, belief: Belief) -> CellBelief:
+        mean, rows = mean_of(belief.effects, design), loadings(belief.effects, d)
+        if not group.family.continuous:
+            return CellBelief(mean, FIRST_VARIANCE * cell_identity(len(mean)) + 0 * mean)
+        variance = belief.effects.effect_variance + ((rows @ spread) * rows).sum(-1)
+        return _fitted_trends(group, belief.effects._replace(random_effects=mean), variance)
 
     pairs = zip(model.groups, approximation.beliefs, strict=True)
-    return tuple(None if group.family.conjugate else first(belief) for group, belief in pairs)
+    return tuple(None if g.family.conjugate else first(g, belief) for g, belief in pairs)
 
 
 def _group_sums(
@@ -218,18 +258,20 @@ def expect(
     def kept(views: list[_View]) -> CellBeliefs:
         return tuple(cell and view.cell for cell, view in zip(cells, views, strict=True))
 
+    def size(step: Array) -> Scalar:
+        return jnp.sqrt(model.mean_over_subjects(step**2).mean())
+
     def again(carry: tuple) -> tuple:
         count, _, earlier, _ = carry
         factors, views = _improve(model, approximation, parts, earlier)
         pairs = (
             (old.mean, view.cell.mean) for old, view in zip(earlier, views, strict=True) if old
         )
-        longest = jnp.stack([jnp.abs(new - old).max() for old, new in pairs]).max()
-        return count + 1, longest, kept(views), (factors, views)
+        largest = jnp.stack([size(new - old) for old, new in pairs]).max()
+        return count + 1, largest, kept(views), (factors, views)
 
     if any(cells):
-        fresh = _first_cells(model, approximation)
-        cells = jax.tree.map(lambda new, old: jnp.where(rounds > 1, new, old), fresh, cells)
+        cells = jax.lax.cond(rounds > 1, lambda: _first_cells(model, approximation), lambda: cells)
         shapes = jax.eval_shape(_improve, model, approximation, parts, cells)
         first = (0, jnp.inf, cells, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), shapes))
         found = jax.lax.while_loop(lambda c: (c[0] < rounds) & (c[1] > TOLERANCE), again, first)[-1]

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from ..mcmc.coefficients import as_rows, as_vectors, displace, in_prior_sds
 from ..mcmc.reparametrise import shift_conditional, undo_shift
-from ..model.arrays import Group, Model, fixed_prior_sd, reciprocal
+from ..model.arrays import Group, Model, fixed_prior_sd, in_single_precision, reciprocal
 from ..model.priors import Hyperparameters, Scalar
 from ..model.state import Mixture, stack_rows
 from ..numerics.lapack import whitener
@@ -61,7 +61,7 @@ def local_step(
         shards: Model, cells: CellBeliefs, approximation: Approximation, *known: Any
     ) -> tuple[Sums, CellBeliefs, Subjects]:
         def one(pair: tuple[Model, CellBeliefs]) -> tuple[Sums, CellBeliefs, Subjects]:
-            return expect(*pair, approximation, *known)
+            return expect(in_single_precision(pair[0]), pair[1], approximation, *known)
 
         # One shard at a time stays in a CPU's cache.
         sums, *rest = (partial(jax.lax.map, one) if for_cpu() else jax.vmap(one))((shards, cells))

@@ -9,8 +9,9 @@ from scipy import integrate, special, stats
 
 from lamb_long.inference.variational.moves import moments_of
 from lamb_long.kernels.mcmc.coefficients import as_vectors
+from lamb_long.kernels.model.arrays import in_single_precision
 from lamb_long.kernels.variational import expectations, mixture, step
-from lamb_long.kernels.variational.local import expect
+from lamb_long.kernels.variational.local import TOLERANCE, expect
 from lamb_long.kernels.variational.shrinkage import shrink
 from lamb_long.kernels.variational.state import Approximation, Belief, CellBelief
 from lamb_long.model.packing import pack_priors
@@ -275,3 +276,25 @@ def test_expectations_against_monte_carlo(spec):
         sampled = np.einsum("mjrn,mkrn->jkrn", offsets[1:], offsets[1:])
         expected = np.einsum("jlrn,lkrn->jkrn", bend.effects, sampled)
         assert np.linalg.norm(pulls - expected) < 0.01 * np.linalg.norm(expected)
+
+
+def test_a_fresh_start_ends_near_where_further_rounds_lead():
+    design, states, _, model = study([Spec("volatile gaussian", 2), Spec("censored gaussian", 1)])
+    at = around(design, take(states, 0), doubt=0.1)
+
+    @compiled
+    def visit(cells, rounds):
+        parts = mixture.components_of(HYPER, at)
+        return expect(in_single_precision(model), cells, at, parts, rounds)[:2]
+
+    shapes = (effects.random_effects[0].shape for effects in states.effects)
+    blank = tuple(CellBelief(np.zeros(shape), np.zeros((shape[0], *shape))) for shape in shapes)
+    with jax.enable_x64(True):
+        model = jax.device_put(model)
+    first = last = visit(blank, np.array(50))
+    for _ in range(100):
+        before, last = last, visit(last[1], np.array(1))
+    assert last[0].evidence == pytest.approx(before[0].evidence, abs=1e-3)
+    assert first[0].evidence == pytest.approx(last[0].evidence, abs=0.005 * N)
+    for fresh, settled in zip(first[1], last[1], strict=True):
+        assert np.sqrt(np.mean((fresh.mean - settled.mean) ** 2)) < 5 * TOLERANCE
