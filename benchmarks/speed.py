@@ -36,6 +36,7 @@ MEASURES: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "refits": padding.refits,
     "counts": release.counts,
     "wide": release.wide,
+    "sparse": release.sparse,
     "paper": sweeps.paper,
     "pbc": sweeps.pbc,
     "robust": sweeps.robust,
@@ -54,6 +55,7 @@ MEASURES: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "vi_mixed": variational.million_mixed,
     "vi_predict": variational.predicted,
     "vi_mcmc": variational.against_mcmc,
+    "vi_flaws": variational.flaws,
     "vi_nulls": variational.nulls,
     "vi_intervals": variational.intervals,
 }

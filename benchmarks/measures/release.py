@@ -107,6 +107,14 @@ def counts(bench: Bench) -> Iterator[Row]:
     yield _sweep(bench, "farmm", "≥ 4", 400, n_factors=6, **options)
 
 
+def sparse(bench: Bench) -> Iterator[Row]:
+    """Sweeps on data that are mostly zeros. Needs --data, and --release with censoring."""
+    counts = dict(time="time", exposure="depth", families="negative_binomial")
+    yield _sweep(bench, "romero_vaginal", "≥ 2", 400, n_factors=8, **counts)
+    yield _sweep(bench, "infant_metabolome", "≥ 4", 400, n_factors=11, time="time")
+    yield _sweep(bench, "pbmc", "≥ 4", 50, n_factors=15)
+
+
 def wide(bench: Bench) -> Iterator[Row]:
     """A sweep on srbct, with today's and with the release's choice of factors. Needs the same."""
     for n_factors in (10, 15):

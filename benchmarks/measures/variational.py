@@ -25,6 +25,7 @@ from lamb_long.runtime.cache import VARIABLE
 from ..common import LAYOUT
 from .scaling import GB, in_new_process, large_study, peak_memory
 from .timing import Bench, Row
+from .timing import fit as default_fit
 
 SHARES = (0.5, 0.3, 0.195, 0.005)
 TARGET = "≤ 900 s, 12 GB"
@@ -181,6 +182,24 @@ def against_mcmc(bench: Bench) -> Iterator[Row]:
     sampled, detail = in_new_process(_timed, bench, "mcmc")
     yield Row("20,000 x 100, MCMC", f"{sampled:.0f} s", "", detail)
     yield Row("Variational against MCMC", f"{sampled / seconds:.0f} x as fast", "≥ 20")
+
+
+def _flawed(bench: Bench, name: str) -> tuple[float, str]:
+    os.environ[VARIABLE] = ""
+    cohort = replace(COHORTS[name], sizes=(round(100_000 * bench.size),))
+    table, began = cohort.draw_wide(np.random.default_rng(0))[0], time.perf_counter()
+    found = default_fit(bench, table, method="variational", **WIDE)
+    clusters, seconds = found.n_clusters, time.perf_counter() - began
+    return seconds, f"{seconds:.0f} s, {peak_memory() / GB:.2f} GB, clusters: {clusters}"
+
+
+def flaws(bench: Bench) -> Iterator[Row]:
+    """Default fits to 100,000 subjects with a flaw, against clean data. Each compiles afresh."""
+    clean, detail = in_new_process(_flawed, bench, "clean_one")
+    yield Row("Clean data", f"{clean:.0f} s", detail=detail)
+    for flaw in ("volatile_subjects", "heavy_effects", "entry_errors", "detection_limit"):
+        seconds, detail = in_new_process(_flawed, bench, f"{flaw}_one")
+        yield Row(f"With {flaw.replace('_', ' ')}", f"{seconds / clean:.1f} x", "≤ 3", detail)
 
 
 def nulls(bench: Bench) -> Iterator[Row]:

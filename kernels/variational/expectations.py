@@ -195,9 +195,7 @@ def _chunk_scores(
         return family.log_normaliser(data.value, data.size, own), kernel
 
     (normaliser, _), slope = jax.linearize(terms, own)
-    axes = jnp.eye(len(own), dtype=own.dtype).reshape(len(own), len(own), 1, 1, 1) + jnp.zeros_like(
-        own
-    )
+    axes = jnp.eye(len(own), dtype=own.dtype)[..., None, None, None] + jnp.zeros_like(own)
     each = [normaliser, *(jnp.add(*slope(axis)) for axis in axes)]
     sums = jnp.stack([by_cell(data, part, effects) for part in each])
     return sums[0].sum(), sums[1:]
