@@ -1,5 +1,7 @@
 """Effective samples a second, against NumPyro's NUTS on the same model.
 
+Both have the default priors. NUTS is given the number of components that our chains found.
+
 Each seed adds a row to a CSV file; run again to resume, or delete it to start again.
 """
 
@@ -28,8 +30,6 @@ COLUMNS = (*KEYS, "ess", "seconds", "slowest", "nuts_ess", "nuts_seconds", "nuts
 #: cheap, so each seed has several.
 LONGER, N_CHAINS = 10, 4
 LEAST_RELIABLE_ESS = 10
-#: NUTS is given the number of components, so both use priors under which that seldom changes.
-PRIORS = ll.Priors(concentration=(1, 1), cluster_mean_precision=0.001, cluster_df=50)
 
 
 def _least_ess(draws: Mapping[str, Float[np.ndarray, "draws ..."]]) -> tuple[float, str]:
@@ -48,12 +48,12 @@ def _one_seed(bench: Bench, panel: Panel, nuts_length: int, seed: int) -> dict[s
     options = {"num_chains": 1, "num_warmup": length, "num_samples": length, "fuse": False}
     began = time.perf_counter()
     seeds = range(N_CHAINS * seed, N_CHAINS * (seed + 1))
-    results = [fit(bench, panel, seed=each, priors=PRIORS, **options) for each in seeds]
+    results = [fit(bench, panel, seed=each, **options) for each in seeds]
     seconds = (time.perf_counter() - began) / N_CHAINS
     size = results[0].n_factors, results[0].n_clusters
     with jax.default_device(find_devices(bench.device)[0]):
         nuts_draws, nuts_seconds = run_nuts(
-            panel, PRIORS, *size, num_warmup=nuts_length, num_samples=nuts_length, seed=seed
+            panel, ll.Priors(), *size, num_warmup=nuts_length, num_samples=nuts_length, seed=seed
         )
     posteriors = [result.to_arviz(full=True).posterior for result in results]
     each = [_least_ess({key: p[key].to_numpy()[0] for key in nuts_draws}) for p in posteriors]
@@ -94,7 +94,7 @@ def _compare(bench: Bench, name: str, panel: Panel, nuts_length: int, target: st
 
 def on_pbc(bench: Bench) -> Iterator[Row]:
     """Against NUTS on PBC, with --repeats seeds."""
-    yield _compare(bench, "PBC", pbc_panel(automatic=False), 400, "≥ 30")
+    yield _compare(bench, "PBC", pbc_panel(automatic=False), 400, "≥ 60")
 
 
 def on_cell(bench: Bench) -> Iterator[Row]:
