@@ -6,10 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
 import pytest
-import sklearn.cluster  # noqa: F401  # It loads OpenMP.
+import sklearn.cluster
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from lamb_long import errors
+from lamb_long import Fit, errors
 from lamb_long.inference.tasks import in_threads
 from lamb_long.runtime import threads
 
@@ -67,6 +67,19 @@ def test_the_setting_returns_when_threads_leave_in_the_order_they_came():
 def test_the_threads_of_chains_are_held():
     assert in_threads([allowed] * 3, False, threading.Event(), lambda: None) == [{1}] * 3
     assert allowed() == {3}
+
+
+def test_an_analysis_of_a_fit_is_held(null_fit, monkeypatch):
+    seen, original = set(), sklearn.cluster.KMeans.fit
+
+    def spy(self, points):
+        seen.update(allowed())
+        return original(self, points)
+
+    monkeypatch.setattr(sklearn.cluster.KMeans, "fit", spy)
+    fresh = Fit(null_fit._panel, null_fit._settings, null_fit._draws)
+    assert len(fresh.hierarchy) > 1
+    assert (seen, allowed()) == ({1}, {3})
 
 
 def test_every_kind_of_public_member_is_held():
