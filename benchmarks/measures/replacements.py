@@ -33,7 +33,7 @@ TURNS = 5
 WITHOUT: dict[str, Callable[[], AbstractContextManager]] = {
     "generator": lambda: patch.object(chain, "GENERATOR", "threefry2x32"),
     "exp and log": lambda: patch.object(elementary, "for_cpu", lambda: False),
-    "Cholesky": lambda: patch.object(cholesky, "MANY_ENTRIES", math.inf),
+    "Cholesky": lambda: patch.multiple(cholesky, MANY_ENTRIES=math.inf, LARGEST_AT_ONCE=0),
     "XLA options": lambda: patch.object(compiled, "compiler_options", lambda device: {}),
 }
 

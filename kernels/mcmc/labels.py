@@ -27,7 +27,7 @@ from ..model.factors import project
 from ..model.state import Effects, Mixture, loadings, stack_rows
 from ..numerics.distributions import categorical, running_weights
 from ..numerics.lapack import whitener
-from ..numerics.linalg import apply, barrier, log_diagonal, matvec, product, vecmat
+from ..numerics.linalg import apply, barrier, log_diagonal, matvec, product, slot_whitener, vecmat
 from ..numerics.noise import Noise
 from .mixture import membership
 
@@ -89,7 +89,7 @@ def draw_labels_and_factors(
     precisions = mixture.precisions * widening[:, None, None]
     log_determinants = mixture.log_determinants + d * jnp.log(widening)
 
-    white = whitener(information + precisions)
+    white = slot_whitener(information + precisions)
     covariance = white.mT @ white
     pulls = apply(precisions, means)
     centres = apply(covariance, pulls)

@@ -7,8 +7,7 @@ from jaxtyping import Array, Float, Int
 from ..model.priors import Hyperparameters
 from ..model.state import Mixture
 from ..numerics.distributions import log_gamma
-from ..numerics.lapack import backward, cholesky
-from ..numerics.linalg import apply, log_diagonal, outer_sums
+from ..numerics.linalg import apply, log_diagonal, outer_sums, slot_whitener
 from ..numerics.noise import Noise
 
 
@@ -74,7 +73,7 @@ def draw_mixture(
     scatter = (
         hyper.cluster_scale * jnp.eye(d) + sums[:, :d, :d] - first[:, None] * centre[..., None]
     )
-    lower = cholesky(scatter)
+    white = slot_whitener(scatter)
 
     halves = (hyper.cluster_df + counts[:, None] - jnp.arange(d) * active) / 2
     shapes = jnp.concatenate([halves.ravel(), jnp.maximum(counts, 1), concentration[None]])
@@ -84,11 +83,12 @@ def draw_mixture(
     squares = jnp.where(active, 2 * jnp.exp(log_squares).reshape(n_slots, d), hyper.cluster_scale)
     diagonal = jnp.sqrt(squares)[..., None] * jnp.eye(d)
     bartlett = jnp.tril(entries[:, :d] * active[:, None], -1) + diagonal
-    root = backward(lower, bartlett)
-    jitter = backward(bartlett, entries[:, d, :, None])[..., 0]
+    root = white.mT @ bartlett
+    precisions = root @ root.mT
+    jitter = apply(slot_whitener(precisions).mT, entries[:, d])
     return Mixture(
         _log_weights(noise, log_masses, log_rest[0], counts, concentration),
-        active * (hyper.cluster_mean + centre + apply(lower, jitter) / jnp.sqrt(strength)),
-        root @ root.mT,
-        2 * (log_diagonal(bartlett) - log_diagonal(lower)),
+        active * (hyper.cluster_mean + centre + jitter / jnp.sqrt(strength)),
+        precisions,
+        2 * (log_diagonal(bartlett) + log_diagonal(white)),
     )

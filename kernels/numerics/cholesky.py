@@ -1,7 +1,7 @@
 """Cholesky factors LL' of one middling matrix for each feature, and the two solves with them.
 
-LAPACK takes the matrices one at a time, and spends longer on each call than on its arithmetic. For
-many features, blocks of a few columns are factorised for all of them at once.
+LAPACK takes the matrices one at a time, and spends longer on each call than on its arithmetic. So
+small matrices are factorised all at once, and many larger ones in blocks of a few columns.
 """
 
 from typing import NamedTuple
@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from . import lapack
-from .linalg import LEAST_CELLS, barrier, cell_whitener, matvec, vecmat
+from .linalg import barrier, cell_whitener, looped_whitener, matvec, vecmat
 
-#: Blocks take longer to compile. They pay from this many entries in all, up to this size.
-MANY_ENTRIES, LARGEST_IN_BLOCKS = 40_000, 64
-WIDEST_BLOCK = 6
+#: Blocks take longer to compile. They pay from so many entries and matrices, up to this size.
+MANY_ENTRIES, MANY_MATRICES, LARGEST_IN_BLOCKS = 40_000, 48, 64
+LARGEST_AT_ONCE, WIDEST_BLOCK = 24, 6
 
 Vectors = Float[Array, "n R"]
 
@@ -29,6 +29,16 @@ class _Whole(NamedTuple):
     def backward(self, vectors: Vectors) -> Vectors:
         """L'⁻¹x."""
         return lapack.backward(self.lower, vectors.T[..., None])[..., 0].T
+
+
+class _Inverse(NamedTuple):
+    white: Float[Array, "n n R"]
+
+    def forward(self, vectors: Vectors) -> Vectors:
+        return barrier(matvec(self.white, barrier(vectors)))
+
+    def backward(self, vectors: Vectors) -> Vectors:
+        return barrier(vecmat(barrier(vectors), self.white))
 
 
 class _Blocks(NamedTuple):
@@ -52,10 +62,12 @@ class _Blocks(NamedTuple):
         return solved
 
 
-def factorise(precision: Float[Array, "n n R"]) -> _Whole | _Blocks:
+def factorise(precision: Float[Array, "n n R"]) -> _Whole | _Inverse | _Blocks:
     """The factor, with its methods ``forward`` and ``backward``."""
     size, _, count = precision.shape
-    if precision.size < MANY_ENTRIES or size > LARGEST_IN_BLOCKS or count < LEAST_CELLS:
+    if precision.size < MANY_ENTRIES and size <= LARGEST_AT_ONCE:
+        return _Inverse(looped_whitener(precision))
+    if precision.size < MANY_ENTRIES or size > LARGEST_IN_BLOCKS or count < MANY_MATRICES:
         return _Whole(lapack.cholesky(precision.transpose(2, 0, 1)))
     columns: list[tuple[Array, Array]] = []
     width = -(-size // -(-size // WIDEST_BLOCK))

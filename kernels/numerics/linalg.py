@@ -16,9 +16,10 @@ from .lapack import whitener
 
 Tree = TypeVar("Tree")
 
-#: Up to this size, and from this many matrices, writing out the steps of a factorisation beats
-#: calling LAPACK on each.
-MOST_WRITTEN_OUT, LEAST_CELLS = 16, 64
+#: Up to this size, factorising all matrices at once beats calling LAPACK on each.
+MOST_WRITTEN_OUT = 16
+#: Up to so many entries in all, that is done in a loop, which does more work but compiles sooner.
+MOST_LOOPED = 20_000
 #: Longer sums are left to XLA's reductions.
 MOST_TERMS = 32
 #: From this many multiplications, a product repays the compiling of loops that prepare for it.
@@ -75,11 +76,28 @@ def cell_diagonal(matrix: Float[Array, "n n *cells"]) -> Float[Array, "n *cells"
     return matrix.reshape(size * size, *matrix.shape[2:])[:: size + 1]
 
 
+def looped_whitener(precision: Float[Array, "n n *cells"]) -> Float[Array, "n n *cells"]:
+    """``cell_whitener`` in a loop over the rows. Its compile time does not grow with them."""
+    column = np.arange(len(precision)).reshape(-1, *[1] * (precision.ndim - 2))
+
+    def eliminate(done: Array, matrix: Array) -> Array:
+        own = jax.lax.dynamic_index_in_dim(matrix, done, keepdims=False)
+        pivot = jax.lax.dynamic_index_in_dim(own, done)
+        row = barrier(jnp.where(column == done, 1, own) / jnp.sqrt(pivot))
+        finished = jnp.where(column[:, None] < done, matrix, jnp.where(column <= done, row, 0))
+        below = jnp.where(column == done, 0, matrix) - row[:, None] * row
+        return jnp.where(column[:, None] > done, below, finished)
+
+    return jax.lax.fori_loop(np.uint32(0), np.uint32(len(precision)), eliminate, precision)
+
+
 def cell_whitener(precision: Float[Array, "n n *cells"]) -> Float[Array, "n n *cells"]:
     """``whitener`` with the batch axes last. Eliminating in [precision | I] leaves [L' | W]."""
     size, cells = len(precision), precision.shape[2:]
-    if size > MOST_WRITTEN_OUT or math.prod(cells) < LEAST_CELLS:
+    if size > MOST_WRITTEN_OUT:
         return jnp.moveaxis(whitener(jnp.moveaxis(precision, (0, 1), (-2, -1))), (-2, -1), (0, 1))
+    if precision.size <= MOST_LOOPED:
+        return looped_whitener(precision)
     # A finished column of the precision makes room for that of W, and finished rows are dropped.
     column = np.arange(size).reshape(size, *[1] * len(cells))
     rest, rows = barrier(precision), []
@@ -92,6 +110,11 @@ def cell_whitener(precision: Float[Array, "n n *cells"]) -> Float[Array, "n n *c
         below = rest[1:, done] * row[done]
         rest = barrier(jnp.where(column == done, 0, rest[1:]) - below[:, None] * row)
     return barrier(jnp.stack(rows))
+
+
+def slot_whitener(precision: Float[Array, "H d d"]) -> Float[Array, "H d d"]:
+    """``whitener`` for each slot of the mixture."""
+    return cell_whitener(precision.transpose(1, 2, 0)).transpose(2, 0, 1)
 
 
 def cell_gram(white: Float[Array, "n n *cells"]) -> Float[Array, "n n *cells"]:

@@ -44,7 +44,7 @@ def test_pinned_means_and_a_fixed_rate_as_in_the_paper(experiment):
 
 
 def test_direct_groups_censored_or_not_with_their_factorisations_in_blocks(monkeypatch):
-    for name in ("MANY_ENTRIES", "LEAST_CELLS"):
+    for name in ("MANY_ENTRIES", "MANY_MATRICES"):
         monkeypatch.setattr(cholesky, name, 1)
     specs = [Spec("gaussian", 2, direct=True), Spec("censored gaussian", 1, direct=True)]
     design = make_design(specs, n_varying=0)

@@ -18,10 +18,10 @@ from tests.kernels.generative import PRIORS, draw_states, draw_values
 from tests.kernels.running import run
 
 
-@pytest.mark.parametrize("size", [1, 2, 3, 5, 9, 17])
-def test_invert_cells(size):
+@pytest.mark.parametrize(("size", "n"), [(1, 27), (2, 27), (3, 27), (5, 27), (9, 99), (17, 27)])
+def test_invert_cells(size, n):
     rng = np.random.default_rng(size)
-    factor = rng.normal(size=(3, 27, size, size + 2)) * 10 ** rng.uniform(-2, 2, (3, 27, size, 1))
+    factor = rng.normal(size=(3, n, size, size + 2)) * 10 ** rng.uniform(-2, 2, (3, n, size, 1))
     precision = factor @ factor.mT
     *matrices, log_determinant = run(invert_cells, precision.transpose(2, 3, 0, 1))
     covariance, root = (matrix.transpose(2, 3, 0, 1) for matrix in matrices)
@@ -33,8 +33,8 @@ def test_invert_cells(size):
     np.testing.assert_allclose(log_determinant, -np.linalg.slogdet(precision)[1], atol=1e-9)
 
 
-@pytest.mark.parametrize(("size", "count"), [(5, 3), (5, 2000), (17, 200)])
-def test_cholesky_solves_whole_and_in_blocks(size, count):
+@pytest.mark.parametrize(("size", "count"), [(5, 3), (30, 3), (5, 2000), (17, 200)])
+def test_cholesky_solves_at_once_singly_and_in_blocks(size, count):
     rng = np.random.default_rng(0)
     factor, vectors = rng.normal(size=(count, size, 2 * size)), rng.normal(size=(size, count))
     precision = factor @ factor.mT
