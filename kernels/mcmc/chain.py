@@ -117,17 +117,21 @@ def _begin_block(
         chain.state._replace(labels=move.labels), jnp.where(model.active, move.scale, 1)
     )
     state = state._replace(mixture=chain.state.mixture)  # It is redrawn before it is read.
-    blocks = chain.sweeps_done / BLOCK_LENGTH
-    gain = jnp.where(chain.sweeps_done < num_warmup, 2 / (2 + blocks), 0)
-    tunings = []
-    for group, effects, tuning in zip(model.groups, state.effects, chain.tunings, strict=True):
-        if tuning is not None and not group.direct:
-            here = curvature(group, effects)
-            mean = jax.tree.map(lambda a, b: a + gain * (b - a), tuning.curvature, here)
-            tuning = tuning._replace(curvature=mean)
-        tunings.append(tuning)
+    gain = 2 / (2 + chain.sweeps_done / BLOCK_LENGTH)
+
+    def averaged() -> Tunings:
+        tunings = []
+        for group, effects, tuning in zip(model.groups, state.effects, chain.tunings, strict=True):
+            if tuning is not None and not group.direct:
+                here = curvature(group, effects)
+                mean = jax.tree.map(lambda a, b: a + gain * (b - a), tuning.curvature, here)
+                tuning = tuning._replace(curvature=mean)
+            tunings.append(tuning)
+        return tuple(tunings)
+
+    tunings = jax.lax.cond(chain.sweeps_done < num_warmup, averaged, lambda: chain.tunings)
     known = evaluations(in_single_precision(model), state)
-    return chain._replace(state=state, tunings=tuple(tunings)), known
+    return chain._replace(state=state, tunings=tunings), known
 
 
 def _step(

@@ -26,7 +26,7 @@ class Tally(NamedTuple):
     """Each feature's distinct values and how often it has them, in columns of one feature each."""
 
     value: Float[Array, "J C"]
-    count: Float[Array, "J C"]
+    repeats: Float[Array, "J C"]
     feature: Int[Array, " C"]  # ascending
 
 

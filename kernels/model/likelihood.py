@@ -172,7 +172,7 @@ def log_normaliser(group: Group, effects: Effects) -> Float[Array, " R"]:
     elif tally := data.tally:
         n_features = effects.parameters.shape[1]
         own = gather(n_features, effects.parameters[:, None], tally.feature)
-        terms = barrier(tally.count * family.log_normaliser(tally.value, tally.count, own))
+        terms = barrier(tally.repeats * family.log_normaliser(tally.value, tally.repeats, own))
         return segment_sum(n_features, barrier(terms.sum(0)), tally.feature)
     elif family.continuous:
         exact = _observed(data, ((data.size == 0) | (not family.censored)).astype(float))

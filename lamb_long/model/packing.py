@@ -233,10 +233,12 @@ def pack(
     """The model, as NumPy arrays in the kernels' containers. Only a ``capacity`` pads it."""
     capacity = capacity or Capacity(len(panel.ids), small=False)
     layouts = lay_out(panel.schema)
-    plans = chunks or plan_chunks(panel, capacity), _direct(panel, layouts, capacity)
+    plans = chunks or plan_chunks(panel, capacity)
     groups = tuple(
-        _group(panel, layout, capacity, *plan)
-        for layout, *plan in zip(layouts, *plans, strict=True)
+        _group(panel, layout, capacity, chunking, direct)
+        for layout, chunking, direct in zip(
+            layouts, plans, _direct(panel, layouts, capacity), strict=True
+        )
     )
     baseline = resize(panel.baseline, capacity.subjects, panel.baseline.shape[1])
     present = resize(np.ones(len(panel.ids)), capacity.subjects)

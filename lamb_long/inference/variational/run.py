@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Int
 from rich.progress import Progress
-from sklearn.metrics import adjusted_rand_score
 
 from ...data import Panel
 from ...errors import InputError
@@ -24,6 +23,7 @@ from ...posterior.partition import from_probabilities
 from ...runtime import termination
 from ...runtime.devices import is_batched
 from ...runtime.files import StrPath
+from ...stats.agreement import adjusted_rand_score
 from ...storage.checkpoint import Checkpoint, resumable
 from ...storage.names import named, restored
 from ..footprint import check_size, of_starts
