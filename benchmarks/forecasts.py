@@ -8,12 +8,14 @@ the same covariates, on the scale that the fit chose. A continuous feature's err
 square on that scale, in standard deviations, and a binary one's is the root of the Brier score,
 likewise. An ordinal feature is scored by its expected code. Intervals are scored for continuous
 features.
+"unwidened" is their coverage without the backtest.
 """
 
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -24,7 +26,8 @@ from lamb_long.data import Feature, Panel, prepare_new
 
 from . import common
 
-COLUMNS = ["data", "seed", "feature", "n", "error", "mixed_error", "covered", "mixed_covered"]
+COVERAGES = ("covered", "unwidened", "mixed_covered")
+COLUMNS = ["data", "seed", "feature", "n", "error", "mixed_error", *COVERAGES]
 #: A feature with fewer held-out values has too noisy an error to count in the summary.
 LEAST_HELD_OUT = 20
 
@@ -104,6 +107,8 @@ def score(fit: ll.Fit, held_out: pd.DataFrame) -> Iterator[dict[str, Any]]:
     """A row for each feature. Both methods' forecasts stay within its limits."""
     with warnings.catch_warnings(action="ignore", category=ll.LambLongWarning):
         forecasts = fit.forecast(times=held_out[["id", "time"]])
+        with patch("lamb_long.analysis.forecasts.widenings", return_value={}):
+            plain = fit.forecast(times=held_out[["id", "time"]])
     earlier = fit._panel
     last = prepare_new(earlier.schema, held_out)
     for position, feature in enumerate(earlier.schema.features):
@@ -118,10 +123,10 @@ def score(fit: ll.Fit, held_out: pd.DataFrame) -> Iterator[dict[str, Any]]:
             errors = values.clip(seen.min(), seen.max()) - truth
             row[name] = float(np.sqrt(np.mean(errors**2)) / seen.std())
         if feature.entry.continuous:
-            ends = table.set_index("id").loc[ids]
-            row["covered"] = float(
-                ends["lower"].le(v := last.value[rows]).mul(ends["upper"] >= v).mean()
-            )
+            for name, each in (("covered", forecasts), ("unwidened", plain)):
+                ends = each[each["feature"] == feature.name].set_index("id").loc[ids]
+                value = pd.Series(last.value[rows], ids)
+                row[name] = float(value.between(ends["lower"], ends["upper"]).mean())
             row["mixed_covered"] = float(np.mean(np.abs(truth - mean) < 1.96 * sd))
         yield row
 
@@ -134,7 +139,7 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
         figures = {"error": part["error"].mean(), "mixed model": part["mixed_error"].mean()}
         figures["ratio"] = figures["error"] / figures["mixed model"]
         figures |= {"best feature": ratios.min(), "worst feature": ratios.max()}
-        for name in ("covered", "mixed_covered"):
+        for name in COVERAGES:
             figures[name] = np.average(counted[name], weights=counted["n"])
         return pd.Series(figures)
 

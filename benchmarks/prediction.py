@@ -3,9 +3,9 @@
     python -m benchmarks.prediction --data DIR --release PYTHON --fits DIR
 
 Each release makes a short fit to 498 patients, with its own choices of families and factors. A new
-process with an empty cache then loads a fit and places the other 500 twice, and twenty of them one
-at a time. Times are CPU seconds. The earlier release runs this file too, so it uses only the first
-release's public names.
+process with an empty cache then loads a fit and places the other 500. Today's code does so again,
+and places twenty of them one at a time. Times are CPU seconds. The earlier release runs this file
+too, so it uses only the first release's public names.
 """
 
 import argparse
@@ -26,7 +26,7 @@ import pandas as pd
 import lamb_long as ll
 
 N_NEW, N_SINGLE = 500, 20
-SHORT_FIT: dict[str, Any] = {"num_chains": 2, "num_warmup": 200, "num_samples": 500}
+SHORT_FIT: dict[str, Any] = {"num_chains": 2, "num_warmup": 100, "num_samples": 500}
 
 
 def _work(task: str, data: str, path: str) -> dict[str, Any]:
@@ -37,17 +37,19 @@ def _work(task: str, data: str, path: str) -> dict[str, Any]:
         ll.fit(visits[~new], id="id", time="time", progress=False, **SHORT_FIT).save(path)
         return {}
     fit, seconds, found = ll.load(path), [], []
-    for table in (visits[new], visits[new], *(visits[visits["id"] == k] for k in ids[:N_SINGLE])):
+    more = [visits[new], *(visits[visits["id"] == k] for k in ids[:N_SINGLE])]
+    for table in (visits[new], *more * (task == "today")):
         began = time.process_time()
         found.append(fit.predict(table))
         seconds.append(time.process_time() - began)
-    return {
+    row = {
         "first call, s": seconds[0],
-        "second call, s": seconds[1],
-        "one patient, ms": 1e3 * np.median(seconds[2:]),
         "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
         "probability": found[0].to_numpy().tolist(),
     }
+    if task == "today":
+        row |= {"second call, s": seconds[1], "one patient, ms": 1e3 * np.median(seconds[2:])}
+    return row
 
 
 def _run(python: str, *arguments: str | Path) -> dict[str, Any]:
@@ -77,9 +79,9 @@ def main() -> None:
         if not paths[name].exists():
             _run(python, "fit", data, paths[name])
     pairs = ("release", "release"), ("today", "release"), ("today", "today")
-    rows = {(code, fit): _run(pythons[code], "predict", data, paths[fit]) for code, fit in pairs}
+    rows = {(code, fit): _run(pythons[code], code, data, paths[fit]) for code, fit in pairs}
     then, now, _ = (np.array(row.pop("probability")) for row in rows.values())
-    print(pd.DataFrame(rows).T.rename_axis(["code", "fit"]).round(2))
+    print(pd.DataFrame(rows).T.rename_axis(["code", "fit"]).round(2).to_string())
     gaps = np.abs(now - then).max(1)
     print(
         f"In the release's fit, with {then.shape[1]} clusters, a patient's probabilities differ by "

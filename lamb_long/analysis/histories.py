@@ -1,7 +1,11 @@
 """The measurements that a forecast or a risk starts from."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
+from jaxtyping import Bool
 
 from ..data import Panel, prepare_new
 from ..data.features.cautions import similar_ids
@@ -24,3 +28,9 @@ def read_histories(fitted: Panel, data: Any, options: Mapping[str, Any]) -> tupl
         raise InputError("Forecasts and risks need one table. Give one partition at a time.")
     panel = prepare_new(fitted.schema, data, **options)
     return panel, [*panel.warnings(), *similar_ids(panel.ids)]
+
+
+def keep_measurements(panel: Panel, kept: Bool[np.ndarray, " n"]) -> Panel:
+    """The same subjects, even those who have none left."""
+    names = ("subject", "feature", "time", "value", "size", "side", "varying")
+    return replace(panel, **{name: getattr(panel, name)[kept] for name in names})

@@ -18,6 +18,7 @@ from ..posterior.clustering import Clustering
 from ..posterior.prediction import Predictor
 from ..posterior.subject_draws import SubjectDraws, draw_subjects
 from .forecasts import Answer, name_unfamiliar
+from .histories import keep_measurements
 from .snapshots import check_interval
 
 
@@ -57,9 +58,7 @@ def until(panel: Panel, fitted: Schema, landmark: float) -> Panel:
     """The measurements up to a time. A later bound does not make a feature censored."""
     if fitted.time is None:
         return panel
-    kept = panel.time <= landmark
-    names = ("subject", "feature", "time", "value", "size", "side", "varying")
-    panel = replace(panel, **{name: getattr(panel, name)[kept] for name in names})
+    panel = keep_measurements(panel, panel.time <= landmark)
     features = tuple(
         now if panel.side[panel.rows(k)].any() else before
         for k, (before, now) in enumerate(zip(fitted.features, panel.schema.features, strict=True))

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import lamb_long as ll
-from lamb_long.analysis import forecasts
+from lamb_long.analysis import predictive
 from lamb_long.posterior import subject_draws
 from tests.support import studies
 from tests.support.fits import FAMILIES, _by_hand
@@ -86,6 +86,39 @@ def test_logged_censored_and_volatile_features_cover_held_out_values():
     assert widths[noisy].mean() > 1.5 * widths[~noisy].mean()
 
 
+def test_intervals_ahead_are_widened_where_the_fit_missed_its_own_last_visits():
+    """``steady`` follows the model, and ``falling`` drops in a fifth of the subjects at the end."""
+    rng, n = np.random.default_rng(0), 900
+    labels, who, time = np.arange(n) % 2, np.arange(n).repeat(4), np.tile(np.arange(4), n)
+    values = rng.normal(rng.normal(2 * labels - 1, 0.5), 1, (2, n)).T[who]
+    values += rng.normal(size=(4 * n, 2))
+    values[:, 1] -= rng.exponential(4, 4 * n) * (time == 3) * (who % 5 == 0)
+    data = pd.DataFrame(values, columns=["steady", "falling"]).assign(id=who, time=time)
+
+    def truth(panel):
+        centre, scale = np.array([(f.center, f.scale) for f in panel.schema.features]).T
+        return {
+            "coefficients": np.c_[-centre / scale, 1 / scale],
+            "effect_variance": scale**-2,
+            "parameters": -np.log(scale),
+        }
+
+    options = dict(snapshots=truth, families="gaussian", trend="constant")
+    fit = _by_hand(data[who < 500], [labels[:500]] * 4, **options)
+    found = fit.forecast(data[(who >= 500) & (time < 3)], times=[2, 3]).set_index(
+        ["time", "feature"]
+    )
+    found = found.sort_index()
+    below, above = (
+        abs(found[end] - found["mean"]).groupby(level=[0, 1]).mean() for end in ENDS[1:]
+    )
+    assert below[3, "falling"] > 2 * below[2, "falling"]
+    for unchanged in (below[:, "steady"], above[:, "steady"], above[:, "falling"]):
+        assert 1 <= round(unchanged[3] / unchanged[2], 9) < 1.2
+    held = values[(who >= 500) & (time == 3), 1]
+    assert np.mean(held < found.loc[(3, "falling"), "lower"]) == pytest.approx(0.025, abs=0.025)
+
+
 @pytest.mark.parametrize("method", [{}, studies.VARIATIONAL], ids=["mcmc", "variational"])
 def test_a_fit_forecasts_new_subjects_last_visits(mixed_fit, method):
     fit = studies.fit(studies.MIXED | method) if method else mixed_fit
@@ -103,7 +136,7 @@ def test_a_fit_forecasts_new_subjects_last_visits(mixed_fit, method):
 def test_fitted_subjects_get_the_same_alone_and_in_batches(mixed_fit, monkeypatch):
     everyone = mixed_fit.forecast(times=[100, 400]).set_index("id")
     monkeypatch.setattr(subject_draws, "SUBJECTS_AT_ONCE", 2)
-    monkeypatch.setattr(forecasts, "VISITS_AT_ONCE", 3)
+    monkeypatch.setattr(predictive, "VISITS_AT_ONCE", 3)
     some = ["003", "050", "089"]
     found = mixed_fit.forecast(studies.simulate()[0].query("id in @some"), times=[100, 400])
     pd.testing.assert_frame_equal(found.set_index("id"), everyone.loc[some], rtol=1e-6)
