@@ -8,11 +8,12 @@ the same covariates, on the scale that the fit chose. A continuous feature's err
 square on that scale, in standard deviations, and a binary one's is the root of the Brier score,
 likewise. An ordinal feature is scored by its expected code. Intervals are scored for continuous
 features.
-"unwidened" is their coverage without the backtest.
+The "plain" columns are without the corrections of the backtest.
 """
 
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -26,8 +27,8 @@ from lamb_long.data import Feature, Panel, prepare_new
 
 from . import common
 
-COVERAGES = ("covered", "unwidened", "mixed_covered")
-COLUMNS = ["data", "seed", "feature", "n", "error", "mixed_error", *COVERAGES]
+COVERAGES = ("covered", "plain_covered", "mixed_covered")
+COLUMNS = ["data", "seed", "feature", "n", "error", "plain_error", "mixed_error", *COVERAGES]
 #: A feature with fewer held-out values has too noisy an error to count in the summary.
 LEAST_HELD_OUT = 20
 
@@ -56,10 +57,17 @@ def _physionet2012(folder: Path) -> Study:
     return Study(visits.loc[:, :"pH"], {})
 
 
+def _one_marker(name: str, covariates: list[str], folder: Path) -> Study:
+    visits = pd.read_csv(folder / "survival" / f"{name}.csv")
+    return Study(visits.drop(columns=["followup", "event"]), {"covariates": covariates})
+
+
 STUDIES: dict[str, Callable[[Path], Study]] = {
     "pbcseq": _pbcseq,
     "paquid": _paquid,
     "physionet2012": _physionet2012,
+    "aids": partial(_one_marker, "aids", ["drug", "gender", "prevOI", "AZT"]),
+    "prothro": partial(_one_marker, "prothro", ["treat"]),
 }
 
 
@@ -107,24 +115,25 @@ def score(fit: ll.Fit, held_out: pd.DataFrame) -> Iterator[dict[str, Any]]:
     """A row for each feature. Both methods' forecasts stay within its limits."""
     with warnings.catch_warnings(action="ignore", category=ll.LambLongWarning):
         forecasts = fit.forecast(times=held_out[["id", "time"]])
-        with patch("lamb_long.analysis.forecasts.widenings", return_value={}):
+        with patch("lamb_long.analysis.forecasts.corrections", return_value={}):
             plain = fit.forecast(times=held_out[["id", "time"]])
     earlier = fit._panel
     last = prepare_new(earlier.schema, held_out)
     for position, feature in enumerate(earlier.schema.features):
-        rows, table = last.rows(position), forecasts[forecasts["feature"] == feature.name]
+        rows = last.rows(position)
         if rows.start == rows.stop:
             continue
         ids, truth = last.ids[last.subject[rows]], last.modelled(position)
         seen, (mean, sd) = earlier.modelled(position), mixed_model(earlier, last, position)
-        ours = _expected(feature, table)[ids].to_numpy()
+        tables = [each[each["feature"] == feature.name] for each in (forecasts, plain)]
+        ours, bare = (_expected(feature, table)[ids].to_numpy() for table in tables)
         row: dict[str, Any] = {"feature": feature.name, "n": len(ids)}
-        for name, values in (("error", ours), ("mixed_error", mean)):
+        for name, values in (("error", ours), ("plain_error", bare), ("mixed_error", mean)):
             errors = values.clip(seen.min(), seen.max()) - truth
             row[name] = float(np.sqrt(np.mean(errors**2)) / seen.std())
         if feature.entry.continuous:
-            for name, each in (("covered", forecasts), ("unwidened", plain)):
-                ends = each[each["feature"] == feature.name].set_index("id").loc[ids]
+            for name, each in zip(COVERAGES, tables, strict=False):
+                ends = each.set_index("id").loc[ids]
                 value = pd.Series(last.value[rows], ids)
                 row[name] = float(value.between(ends["lower"], ends["upper"]).mean())
             row["mixed_covered"] = float(np.mean(np.abs(truth - mean) < 1.96 * sd))
@@ -138,6 +147,7 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
         ratios, counted = part["error"] / part["mixed_error"], part.dropna()
         figures = {"error": part["error"].mean(), "mixed model": part["mixed_error"].mean()}
         figures["ratio"] = figures["error"] / figures["mixed model"]
+        figures["plain ratio"] = part["plain_error"].mean() / figures["mixed model"]
         figures |= {"best feature": ratios.min(), "worst feature": ratios.max()}
         for name in COVERAGES:
             figures[name] = np.average(counted[name], weights=counted["n"])

@@ -36,16 +36,15 @@ def _work(task: str, data: str, path: str) -> dict[str, Any]:
     if task == "fit":
         ll.fit(visits[~new], id="id", time="time", progress=False, **SHORT_FIT).save(path)
         return {}
-    fit, seconds, found = ll.load(path), [], []
+    fit, seconds = ll.load(path), []
     more = [visits[new], *(visits[visits["id"] == k] for k in ids[:N_SINGLE])]
     for table in (visits[new], *more * (task == "today")):
         began = time.process_time()
-        found.append(fit.predict(table))
+        fit.predict(table)
         seconds.append(time.process_time() - began)
     row = {
         "first call, s": seconds[0],
         "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
-        "probability": found[0].to_numpy().tolist(),
     }
     if task == "today":
         row |= {"second call, s": seconds[1], "one patient, ms": 1e3 * np.median(seconds[2:])}
@@ -80,13 +79,7 @@ def main() -> None:
             _run(python, "fit", data, paths[name])
     pairs = ("release", "release"), ("today", "release"), ("today", "today")
     rows = {(code, fit): _run(pythons[code], code, data, paths[fit]) for code, fit in pairs}
-    then, now, _ = (np.array(row.pop("probability")) for row in rows.values())
     print(pd.DataFrame(rows).T.rename_axis(["code", "fit"]).round(2).to_string())
-    gaps = np.abs(now - then).max(1)
-    print(
-        f"In the release's fit, with {then.shape[1]} clusters, a patient's probabilities differ by "
-        f"{gaps.mean():.4f} on average and at most {gaps.max():.4f}."
-    )
 
 
 if __name__ == "__main__":

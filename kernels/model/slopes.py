@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..numerics.linalg import total
 from .families import Family
 
 
@@ -28,7 +29,7 @@ def measurement_slopes(rows: Float[Array, "inputs n"], family: Family) -> Float[
     offsets = np.sqrt(square) * np.r_[np.zeros((1, k)), np.eye(k), -np.eye(k)]
     shares = np.r_[1 - k / square, np.full(2 * k, 0.5 / square)]
     score, weights, observed = (
-        sum(share * term for share, term in zip(shares, each, strict=True))
+        total(each * np.expand_dims(shares, tuple(range(1, each.ndim))))
         for each in jax.vmap(terms)(centre + offsets[..., None] * sd)
     )
     if family.continuous:

@@ -102,8 +102,8 @@ class Appointments(NamedTuple):
             text = cells.map(lambda cell: f"{cell:g}" if isinstance(cell, float) else str(cell))
             given = cells.notna().to_numpy()
             _refuse(cells, given & ~text.isin(item.levels).to_numpy(), quoted(item.levels))
-            for term, level in zip(item.terms, item.levels[1:], strict=True):
-                raw[term] = np.where(given, text == level, np.nan)
+            for name, level in zip(item.terms, item.levels[1:], strict=True):
+                raw[name] = np.where(given, text == level, np.nan)
         design = np.empty((len(self.time), len(schema.varying)))
         for k, term in enumerate(schema.varying):
             scaled = (raw.get(term.name, np.nan) - term.center) / term.scale

@@ -1,58 +1,121 @@
-"""How much wider the model's intervals had to be, to hold the fitted subjects' last visits.
+"""What forecasting the fitted subjects' own last visits teaches about forecasts of later ones.
 
-A trend with independent noise is too sure of the future when courses bend or wander. So each
-subject's last visit is forecast from its earlier ones, and each side of a continuous feature's
-interval is stretched until it misses no more than its share, as in conformal prediction.
+The model has a trend with independent noise, but real courses bend and wander. So each subject's
+last visit is forecast from its earlier ones. A regression of those errors says how far a forecast
+should move towards the last value. Then each side of the interval is stretched until it misses no
+more than its share, as in conformal prediction. Only continuous features are corrected.
 """
 
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from ..data import Panel
 from ..data.outcomes.follow_up import last_measured
 from ..posterior.clustering import Clustering
 from .appointments import Appointments
 from .histories import keep_measurements
-from .predictive import predict_features
+from .predictive import Forecaster, predict_features
 
 MOST_SUBJECTS = 500
+#: A feature with fewer values at last visits is left as it is.
+LEAST_VALUES = 40
 
 Pair = Float[np.ndarray, " 2"]
+Values = Float[np.ndarray, " n"]
 
-_FOUND: WeakKeyDictionary[Clustering, dict[tuple[int, float], Pair]] = WeakKeyDictionary()
+
+def _since_last(part: Forecaster) -> tuple[Values, Values]:
+    """The subject's last value less each forecast, and the time between them. NaN without one."""
+    panel, visits, position = part.visits.panel, part.visits, part.draws.position
+    rows = panel.rows(position)
+    seen = pd.DataFrame({"value": panel.modelled(position), "time": panel.time[rows]})
+    value, time = seen.groupby(panel.subject[rows]).last().reindex(visits.subject).to_numpy().T
+    return value - part.summary[0, :, 0], visits.time - time
 
 
-def _backtest(clustering: Clustering, chosen: list[int], tails: Pair) -> dict[int, Pair]:
-    """A feature with too few values to expect one miss keeps its intervals."""
-    fitted, found = clustering.posterior.panel, dict.fromkeys(chosen, np.ones(2))
+class Correction(NamedTuple):
+    """That of one feature.
+
+    Attributes
+    ----------
+    pull
+        The share of the way to the last value by which a forecast moves.
+    gap
+        After a longer time than this the pull fades, so that the model's own slope takes over.
+    most
+        A last value further off than this counts as only so far, as it may be an outlier.
+    stretch
+        The factors of the interval's lower and upper side.
+    """
+
+    pull: float = 0.0
+    gap: float = 1.0
+    most: float = np.inf
+    stretch: tuple[float, ...] = (1.0, 1.0)
+
+    def _way(self, part: Forecaster) -> Values:
+        distance, gap = _since_last(part)
+        faded = distance * self.gap / np.maximum(gap, self.gap)
+        return np.nan_to_num(faded).clip(-self.most, self.most)
+
+    def apply(self, part: Forecaster, rows: Bool[np.ndarray, " n"]) -> None:
+        """Correct some of its forecasts."""
+        part.adjust(rows, self.pull * self._way(part)[rows], np.array(self.stretch))
+
+    @classmethod
+    def learn(cls, part: Forecaster, last: Panel, tails: Pair) -> "Correction":
+        """From forecasts of each subject's last visit, and what was measured there."""
+        rows, value = last.rows(part.draws.position), last.modelled(part.draws.position)
+        who, found = last.subject[rows], cls()
+        if np.isfinite(gaps := _since_last(part)[1][who]).sum() >= LEAST_VALUES:
+            found = cls(gap=float(np.nanmedian(gaps)))
+            found = found._replace(most=np.quantile(np.abs(found._way(part)[who]), 0.975))
+            found = found._replace(
+                pull=_slope(found._way(part)[who], value - part.summary[0, who, 0])
+            )
+        if len(who) < max(LEAST_VALUES, 1 / tails[0] - 1):
+            return found
+        errors = value - part.centre[who] - found.pull * found._way(part)[who]
+        reach = errors / (part.summary[1:, who, 0] - part.centre[who])
+        reach[last.side[rows] == [[1], [-1]]] = 0  # Beyond the other side's limit is no miss.
+        rank = min(int(np.ceil((len(who) + 1) * tails[1])), len(who))
+        return found._replace(stretch=tuple(np.sort(reach)[:, rank - 1].clip(1)))
+
+
+def _slope(x: Values, y: Values) -> float:
+    """Through the origin, from 0 to 1, and shrunk to 0 as far as chance could have made it."""
+    if (product := x @ y) <= 0:
+        return 0.0
+    slope = product / (x @ x)
+    variance = np.sum((x * (y - slope * x)) ** 2) / (x @ x) ** 2
+    return float(np.clip(slope - variance / slope, 0, 1))
+
+
+def _backtest(clustering: Clustering, chosen: list[int], tails: Pair) -> dict[int, Correction]:
+    fitted = clustering.posterior.panel
     repeated = np.unique(fitted.subject[fitted.time < last_measured(fitted)[fitted.subject]])
-    if len(repeated) * tails[0] < 1:
-        return found
+    if len(repeated) < LEAST_VALUES:
+        return dict.fromkeys(chosen, Correction())
     panel = fitted.take(np.random.default_rng(0).permutation(repeated)[:MOST_SUBJECTS])
     visits = Appointments(panel, np.arange(len(panel.ids)), last_measured(panel), pd.DataFrame())
     held = panel.time == visits.time[panel.subject]
-    earlier, last = (
-        visits._replace(panel=keep_measurements(panel, ~held)),
-        keep_measurements(panel, held),
-    )
-    for k, part in predict_features(clustering, earlier, visits.varying(), chosen, tails)[
-        0
-    ].items():
-        who, side = last.subject[last.rows(k)], last.side[last.rows(k)]
-        if len(who) * tails[0] >= 1:
-            centre = part.centre[who]
-            reach = (last.modelled(k) - centre) / (part.summary[1:, who, 0] - centre)
-            reach[side == [[1], [-1]]] = 0  # Beyond the other side's limit, it is no miss on this.
-            found[k] = np.quantile(reach, tails[1], axis=1).clip(1)
-    return found
+    earlier = visits._replace(panel=keep_measurements(panel, ~held))
+    parts, _ = predict_features(clustering, earlier, visits.varying(), chosen, tails)
+    last = keep_measurements(panel, held)
+    return {k: Correction.learn(part, last, tails) for k, part in parts.items()}
 
 
-def widenings(clustering: Clustering, chosen: list[int], tails: Pair) -> dict[int, Pair]:
-    """The factors of each continuous feature's lower and upper side. They are found once."""
+_FOUND: WeakKeyDictionary[Clustering, dict[tuple[int, float], Correction]] = WeakKeyDictionary()
+
+
+def corrections(clustering: Clustering, chosen: list[int], tails: Pair) -> dict[int, Correction]:
+    """Those of the continuous features, by position. Each is found once."""
     features, known = clustering.posterior.panel.schema.features, _FOUND.setdefault(clustering, {})
     chosen = [k for k in chosen if features[k].entry.continuous]
     if new := [k for k in chosen if (k, tails[0]) not in known]:
-        known |= {(k, tails[0]): pair for k, pair in _backtest(clustering, new, tails).items()}
+        known |= {(k, tails[0]): each for k, each in _backtest(clustering, new, tails).items()}
     return {k: known[k, tails[0]] for k in chosen}

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..posterior.clustering import Clustering
 from ..runtime import memory
 from .appointments import Appointments
-from .backtest import widenings
+from .backtest import corrections
 from .predictive import predict_features
 from .snapshots import check_interval
 from .trajectories import choose_features, reported_levels
@@ -68,8 +68,8 @@ def tabulate(
     memory.require(200 * count, "The table of forecasts", "Ask for fewer times or features.")
     parts, strangers = predict_features(clustering, visits, visits.varying(), chosen, tails)
     if (ahead := visits.time > last_measured(visits.panel)[visits.subject]).any():
-        for position, factors in widenings(clustering, chosen, tails).items():
-            parts[position].widen(factors, ahead)
+        for position, correction in corrections(clustering, chosen, tails).items():
+            correction.apply(parts[position], ahead)
     table = pd.concat(parts[position].table() for position in chosen).sort_index(kind="stable")
     table.insert(0, "id", visits.panel.ids[table.index])
     if "level" in table:

@@ -77,6 +77,19 @@ class Forecaster:
             values = np.where(sign * values > sign * threshold, written, values)
         return values
 
+    def _written_mean(
+        self, values: Float[np.ndarray, "n S J"], centres: Float[np.ndarray, "n S J"]
+    ) -> Float[np.ndarray, " n"]:
+        """Noise stays about within the fitted range. A limit cuts one tail, and if that of the
+        noise is very heavy, the other would drag the mean to values that nobody has.
+        """
+        seen = self.fitted.modelled(self.draws.position)
+        low, high, half = seen.min(), seen.max(), np.ptp(seen) / 2
+        values = self._written(values)
+        ends = {-1: np.minimum(low, centres - half), 1: np.maximum(high, centres + half)}
+        ends |= {limit.sign: np.array(limit.written) for limit in self._limits}
+        return values.clip(ends[-1], ends[1]).mean((1, 2))
+
     def _continuous(self, predictors: Predictors, uniform: Uniform, rows: slice) -> Summary:
         """The mean is taken on the modelled scale. A t has none on the scale of its exponential."""
         if self._noise is None:
@@ -86,13 +99,19 @@ class Forecaster:
         log_sd = predictors[1] if self.feature.volatile else self.draws.own[0, :, None]
         values = predictors[0] + np.exp(log_sd.clip(max=MOST_LOG_COUNT)) * self._noise
         self.centre[rows] = predictors[0].mean((1, 2))
-        mean = self._written(values).mean((1, 2)) if self._limits else self.centre[rows]
+        mean = self._written_mean(values, predictors[0]) if self._limits else self.centre[rows]
         return np.r_[mean[None], self._ends(values)][..., None]
 
-    def widen(self, factors: Float[np.ndarray, " 2"], rows: Bool[np.ndarray, " n"]) -> None:
-        """Move the ends of a continuous feature's intervals away from their centres."""
+    def adjust(
+        self,
+        rows: Bool[np.ndarray, " n"],
+        shift: Float[np.ndarray, " rows"],
+        stretch: Float[np.ndarray, " 2"],
+    ) -> None:
+        """Move some of a continuous feature's forecasts, and stretch their intervals' sides."""
         centre = self.centre[rows]
-        self.summary[1:, rows, 0] = centre + factors[:, None] * (self.summary[1:, rows, 0] - centre)
+        self.summary[1:, rows, 0] = centre + stretch[:, None] * (self.summary[1:, rows, 0] - centre)
+        self.summary[:, rows, 0] += shift
 
     def _recorded(self) -> Summary:
         """In the data's units. A feature that never changed its sign keeps it."""

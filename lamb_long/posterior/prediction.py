@@ -38,10 +38,11 @@ Layout = tuple[GroupLayout, ...]
 
 def _count_effects(groups: Sequence[Cells], layout: Layout) -> Int[np.ndarray, " N"]:
     """How many random effects each subject's measurements bear on."""
-    return sum(
-        np.minimum(cells.visits * group.family.n_predictors, len(group.effects)).sum(1)
+    counts = [
+        np.minimum(cells.visits * group.family.n_predictors, len(group.effects))
         for cells, group in zip(groups, layout, strict=True)
-    )
+    ]
+    return np.hstack(counts).sum(1)
 
 
 def _parameters_for(snapshots: xr.Dataset, fitted: Schema, new: Schema) -> xr.Dataset:
@@ -153,15 +154,13 @@ def _groups(
     rule: Rule, found: SubjectPosterior, weights: Float[np.ndarray, "S H N"]
 ) -> Float[np.ndarray, "S N K"]:
     """Add up the components' weights by the group in which draws of the factors fall."""
-    count, width, n, d = found.factor_mean.shape
+    count, width, _, d = found.factor_mean.shape
     noise = np.random.default_rng(0).normal(size=(N_FACTOR_DRAWS, count, width, 1, d))
-    total = np.zeros((count, n, rule.groups.max() + 1))
-    for z in noise[:, :, :-1]:
-        step = backward(found.factor_lower[:, :-1], z)
-        for factors in (found.factor_mean[:, :-1] + step, found.factor_mean[:, :-1] - step):
-            placed = rule(factors.reshape(count, -1, d)).reshape(weights.shape)
-            total += np.stack([(weights * (placed == k)).sum(1) for k in range(len(total.T))], 2)
-    return total / (2 * N_FACTOR_DRAWS)
+    steps = np.moveaxis(backward(found.factor_lower[:, :-1], noise[:, :, :-1]), 0, 1)
+    factors = found.factor_mean[:, None, :-1] + np.concatenate([steps, -steps], axis=1)
+    placed = rule(factors.reshape(count, -1, d)).reshape(factors.shape[:-1])
+    shares = [(placed == k).mean(1) for k in range(rule.groups.max() + 1)]
+    return np.stack([(weights * share).sum(1) for share in shares], 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,7 +265,10 @@ class Predictor:
         parameters, device = list(_by_group(snapshots, layout, d)), find_again(self.device)
         slopes = [None if g.family.conjugate else compile_slopes(g.family, device) for g in layout]
         each = sum(g.effects.size * (d + width + 3 * len(g.effects)) for g in layout)
-        each += width * d * d + 4 * len(panel.value) // n
+        each += (
+            width * d * (d + 4 * N_FACTOR_DRAWS * (self.rule is not None))
+            + 4 * len(panel.value) // n
+        )
         at_once = min(most or SUBJECTS_AT_ONCE, max(MOST_ENTRIES // (count * each), 1))
         last = [given.take(slice(-1, None)) for given in parameters]
         for chosen in np.array_split(np.arange(n), -(-n // (count * at_once))):
@@ -294,7 +296,7 @@ class Predictor:
         own = ((offsets @ self._used_precisions[:, :-1]) * offsets).sum(-1)
         own[self.weights[:, :-1, 0] == 0] = np.inf
         factors = found.factor_mean[:, :-1].swapaxes(1, 2)
-        deviations = sum(given.distance(factors) for _, given in found.groups)
+        deviations = np.sum([given.distance(factors) for _, given in found.groups], 0)
         return (own + deviations.mT).min(1)
 
     def unfamiliar(self, found: SubjectPosterior) -> Bool[np.ndarray, " N"]:

@@ -7,6 +7,7 @@ Snapshots are the last axis here, and all is on the kernels' scale.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -21,20 +22,21 @@ from ..model.layout import GroupLayout
 from ..model.packing import standardised
 from ..runtime import compiled
 
-BLOCK = 2048
+BLOCK = 1024
 
 Slopes = Callable[[Float[np.ndarray, "inputs n"]], Float[np.ndarray, "terms n"]]
 
 
+@cache
 def compile_slopes(family: Family, device: Any) -> Slopes:
     """``measurement_slopes`` for any number of measurements."""
     k = family.n_predictors + family.volatile
-    block = np.zeros((2 + 2 * k + family.n_parameters, BLOCK))
+    empty = np.zeros((2 + 2 * k + family.n_parameters, BLOCK))
     with jax.enable_x64(True):
-        kernel = compiled.executable(measurement_slopes, (block,), [device], family=family)
+        kernel = compiled.executable(measurement_slopes, (empty,), [device], family=family)
 
     def slopes(rows: Float[np.ndarray, "inputs n"]) -> Float[np.ndarray, "terms n"]:
-        terms = np.empty((k + k * k, rows.shape[1]))
+        block, terms = empty.copy(), np.empty((k + k * k, rows.shape[1]))
         with jax.enable_x64(True):
             for first in range(0, rows.shape[1], BLOCK):
                 some = rows[:, first : first + BLOCK]

@@ -86,6 +86,34 @@ def test_logged_censored_and_volatile_features_cover_held_out_values():
     assert widths[noisy].mean() > 1.5 * widths[~noisy].mean()
 
 
+def unit_truth(panel):
+    """Each level is the factor and a standard normal, and the noise is standard normal."""
+    centre, scale = np.array([(f.center, f.scale) for f in panel.schema.features]).T
+    return {
+        "coefficients": np.c_[-centre / scale, 1 / scale],
+        "effect_variance": scale**-2,
+        "parameters": -np.log(scale),
+    }
+
+
+def test_forecasts_move_towards_the_last_value_where_noise_lasts():
+    rng, n = np.random.default_rng(0), 900
+    labels, who, time = np.arange(n) % 2, np.arange(n).repeat(8), np.tile(np.arange(8), n)
+    noise = rng.normal(size=(2, n, 8))
+    noise[1] = noise[1] @ np.linalg.cholesky(0.8 ** abs(time[:8, None] - time[:8])).T
+    values = rng.normal(rng.normal(2 * labels - 1, 0.5), 1, (2, n)).T[who] + noise.reshape(2, -1).T
+    data = pd.DataFrame(values, columns=["fresh", "lasting"]).assign(id=who, time=time)
+    options = dict(snapshots=unit_truth, families="gaussian", trend="constant")
+    fit = _by_hand(data[who < 500], [labels[:500]] * 4, **options)
+    with pytest.warns(ll.LambLongWarning, match="beyond the fitted times"):
+        found = fit.forecast(data[(who >= 500) & (time < 7)], times=[6, 7, 1000])
+    model, ahead, far = found["mean"].to_numpy().reshape(-1, 2, 3).transpose(2, 0, 1)
+    held = values[(who >= 500) & (time == 7)]
+    fresh, lasting = (held - ahead).std(0) / (held - model).std(0)
+    assert fresh == pytest.approx(1, abs=0.01) and lasting < 0.85
+    np.testing.assert_allclose(far, model, atol=0.01)
+
+
 def test_intervals_ahead_are_widened_where_the_fit_missed_its_own_last_visits():
     """``steady`` follows the model, and ``falling`` drops in a fifth of the subjects at the end."""
     rng, n = np.random.default_rng(0), 900
@@ -95,15 +123,7 @@ def test_intervals_ahead_are_widened_where_the_fit_missed_its_own_last_visits():
     values[:, 1] -= rng.exponential(4, 4 * n) * (time == 3) * (who % 5 == 0)
     data = pd.DataFrame(values, columns=["steady", "falling"]).assign(id=who, time=time)
 
-    def truth(panel):
-        centre, scale = np.array([(f.center, f.scale) for f in panel.schema.features]).T
-        return {
-            "coefficients": np.c_[-centre / scale, 1 / scale],
-            "effect_variance": scale**-2,
-            "parameters": -np.log(scale),
-        }
-
-    options = dict(snapshots=truth, families="gaussian", trend="constant")
+    options = dict(snapshots=unit_truth, families="gaussian", trend="constant")
     fit = _by_hand(data[who < 500], [labels[:500]] * 4, **options)
     found = fit.forecast(data[(who >= 500) & (time < 3)], times=[2, 3]).set_index(
         ["time", "feature"]
@@ -174,6 +194,22 @@ def test_times_beyond_the_fit_warn_and_stay_finite(world):
 def test_bad_requests_are_refused(world, options, message):
     with pytest.raises(ll.InputError, match=message):
         world.fit.forecast(**options)
+
+
+def test_very_heavy_noise_does_not_drag_a_censored_mean_out_of_the_data():
+    value = np.random.default_rng(0).normal(size=60).clip(max=1.5)
+    data = pd.DataFrame({"id": np.arange(60) // 3, "time": np.arange(60) % 3, "y": value})
+    truth = {
+        "coefficients": np.zeros((2, 2)),
+        "effect_variance": [1e-6, 1e-6],
+        "parameters": np.empty(0),
+    }
+    truth["coefficients"][1, 0] = 4
+    options = dict(
+        families="gaussian", limits={"y": (None, 1.5)}, volatility=True, trend="constant"
+    )
+    fit = _by_hand(data, [np.arange(20) % 2] * 2, snapshots=lambda _: truth, **options)
+    assert fit.forecast(times=1)["mean"].between(-1, 0).all()
 
 
 def test_a_cross_sectional_fit_has_no_forecasts(by_hand):
