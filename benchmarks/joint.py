@@ -1,6 +1,6 @@
 """Does modelling an event undo the bias of dropout, and leave the clusters alone otherwise?
 
-    python -m benchmarks.joint dropout unrelated current
+    python -m benchmarks.joint dropout unrelated apart current
     python -m benchmarks.joint incidence sweep --data path/to/data
 
 dropout    Two classes that do not change, whose sicker members die and so stop being measured. Each
@@ -8,13 +8,14 @@ dropout    Two classes that do not change, whose sicker members die and so stop 
            the event. It should be 0, and the features' own 95% intervals should cover 0.
            Each class's risk by two years is compared with that in a very large cohort.
 unrelated  The same cohort, with deaths that follow nothing. The ARI should not depend on the event.
-current    The same again, but the hazard follows one feature's value at the moment. That breaks the
+apart      As unrelated, with classes further apart, so that their number is not in doubt.
+current    As dropout, but the hazard follows one feature's value at the moment. That breaks the
            model, as the hazards are not proportional, and follow more than the shared factors.
 incidence  The model's incidence of both causes in epileptic.csv (of R's joineR), beside the
            Aalen-Johansen estimate and its 95% interval. It is looked for in survival/ under --data.
 sweep      The CPU time of a sweep on all 312 PBC patients, without an event and with one.
 
-The first three add a row a fit to a file, and go on from there when they are run again.
+The first four add a row a fit to a file, and go on from there when they are run again.
 """
 
 import argparse
@@ -37,7 +38,7 @@ from lamb_long.inference.mcmc.runs import SamplerRun, sample
 from lamb_long.model.parameters import by_feature
 
 YEARS, N_VISITS, N_FEATURES, N_TELLING = 4.0, 5, 10, 6
-GAP, SHARE = 3.2, 0.35
+GAP, WIDE_GAP, SHARE = 3.2, 4.0, 0.35
 EVENT, CLASSES, HORIZON = ("years", "died"), ("mild", "severe"), 2.0
 MEASURES = ("change", "covered", "risk_error", "risk_covered")
 COLUMNS = ["run", "seed", "subjects", "n_clusters", "ari", "seconds"]
@@ -52,7 +53,7 @@ def simulate(seed: int, n: int, study: str) -> tuple[pd.DataFrame, np.ndarray]:
     who, year = np.repeat(np.arange(n), N_VISITS), np.sort(rng.uniform(0, YEARS, (n, N_VISITS)))
     year = (year * (np.arange(N_VISITS) > 0)).ravel()
     level, slope = rng.normal(size=(2, n, N_FEATURES)) * [[[0.5]], [[0.1]]]
-    level[:, :N_TELLING] += (severity + GAP * severe)[:, None]
+    level[:, :N_TELLING] += (severity + (WIDE_GAP if study == "apart" else GAP) * severe)[:, None]
     slope[:, :N_TELLING] += 0.3 * decline[:, None]
     values = level[who] + slope[who] * year[:, None] + rng.normal(0, 0.5, (len(who), N_FEATURES))
     risk = (study == "dropout") * (0.8 * severe + 0.4 * severity + 0.9 * decline)
@@ -158,7 +159,9 @@ def sweep(repeats: int = 5) -> None:
 def main() -> None:
     parser = common.make_parser(__doc__)
     parser.add_argument(
-        "studies", nargs="+", choices=("dropout", "unrelated", "current", "incidence", "sweep")
+        "studies",
+        nargs="+",
+        choices=("dropout", "unrelated", "apart", "current", "incidence", "sweep"),
     )
     parser.add_argument("--subjects", type=int, default=1500)
     parser.add_argument("--data", type=Path, help="the folder of real data")
