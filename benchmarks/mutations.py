@@ -147,7 +147,9 @@ MUTATIONS = {
         _HAZARD, "fates.entry, fates.end))\n    expected", _NUTS.format("log_baseline_hazard")
     ),
     "event: baseline's steps": Mutation(
-        _HAZARD, "STEP_SCALE * (after", _NUTS.format("log_baseline_hazard")
+        _HAZARD,
+        "STEP_SCALE * (after",
+        "tests/kernels/test_against_nuts.py::test_the_baselines_steps_agree",
     ),
     "event: covariates": Mutation(_HAZARD, "np.tile(_mask(", _NUTS.format("log_hazard_ratio")),
     "event: units of time": Mutation(

@@ -96,15 +96,22 @@ def scores(first, second):
 
     def batches(draws):
         both = np.stack([draws, np.abs(draws - centre)], axis=1)
-        return both.reshape(N_BATCHES, len(draws) // N_BATCHES, -1).mean(1)
+        means = both.reshape(N_BATCHES, len(draws) // N_BATCHES, -1).mean(1)
+        return means.mean(0), means.std(0, ddof=1), N_BATCHES
 
-    tail = stats.ttest_ind(batches(first), batches(second), equal_var=False).pvalue / 2
+    tail = stats.ttest_ind_from_stats(*batches(first), *batches(second), equal_var=False).pvalue / 2
     return dict(enumerate(stats.norm.isf(tail)))
 
 
 @pytest.mark.parametrize("name", VARIABLES)
 def test_posterior_means_and_spreads_agree(nuts, fitted, name):
     assert_agrees(scores(nuts[name], fitted[name]))
+
+
+def test_the_baselines_steps_agree(nuts, fitted):
+    """They are small beside the doubt about its level. There are two causes and four pieces."""
+    levels = (draws["log_baseline_hazard"].reshape(-1, 2, 4) for draws in (nuts, fitted))
+    assert_agrees(scores(*map(np.diff, levels)))
 
 
 def test_a_different_prior_is_detected(nuts):
