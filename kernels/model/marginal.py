@@ -10,8 +10,8 @@ feature, or independent ones, and it is the first term of an expansion otherwise
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy import stats
 
 from ..numerics.linalg import inner, invert_cells, matvec, vecmat
 from .arrays import Group, Model
@@ -33,7 +33,9 @@ def _nodes(q: int) -> tuple[Float[np.ndarray, "nodes q"], Float[np.ndarray, " no
         grid = np.indices([len(axis)] * q).reshape(q, -1).T
         nodes, log_weights = axis[grid], np.log(weights)[grid].sum(1)
     else:
-        half = stats.norm.ppf(stats.qmc.Sobol(q, seed=0).random_base2(int(np.log2(q)) + 4))
+        half = scipy.stats.norm.ppf(
+            scipy.stats.qmc.Sobol(q, seed=0).random_base2(int(np.log2(q)) + 4)
+        )
         half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
         nodes, log_weights = np.r_[half, -half], np.zeros(2 * len(half))
     log_weights += (nodes**2).sum(1) * (1 - WIDENING**2) / 2
