@@ -16,6 +16,7 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 from numpyro.infer import NUTS, init_to_uniform
+from scipy import stats
 from scipy.linalg import block_diag
 
 from lamb_long import Priors
@@ -145,9 +146,12 @@ def _log_likelihood(
 
 
 def _event(
-    panel: Panel, priors: Priors, shared: Float[Array, "subjects causes"]
+    panel: Panel, priors: Priors, shared: Float[Array, "subjects 2 causes"]
 ) -> Float[Array, ""]:
-    """The log-likelihood of follow-up, given the factors' part in each cause's log hazard."""
+    """The log-likelihood of follow-up, given the factors' part in each log hazard and its slope.
+
+    The baseline must have several pieces.
+    """
     event, fates, terms = panel.schema.event, panel.fates, panel.schema.baseline
     assert event is not None and fates is not None
     knots, count = np.array(event.knots), len(event.causes)
@@ -155,24 +159,24 @@ def _event(
     effects = _sample("hazard_effects", dist.Normal(0, priors.fixed_effect_sd), count, len(used))
     step = dist.Normal(0, STEP_SCALE * priors.fixed_effect_sd)
     walk = jnp.pad(_sample("steps", step, count, len(knots) - 2).cumsum(1), ((0, 0), (1, 0)))
-    level = np.log(event.rates) + _sample("hazard_level", dist.Normal(0, priors.mean_sd), count)
-    baseline = level[:, None] + walk - walk.mean(1, keepdims=True)
+    middles = (knots[1:] + knots[:-1]) / 2
+    basis = np.stack([np.ones(len(middles)), stats.zscore(middles)])
+    line = _sample("hazard_line", dist.Normal(0, priors.mean_sd), count, 2) @ basis
+    baseline = np.log(event.rates)[:, None] + line + walk - walk.mean(1, keepdims=True)
     frailty = FRAILTY_SD * _sample("frailty", dist.Normal(), *shared.shape)
-    linear = (shared + panel.baseline[:, used] @ effects.T + frailty)[fates.known]
-    numpyro.deterministic("log_baseline_hazard", (baseline + shared.mean(0)[:, None]).ravel())
+    linear = (shared + frailty).mT @ basis + (panel.baseline[:, used] @ effects.T)[..., None]
+    numpyro.deterministic("log_baseline_hazard", (baseline + shared.mean(0).T @ basis).ravel())
     numpyro.deterministic(
         "log_hazard_ratio", (effects / np.array([terms[k].scale for k in used])).ravel()
     )
-    numpyro.deterministic("log_hazard_sd", jnp.sqrt(shared.var(0) + FRAILTY_SD**2))
+    numpyro.deterministic("log_hazard_sd", jnp.sqrt(shared[:, 0].var(0) + FRAILTY_SD**2))
 
     entry, end, cause = fates.take(fates.known)
-    at_knots = jnp.pad((jnp.exp(baseline) * np.diff(knots)).cumsum(1), ((0, 0), (1, 0)))
-    since, until = (
-        jax.vmap(jnp.interp, (None, None, 0), 1)(t, knots, at_knots) for t in (entry, end)
-    )
-    at_end = baseline[:, (end[:, None] > knots[1:-1]).sum(1)].T + linear
+    log_hazard = (baseline + linear)[fates.known]
+    at_risk = np.diff(knots.clip(entry[:, None], end[:, None]))[:, None]
+    at_end = log_hazard[np.arange(len(end)), :, (end[:, None] > knots[1:-1]).sum(1)]
     had = cause[:, None] == np.arange(1, count + 1)
-    return (had * at_end - (until - since) * jnp.exp(linear)).sum()
+    return (had * at_end).sum() - (at_risk * jnp.exp(log_hazard)).sum()
 
 
 def _model(problem: _Problem, priors: Priors, n_factors: int, n_clusters: int) -> None:
@@ -180,8 +184,8 @@ def _model(problem: _Problem, priors: Priors, n_factors: int, n_clusters: int) -
     n, p = panel.baseline.shape
     factors = _factors(priors, n, n_factors, n_clusters)
     n_causes = len(panel.schema.event.causes) if panel.schema.event else 0
-    shared = factors @ _loadings(priors, n_effects + n_causes, n_factors).T
-    of_event = _event(panel, priors, shared[:, n_effects:]) if n_causes else 0
+    shared = factors @ _loadings(priors, n_effects + 2 * n_causes, n_factors).T
+    of_event = _event(panel, priors, shared[:, n_effects:].reshape(n, 2, -1)) if n_causes else 0
     shared = shared[:, :n_effects]
     # The data fix the mean over subjects, so that is what is sampled. The Jacobian is 1.
     if priors.mean_sd > 0:

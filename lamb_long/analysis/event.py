@@ -55,7 +55,8 @@ class EventFindings(Displayed):
         It includes whatever part of the effect shows in the features.
     features
         By ``cause``, ``feature`` and ``term``, such as level or slope: the hazard ``ratio`` between
-        subjects who are one sd apart in it, with ``lower`` and ``upper``; the surest first. Each is
+        subjects who are one sd apart in it, averaged over follow-up on the log scale, with
+        ``lower`` and ``upper``; the surest first. Each is
         adjusted for the covariates, but not for the other features. It compares subjects' own
         hazards, so it lies further from 1 than that of a Cox model on the one feature.
     """
@@ -142,7 +143,9 @@ def _features(panel: Panel, snapshots: xr.Dataset, hazards: Hazards) -> pd.DataF
     """The slope of each log hazard on each standardised random effect, over the subjects."""
     d, slopes = hazards.loadings.shape[-1], []
     arrays = (snapshots[name].to_numpy() for name in ("factors", "coefficients", "effect_variance"))
-    for own, factors, coefficients, variance in zip(hazards.loadings, *arrays, strict=True):
+    for own, factors, coefficients, variance in zip(
+        hazards.loadings[:, :, 0], *arrays, strict=True
+    ):
         rows = coefficients[:, -d:]
         shared = rows @ np.cov(factors.T).reshape(d, d)
         slopes.append(own @ shared.T / np.sqrt((shared * rows).sum(1) + variance))

@@ -92,8 +92,7 @@ def _summarise(
     chances, logits = [], []
     for s, factors in enumerate(some.factors):
         chances.append(hazards.incidence(s, factors, covariates, horizons, landmark))
-        ratios = factors @ hazards.loadings[s].T + covariates @ hazards.covariate_effects[s].T
-        logits.append(-(np.exp(ratios) * (lived @ hazards.baseline[s].T)[:, None]).sum(-1))
+        logits.append(-(hazards.rates(s, factors, covariates).sum(-2) * lived[:, None]).sum(-1))
     chance = np.moveaxis(np.concatenate(chances, axis=1), 1, -1).clip(0, 1)
     weights = special.softmax(np.concatenate(logits, axis=1), axis=1)[:, None, None]
     order = np.argsort(chance)

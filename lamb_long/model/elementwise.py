@@ -76,7 +76,8 @@ def hermite_nodes(count: int) -> tuple[Float[np.ndarray, " count"], Float[np.nda
 
 
 @cache
-def _normal_nodes(m: int) -> tuple[Float[np.ndarray, "m nodes"], Float[np.ndarray, " nodes"]]:
+def normal_nodes(m: int) -> tuple[Float[np.ndarray, "m nodes"], Float[np.ndarray, " nodes"]]:
+    """The same for a vector of m, by quasi-random points."""
     if m == 1:
         nodes, weights = hermite_nodes(N_HERMITE_NODES)
         return nodes[None], weights
@@ -93,7 +94,7 @@ def average(
     family: Family, centre: Predictor, covariance: Float[np.ndarray, "... M M"], own: Parameters
 ) -> Float[np.ndarray, "k ..."]:
     """The expected value at size 1, or each level's probability, if the predictor is normal."""
-    nodes, weights = _normal_nodes(len(centre))
+    nodes, weights = normal_nodes(len(centre))
     predictor = centre[..., None] + np.moveaxis(np.linalg.cholesky(covariance) @ nodes, -2, 0)
     return mean(family, predictor, own[..., None]) @ weights
 

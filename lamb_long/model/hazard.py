@@ -1,8 +1,8 @@
 """The event of a joint fit: one more group for the sampler, and the hazards that its draws give.
 
-Cause c has the hazard  rate_c · exp(s(t)·δ_c + m_c + γ_c·x + λ_c·η + ε_c),  where s(t) is constant
-in each piece of follow-up. That is a Poisson feature with one random effect, whose measurements
-are the pieces and whose time-varying effects are the baseline's steps δ. Its ω is held.
+Cause c has the hazard  rate_c · exp(s(t)·δ_c + γ_c·x + z(t)·(m_c + Λ_c η + ε_c)),  where s(t) and
+z(t) are constant in each piece of follow-up. That is a Poisson feature whose measurements are the
+pieces, whose trend is z, and whose time-varying effects are the baseline's steps δ. Its ω is held.
 """
 
 from itertools import product
@@ -18,7 +18,7 @@ from ..data.panel.event import Event, Fates
 from ..kernels.model.arrays import Chunks, Group, Model
 from ..kernels.model.hazard import Hazard
 from ..kernels.model.state import Effects
-from .elementwise import hermite_nodes
+from .elementwise import hermite_nodes, normal_nodes
 from .host import as_field, zeros
 from .padding import resize
 
@@ -27,8 +27,8 @@ FRAILTY_SD = 0.1
 #: The prior sd of the log baseline's step from piece to piece, as a share of a fixed effect's.
 STEP_SCALE = 0.3
 N_START_STEPS = 20
-#: Quadrature over the causes' log hazards has about this many nodes, and at most so many a cause.
-N_NODES, MOST_NODES = 150, 24
+#: A grid over the causes' random effects has about so many nodes, and from 4 to 24 along each.
+N_NODES, LEAST_NODES, MOST_NODES = 256, 4, 24
 
 
 def steps(event: Event) -> Float[np.ndarray, "pieces steps"]:
@@ -36,6 +36,17 @@ def steps(event: Event) -> Float[np.ndarray, "pieces steps"]:
     count = len(event.knots) - 1
     after = np.tri(count, count - 1, -1)
     return STEP_SCALE * (after - after.mean(0))
+
+
+def trend(event: Event) -> Float[np.ndarray, "q pieces"]:
+    """z(t) in each piece: 1 and, if there are several, the standardised time of its middle.
+
+    A hazard that follows a feature's current value depends on its slope more as time goes on.
+    """
+    middles = np.convolve(event.knots, [0.5, 0.5], "valid")
+    if len(middles) == 1:
+        return np.ones((1, 1))
+    return np.stack([np.ones(len(middles)), (middles - middles.mean()) / middles.std()])
 
 
 def _counts(event: Event, fates: Fates) -> tuple[Float[np.ndarray, "pieces causes N"], ...]:
@@ -58,9 +69,12 @@ def with_event(model: Model, panel: Panel) -> Model:
     n, design, count = len(model.present), steps(event), len(event.causes)
     value, size = (resize(each, n) for each in _counts(event, panel.fates))
     varying = np.broadcast_to(design.T[..., None, None], (*design.T.shape, 1, n)).copy()
-    at_risk, basis = (size + value > 0).any(1, keepdims=True), np.ones((1, len(design), 1, n))
-    arrays: list[Any] = [value, size, at_risk, basis, varying, None]
-    masks = np.tile(_mask(panel.schema, event), (1, count, 1)), np.ones((len(varying), count))
+    basis, at_risk = trend(event)[..., None, None] * np.ones(n), (size + value > 0).any(1)
+    arrays: list[Any] = [value, size, at_risk[:, None], basis, varying, None]
+    on_level = np.eye(len(basis))[0, :, None, None] * np.tile(
+        _mask(panel.schema, event), (count, 1)
+    )
+    masks = on_level, np.ones((len(varying), count))
     group = Group(Chunks(*arrays), as_field(masks[0]), as_field(masks[1]), Hazard(), held=True)
     return model._replace(groups=(*model.groups, group))
 
@@ -71,7 +85,7 @@ def without_event(model: Model) -> Model:
 
 
 def first_effects(panel: Panel, factors: Float[np.ndarray, "N d"]) -> tuple[Effects, ...]:
-    """The event's start, if there is one: a ridge regression on these factors, by Newton."""
+    """The event's start, if there is one: proportional hazards on these factors, by Newton."""
     if (event := panel.schema.event) is None or panel.fates is None:
         return ()
     by_piece, (events, expected) = steps(event), _counts(event, panel.fates)
@@ -88,16 +102,31 @@ def first_effects(panel: Panel, factors: Float[np.ndarray, "N d"]) -> tuple[Effe
             line += change / max(np.abs(design @ change[:u]).max(), 1)
         found.append(line)
     coefficients, varying = np.split(np.array(found), [u], axis=1)
-    variance = np.full((1, len(found)), FRAILTY_SD**2)
-    arrays = (coefficients @ design.T)[None], coefficients[None], varying.T, variance
+    q = len(trend(event))
+    coefficients = np.pad(coefficients[None], ((0, q - 1), (0, 0), (0, 0)))
+    variance = np.full((q, len(found)), FRAILTY_SD**2)
+    arrays = coefficients @ design.T, coefficients, varying.T, variance
     return (Effects._make((*arrays, zeros(0, len(found)))),)
 
 
 def log_baseline(
     event: Event, drawn: Float[np.ndarray, "*s steps C"]
 ) -> Float[np.ndarray, "*s C pieces"]:
-    """The log of each cause's hazard in each piece where m + γ·x + λ·η + ε is 0."""
+    """The log of each cause's hazard in each piece where γ·x and the random effects are 0."""
     return np.log(event.rates)[:, None] + (steps(event) @ drawn).swapaxes(-1, -2)
+
+
+def _frailty(event: Event) -> Float[np.ndarray, " pieces"]:
+    """The mean of exp(z·ε)."""
+    return np.exp(FRAILTY_SD**2 * (trend(event) ** 2).sum(0) / 2)
+
+
+def _nodes(size: int) -> tuple[Float[np.ndarray, "size nodes"], Float[np.ndarray, " nodes"]]:
+    """A rule for a standard normal vector: a grid, unless that would be too coarse."""
+    if (each := min(round(N_NODES ** (1 / size)), MOST_NODES)) < LEAST_NODES:
+        return normal_nodes(size)
+    nodes, weights = (np.array([*product(x, repeat=size)]) for x in hermite_nodes(each))
+    return nodes.T, weights.prod(1)
 
 
 class Hazards(NamedTuple):
@@ -111,16 +140,31 @@ class Hazards(NamedTuple):
     #: In each piece, for a unit of time, and averaged over the frailty.
     baseline: Float[np.ndarray, "S C pieces"]
     covariate_effects: Float[np.ndarray, "S C p"]
-    loadings: Float[np.ndarray, "S C d"]
+    #: Of each term of ``trend``. The first are their mean over the pieces.
+    loadings: Float[np.ndarray, "S C q d"]
 
     @classmethod
     def of(cls, snapshots: xr.Dataset, schema: Schema) -> "Hazards":
         """From a joint fit's snapshots, or from those that a ``Predictor`` holds."""
         assert schema.event is not None
         coefficients, first = snapshots["hazard_coefficients"].to_numpy(), 1 + len(schema.baseline)
-        level = snapshots["hazard_baseline"].to_numpy() + coefficients[..., :1]
-        baseline = np.exp(level + FRAILTY_SD**2 / 2)
-        return cls(schema.event, baseline, coefficients[..., 1:first], coefficients[..., first:])
+        level = snapshots["hazard_baseline"].to_numpy() + coefficients[..., 0] @ trend(schema.event)
+        baseline = np.exp(level) * _frailty(schema.event)
+        return cls(
+            schema.event, baseline, coefficients[:, :, 0, 1:first], coefficients[..., first:]
+        )
+
+    def rates(
+        self,
+        snapshot: int,
+        factors: Float[np.ndarray, "*n d"],
+        covariates: Float[np.ndarray, "*#n p"],
+    ) -> Float[np.ndarray, "*n C pieces"]:
+        """Each cause's hazard in each piece. The covariates are rows of a panel's ``baseline``."""
+        by_piece = self.loadings[snapshot].transpose(2, 0, 1) @ trend(self.event)
+        linear = np.tensordot(factors, by_piece, 1)
+        linear = linear + (covariates @ self.covariate_effects[snapshot].T)[..., None]
+        return np.exp(linear) * self.baseline[snapshot]
 
     def cumulative(
         self,
@@ -129,11 +173,9 @@ class Hazards(NamedTuple):
         covariates: Float[np.ndarray, "*#n p"],
         times: Float[np.ndarray, " T"],
     ) -> Float[np.ndarray, "*n C T"]:
-        """Each cause's cumulative hazard. The covariates are rows of a panel's ``baseline``."""
-        linear = factors @ self.loadings[snapshot].T
-        linear = linear + covariates @ self.covariate_effects[snapshot].T
+        """Each cause's cumulative hazard."""
         exposure = self.event.exposure(-np.inf, np.ravel(times))
-        return np.exp(linear)[..., None] * (self.baseline[snapshot] @ exposure.T)
+        return np.tensordot(self.rates(snapshot, factors, covariates), exposure.T, 1)
 
     def log_likelihood(
         self,
@@ -144,18 +186,19 @@ class Hazards(NamedTuple):
         fates: Fates,
     ) -> Float[np.ndarray, "*k N"]:
         """The log density of each subject's follow-up, with normal factors integrated out."""
-        rows, count = self.loadings[snapshot], len(self.event.causes)
-        baseline = self.baseline[snapshot] * np.exp(-(FRAILTY_SD**2) / 2)
-        root = np.linalg.cholesky(rows @ covariance @ rows.T + FRAILTY_SD**2 * np.eye(count))
-        each = int(np.clip(N_NODES ** (1 / count), 3, MOST_NODES))
-        nodes, weights = (np.array([*product(x, repeat=count)]) for x in hermite_nodes(each))
-        centre = mean @ rows.T + covariates @ self.covariate_effects[snapshot].T
-        linear = centre[..., None] + root @ nodes.T
-        had = fates.cause[:, None] == np.arange(1, count + 1)
-        at_end = np.log(baseline[:, self.event.piece(fates.end)].T)
-        expected = np.nan_to_num(self.event.exposure(fates.entry, fates.end)) @ baseline.T
-        terms = had[..., None] * (at_end[..., None] + linear) - expected[..., None] * np.exp(linear)
-        return special.logsumexp(terms.sum(-2), -1, weights.prod(1))
+        count, q, d = self.loadings[snapshot].shape
+        rows, (nodes, weights) = self.loadings[snapshot].reshape(-1, d), _nodes(count * q)
+        root = np.linalg.cholesky(rows @ covariance @ rows.T + FRAILTY_SD**2 * np.eye(len(rows)))
+        offsets = (root @ nodes).reshape(*mean.shape[:-1], count, q, -1)
+        central = self.rates(snapshot, mean, covariates) / _frailty(self.event)
+        had, basis = fates.cause[:, None] == np.arange(1, count + 1), trend(self.event)
+        at_risk = np.nan_to_num(self.event.exposure(fates.entry, fates.end)).T[..., None, None]
+        terms = np.zeros((*mean.shape[:-1], len(weights)))
+        for piece, z in enumerate(basis.T):
+            linear = np.log(central[..., piece, None]) + z @ offsets
+            ended = had & (self.event.piece(fates.end) == piece)[:, None]
+            terms += (ended[..., None] * linear - at_risk[piece] * np.exp(linear)).sum(-2)
+        return special.logsumexp(terms, -1, weights)
 
     def incidence(
         self,

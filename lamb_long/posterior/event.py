@@ -5,7 +5,7 @@ import numpy as np
 from ..data import Panel
 from ..kernels.mcmc.chain import GroupRecord
 from ..kernels.model.state import Effects
-from ..model.hazard import log_baseline
+from ..model.hazard import log_baseline, trend
 from .draws import SAMPLE, Draws, labelled
 
 
@@ -16,8 +16,9 @@ def with_hazards(draws: Draws, panel: Panel, record: GroupRecord, states: Effect
     """
     schema, event, fates = panel.schema, panel.schema.event, panel.fates
     assert event is not None and fates is not None
-    population = np.asarray(record.population, float)[:, :, 0]
-    baseline = log_baseline(event, np.asarray(record.varying_effects, float)) + population[..., :1]
+    means = np.asarray(record.population, float)
+    population, baseline = means[:, :, 0], means[..., 0].mT @ trend(event)
+    baseline += log_baseline(event, np.asarray(record.varying_effects, float))
     levels: dict[str, np.ndarray] = {}
     ratios, spreads = {}, {}
     for c, cause in enumerate(event.causes):
@@ -35,7 +36,10 @@ def with_hazards(draws: Draws, panel: Panel, record: GroupRecord, states: Effect
     units = np.log(event.rates)[fates.cause[fates.cause > 0] - 1].sum()
     posterior["total_log_likelihood"] = SAMPLE, posterior["total_log_likelihood"].values + units
     snapshots = draws.snapshots.assign(
-        hazard_coefficients=(("snapshot", "cause", "regressor"), states.coefficients[:, 0]),
+        hazard_coefficients=(
+            ("snapshot", "cause", "hazard_term", "regressor"),
+            states.coefficients.swapaxes(1, 2),
+        ),
         hazard_baseline=(
             ("snapshot", "cause", "piece"),
             log_baseline(event, np.asarray(states.varying_effects)),

@@ -149,9 +149,11 @@ def _event(fit: Findings) -> str:
     )
     text = (
         f" The time to {' or '.join(causes)} was modelled jointly with the features, by {hazard} "
-        f"proportional hazard that was log-linear in the factors{covariates}, with a normal "
-        f"frailty of sd {FRAILTY_SD:g}. Its baseline was {baseline if pieces > 1 else 'constant'}."
+        f"hazard that was log-linear in the factors{covariates}, with a normal frailty of sd "
+        f"{FRAILTY_SD:g}. Its baseline was {baseline if pieces > 1 else 'constant'}."
     )
+    if pieces > 1:
+        text += " The factors' coefficients changed linearly with the intervals' midpoints."
     if np.nanmax(fates.entry) > event.knots[0]:
         text += " Subjects were at risk from their entry, whose time was taken to say nothing of "
         text += "their factors."

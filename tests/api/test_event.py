@@ -123,10 +123,7 @@ def test_the_summary_methods_and_export_tell_of_the_event(joint_fit):
     summary = " ".join(str(joint_fit.summary()).split())
     assert "71 events of end[death], 29 events of end[transplant]" in summary and CAVEAT in summary
     methods = methods_paragraph(joint_fit._findings)
-    assert (
-        "cause-specific proportional hazard that was log-linear in the factors and in age"
-        in methods
-    )
+    assert "cause-specific hazard that was log-linear in the factors and in age" in methods
     assert "log_hazard_ratio" in joint_fit.to_arviz().posterior
 
 

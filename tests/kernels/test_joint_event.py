@@ -15,7 +15,7 @@ from tests.kernels.joint import Experiment
 from tests.kernels.joint_cases import N_BROKEN_CHAINS, N_CHAINS, assert_forgotten
 from tests.kernels.monte_carlo import assert_agrees, assert_disagrees
 
-DESIGN = make_design([Spec("hazard", 1)], n_varying=2)
+DESIGN = make_design([Spec("hazard", 2)], n_varying=2)
 
 
 @pytest.fixture(scope="module")

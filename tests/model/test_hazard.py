@@ -31,7 +31,13 @@ def panel():
 def hazards(panel):
     rng, event = np.random.default_rng(0), panel.schema.event
     baseline = rng.uniform(0.02, 0.4, (1, 2, len(event.knots) - 1))
-    return Hazards(event, baseline, rng.normal(0, 0.5, (1, 2, 1)), rng.normal(0, 0.5, (1, 2, 2)))
+    loadings = rng.normal(0, [[0.5], [0.25]], (1, 2, 2, 2))
+    return Hazards(event, baseline, rng.normal(0, 0.5, (1, 2, 1)), loadings)
+
+
+def clock(event):
+    """The standardised middle of each piece."""
+    return stats.zscore(np.add(event.knots[1:], event.knots[:-1]))
 
 
 def step_function(knots, levels):
@@ -48,13 +54,14 @@ def by_quadrature(knots, levels, entry, end, cause):
 def test_the_samplers_counts_have_the_likelihood_of_the_times(panel):
     rng, event, fates = np.random.default_rng(1), panel.schema.event, panel.fates
     group = with_event(pack(panel, ll.Priors()), panel).groups[-1]
-    linear, steps = rng.normal(size=(1, 2, 160)), rng.normal(size=(len(event.knots) - 2, 2))
+    linear, steps = rng.normal(size=(2, 2, 160)), rng.normal(size=(len(event.knots) - 2, 2))
     with jax.enable_x64(True):
         local = jax.jit(evaluate)(group, Effects(linear, None, steps, None, np.empty((0, 2))))
     found = np.sum(np.asarray(local.log_kernel), 0) + np.log([1, *event.rates])[fates.cause]
     assert found[0] == 0
     for i in range(1, 160):
-        levels = np.exp(log_baseline(event, steps) + linear[0, :, i, None])
+        level, slope = linear[:, :, i, None]
+        levels = np.exp(log_baseline(event, steps) + level + slope * clock(event))
         at_end, cumulative = by_quadrature(event.knots, levels, *fates.take(i))
         assert found[i] == pytest.approx(at_end - cumulative.sum())
 
@@ -66,20 +73,26 @@ def test_factors_and_frailty_are_integrated_out(panel, hazards):
     found = hazards.log_likelihood(
         0, means, np.tile(covariance, (12, 1, 1)), panel.baseline[1:13], fates
     )
-    for i, cause in enumerate(fates.cause):
-        at_end, cumulative = by_quadrature(hazards.event.knots, hazards.baseline[0], *fates.take(i))
-        linear = rng.multivariate_normal(means[i], covariance, n) @ hazards.loadings[0].T
-        linear += hazards.covariate_effects[0] @ panel.baseline[1 + i]
-        linear += rng.normal(-(FRAILTY_SD**2) / 2, FRAILTY_SD, (n, 2))
-        density = np.exp(at_end + (cause > 0) * linear[:, cause - 1] - np.exp(linear) @ cumulative)
+    knots, z = np.array(hazards.event.knots), clock(hazards.event)
+    for i, (entry, end, cause) in enumerate(zip(*fates, strict=True)):
+        effects = np.tensordot(
+            rng.multivariate_normal(means[i], covariance, n), hazards.loadings[0].T, 1
+        )
+        level, slope = (effects + rng.normal(0, FRAILTY_SD, (n, 2, 2))).swapaxes(0, 1)[..., None]
+        level += (hazards.covariate_effects[0] @ panel.baseline[1 + i])[:, None]
+        rates = hazards.baseline[0] * np.exp(level + slope * z - FRAILTY_SD**2 * (1 + z**2) / 2)
+        at_end = rates[:, cause - 1, (end > knots[1:-1]).sum()] if cause else 1
+        density = at_end * np.exp(-rates.sum(1) @ np.diff(knots.clip(entry, end)))
         assert np.exp(found[i]) == pytest.approx(density.mean(), abs=5 * stats.sem(density))
 
 
 @pytest.mark.parametrize("since", [0.0, 1.234])
 def test_incidence_solves_the_forward_equations(hazards, since):
     factors, age, times = np.array([0.7, -1.2]), np.array([0.4]), np.array([1.5, 2.75, 9.0])
-    relative = np.exp(hazards.loadings[0] @ factors + hazards.covariate_effects[0] @ age)
-    hazard = step_function(hazards.event.knots, hazards.baseline[0] * relative[:, None])
+    level, slope = (hazards.loadings[0] @ factors).T[..., None]
+    level += (hazards.covariate_effects[0] @ age)[:, None]
+    relative = np.exp(level + slope * clock(hazards.event))
+    hazard = step_function(hazards.event.knots, hazards.baseline[0] * relative)
     solved = integrate.solve_ivp(
         lambda t, y: (1 - y.sum()) * hazard(t),
         (since, 9),
