@@ -10,7 +10,7 @@ dropout    Two classes that do not change, whose sicker members die and so stop 
 unrelated  The same cohort, with deaths that follow nothing. The ARI should not depend on the event.
 apart      As unrelated, with classes further apart, so that their number is not in doubt.
 current    As dropout, but the hazard follows one feature's value at the moment. That breaks the
-           model, as the hazards are not proportional, and follow more than the shared factors.
+           model, as the hazards follow more than the shared factors, and change within pieces.
 incidence  The model's incidence of both causes in epileptic.csv (of R's joineR), beside the
            Aalen-Johansen estimate and its 95% interval. It is looked for in survival/ under --data.
 sweep      The CPU time of a sweep on all 312 PBC patients, without an event and with one.
