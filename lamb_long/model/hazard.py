@@ -71,10 +71,8 @@ def with_event(model: Model, panel: Panel) -> Model:
     varying = np.broadcast_to(design.T[..., None, None], (*design.T.shape, 1, n)).copy()
     basis, at_risk = trend(event)[..., None, None] * np.ones(n), (size + value > 0).any(1)
     arrays: list[Any] = [value, size, at_risk[:, None], basis, varying, None]
-    on_level = np.eye(len(basis))[0, :, None, None] * np.tile(
-        _mask(panel.schema, event), (count, 1)
-    )
-    masks = on_level, np.ones((len(varying), count))
+    used = np.tile(_mask(panel.schema, event), (count, 1))
+    masks = np.eye(len(basis))[0, :, None, None] * used, np.ones((len(varying), count))
     group = Group(Chunks(*arrays), as_field(masks[0]), as_field(masks[1]), Hazard(), held=True)
     return model._replace(groups=(*model.groups, group))
 
