@@ -1,6 +1,7 @@
 """Compile each kernel once a shape, in a thread that Ctrl-C need not wait for."""
 
 import hashlib
+import re
 import threading
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator, Sequence
@@ -22,6 +23,10 @@ from .devices import find_devices
 MOST_IN_MEMORY, MOST_PRECOMPILED = 24, 4
 POLL_SECONDS = 0.1
 
+#: The older emitters, where XLA has them, compile sooner. But they run a scatter as a loop of
+#: single numbers, so a kernel that sums ragged chunks needs the new ones.
+NEW_EMITTERS = "xla_cpu_use_fusion_emitters"
+_RAGGED_SUM = re.compile(r'"stablehlo.scatter".*unique_indices = false')
 #: A sweep is hundreds of small loops. XLA's CPU defaults suit a few large ones: they share each
 #: loop between threads, which chains use better; they hand sums to a library that is slow on
 #: narrow arrays, or split them into three loops; and they drop the barriers that stop a loop being
@@ -36,7 +41,7 @@ CPU_OPTIONS: dict[str, str | int] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_cpu_use_fusion_emitters": False,  # The older ones, where XLA has them, compile sooner.
+    NEW_EMITTERS: False,
 }
 #: For one seed to give the same draws, XLA must not choose between algorithms by timing them.
 #: This also makes a scatter with repeated indices a slow loop: see ``kernels.segments``.
@@ -153,6 +158,8 @@ def _compile(request: _Request) -> Any:
     few = sum(leaf.size for leaf in jax.tree.leaves(request.abstract)) < FEW_NUMBERS
     if few and "xla_disable_hlo_passes" in options:
         options["xla_disable_hlo_passes"] += ",while-loop-invariant-code-motion"
+    if NEW_EMITTERS in options and _RAGGED_SUM.search(lowered.as_text()):
+        del options[NEW_EMITTERS]
     background.proceed()
     try:
         return lowered.compile(options)

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import lamb_long as ll
+from lamb_long.kernels.numerics.segments import segment_sum
 from lamb_long.runtime import background, cache, compiled
 from tests.support import studies
 
@@ -38,6 +39,18 @@ def test_draws_are_numpy_float64_while_the_user_keeps_float32(gaussian_fit):
     assert type(values) is np.ndarray
     assert (values != values.astype(np.float32)).any()
     assert jax.numpy.ones(1).dtype == np.float32
+
+
+def ragged(values, index):
+    return segment_sum(50, values, index)
+
+
+def test_a_ragged_sum_is_not_a_loop_of_single_numbers():
+    arguments = np.ones((2, 200)), np.arange(200) // 4
+    with jax.enable_x64(True):
+        kernel = compiled.executable(ragged, arguments, jax.devices("cpu")[:1])
+        np.testing.assert_array_equal(kernel(*arguments), np.full((2, 50), 4))
+    assert " while(" not in kernel.as_text()
 
 
 def third(x):
