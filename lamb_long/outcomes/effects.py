@@ -2,28 +2,31 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 
-from ..analysis.display import Block, Bullets, Displayed, p_text, significant
+from ..analysis.display import Block, Bullets, Displayed, p_text
 from ..data.messages.phrases import counted, listing
 
 DIFFERENCE, ODDS_RATIO, HAZARD_RATIO = "difference", "odds ratio", "hazard ratio"
 
 
 def interval_text(lower: float, upper: float, digits: int = 3) -> str:
-    """Such as "1.2 to 3.4", and nothing where there is no interval."""
+    """Such as "1.20 to 3.45", and nothing where there is no interval."""
     if np.isnan(lower + upper):
         return ""
     return f"{number_text(lower, digits)} to {number_text(upper, digits)}"
 
 
 def number_text(value: float, digits: int = 3) -> str:
-    """A few digits, with an exponent only for the extremes. Nothing for NaN."""
+    """A few digits, final zeros too, with an exponent only for the extremes. Nothing for NaN."""
     if np.isnan(value):
         return ""
-    return significant(value, digits) if 1e-5 <= abs(value) < 1e9 else f"{value:.2g}"
+    if not 1e-5 <= abs(value) < 1e9:
+        return f"{value:.2g}"
+    return format(Decimal(f"{value:.{digits - 1}e}"), "f")
 
 
 def digits_for(values: pd.DataFrame) -> list[int]:

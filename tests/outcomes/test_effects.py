@@ -10,6 +10,7 @@ from scipy import special, stats
 from statsmodels.stats.oneway import anova_oneway
 
 import lamb_long as ll
+from lamb_long.outcomes.effects import interval_text
 from lamb_long.outcomes.regression.hazards import Hazards, RiskSets
 from lamb_long.outcomes.regression.likelihoods import Levels, Membership
 
@@ -380,3 +381,11 @@ def test_the_forest_plot_and_the_report_keep_names_as_text(certain, table, tmp_p
     assert 'alt="What predicts the cluster"' in page
     assert "&lt;b&gt;$x" in page
     assert "<b>" not in page
+
+
+@pytest.mark.parametrize(
+    ("ends", "text"),
+    [((1.7, 11.996), "1.70 to 12.0"), ((-0.5, 12345.0), "-0.500 to 12300"), ((0, 1), "0 to 1.00")],
+)
+def test_printed_estimates_keep_their_final_zeros(ends, text):
+    assert interval_text(*ends) == text
