@@ -120,9 +120,11 @@ def test_thousands_are_not_guessed(mark, visits, prep, tmp_path):
     visits = visits.drop(columns="bili")
     written = visits.assign(cells=[f"{x:,}".replace(",", mark) for x in visits["cells"]])
     path = save(tmp_path, csv(written, sep=";"))
-    with pytest.raises(InputError, match=r"'cells'.*thousands"):
+    options = {"thousands": mark.replace("\xa0", " ")}
+    with pytest.raises(InputError, match=r"'cells'.*thousands") as refusal:
         prep(path)
-    panel = prep(path, read_options={"thousands": mark.replace("\xa0", " ")})
+    assert f"read_options={options}" in str(refusal.value)
+    panel = prep(path, read_options=options)
     assert panel.fingerprint() == prep(visits).fingerprint()
 
 

@@ -117,9 +117,11 @@ class Cells:
                     "limit, as in <0.5; elsewhere, write a number."
                 )
             elif _MARKED_NUMBER.fullmatch(words[0]):
+                named = [remedy("thousands", mark) for mark in " '" if mark in words[0]]
+                named = named or [remedy("decimal", ","), remedy("thousands", ",")]
                 advice = (
                     "Use the same decimal and thousands marks throughout the table, and name "
-                    f"them, as in {remedy('decimal', ',')} or {remedy('thousands', ',')}."
+                    f"them, as in {' or '.join(named)}."
                 )
             self.refuse(is_word, "has text where a number is needed", advice)
         self.refuse(
