@@ -1,9 +1,10 @@
 """What forecasting the fitted subjects' own last visits teaches about forecasts of later ones.
 
 The model has a trend with independent noise, but real courses bend and wander. So each subject's
-last visit is forecast from its earlier ones. A regression of those errors says how far a forecast
-should move towards the last value. Then each side of the interval is stretched until it misses no
-more than its share, as in conformal prediction. Only continuous features are corrected.
+last visit is forecast from its earlier ones. A regression of those errors says how much of the last
+residual lasts, as in an autoregression, and how far the trend should be damped. Then each side of
+the interval is stretched until it misses no more than its share, as in conformal prediction. Only
+continuous features are corrected.
 """
 
 from typing import NamedTuple
@@ -23,18 +24,25 @@ from .predictive import Forecaster, predict_features
 MOST_SUBJECTS = 500
 #: A feature with fewer values at last visits is left as it is.
 LEAST_VALUES = 40
+N_ROUNDS = 10
 
 Pair = Float[np.ndarray, " 2"]
 Values = Float[np.ndarray, " n"]
+Ways = Float[np.ndarray, "2 n"]
 
 
-def _since_last(part: Forecaster) -> tuple[Values, Values]:
-    """The subject's last value less each forecast, and the time between them. NaN without one."""
+def _since_last(part: Forecaster) -> tuple[Ways, Values]:
+    """Two ways from each forecast, and the time since the last value. NaN without one.
+
+    The first is that value's residual, and the second undoes the trend since then. Together they
+    lead to the last value.
+    """
     panel, visits, position = part.visits.panel, part.visits, part.draws.position
     rows = panel.rows(position)
     seen = pd.DataFrame({"value": panel.modelled(position), "time": panel.time[rows]})
     value, time = seen.groupby(panel.subject[rows]).last().reindex(visits.subject).to_numpy().T
-    return value - part.summary[0, :, 0], visits.time - time
+    drift = part.drift(np.where(np.isnan(time), visits.time, time))
+    return np.array([value - part.summary[0, :, 0] + drift, -drift]), visits.time - time
 
 
 class Correction(NamedTuple):
@@ -42,29 +50,32 @@ class Correction(NamedTuple):
 
     Attributes
     ----------
-    pull
-        The share of the way to the last value by which a forecast moves.
+    shares
+        How much of the last residual lasts, and how much of the trend since then is undone.
     gap
-        After a longer time than this the pull fades, so that the model's own slope takes over.
+        After a longer time than this both fade, so that the model's own slope takes over.
     most
-        A last value further off than this counts as only so far, as it may be an outlier.
+        A larger residual counts as only so large, as it may be an outlier's.
     stretch
         The factors of the interval's lower and upper side.
     """
 
-    pull: float = 0.0
+    shares: tuple[float, ...] = (0.0, 0.0)
     gap: float = 1.0
     most: float = np.inf
     stretch: tuple[float, ...] = (1.0, 1.0)
 
-    def _way(self, part: Forecaster) -> Values:
-        distance, gap = _since_last(part)
-        faded = distance * self.gap / np.maximum(gap, self.gap)
-        return np.nan_to_num(faded).clip(-self.most, self.most)
+    def _ways(self, part: Forecaster) -> Ways:
+        ways, gap = _since_last(part)
+        residual, back = np.nan_to_num(ways * self.gap / np.maximum(gap, self.gap))
+        return np.array([residual.clip(-self.most, self.most), back])
+
+    def _shift(self, part: Forecaster) -> Values:
+        return np.array(self.shares) @ self._ways(part)
 
     def apply(self, part: Forecaster, rows: Bool[np.ndarray, " n"]) -> None:
         """Correct some of its forecasts."""
-        part.adjust(rows, self.pull * self._way(part)[rows], np.array(self.stretch))
+        part.adjust(rows, self._shift(part)[rows], np.array(self.stretch))
 
     @classmethod
     def learn(cls, part: Forecaster, last: Panel, tails: Pair) -> "Correction":
@@ -73,13 +84,12 @@ class Correction(NamedTuple):
         who, found = last.subject[rows], cls()
         if np.isfinite(gaps := _since_last(part)[1][who]).sum() >= LEAST_VALUES:
             found = cls(gap=float(np.nanmedian(gaps)))
-            found = found._replace(most=np.quantile(np.abs(found._way(part)[who]), 0.975))
-            found = found._replace(
-                pull=_slope(found._way(part)[who], value - part.summary[0, who, 0])
-            )
+            found = found._replace(most=np.quantile(np.abs(found._ways(part)[0, who]), 0.975))
+            errors = value - part.summary[0, who, 0]
+            found = found._replace(shares=_slopes(found._ways(part)[:, who], errors))
         if len(who) < max(LEAST_VALUES, 1 / tails[0] - 1):
             return found
-        errors = value - part.centre[who] - found.pull * found._way(part)[who]
+        errors = value - part.centre[who] - found._shift(part)[who]
         reach = errors / (part.summary[1:, who, 0] - part.centre[who])
         reach[last.side[rows] == [[1], [-1]]] = 0  # Beyond the other side's limit is no miss.
         rank = min(int(np.ceil((len(who) + 1) * tails[1])), len(who))
@@ -93,6 +103,15 @@ def _slope(x: Values, y: Values) -> float:
     slope = product / (x @ x)
     variance = np.sum((x * (y - slope * x)) ** 2) / (x @ x) ** 2
     return float(np.clip(slope - variance / slope, 0, 1))
+
+
+def _slopes(ways: Ways, errors: Values) -> tuple[float, ...]:
+    """Each way's ``_slope`` on what the other leaves, by backfitting."""
+    slopes = np.zeros(len(ways))
+    for k in [*range(len(ways))] * N_ROUNDS:
+        slopes[k] = 0
+        slopes[k] = _slope(ways[k], errors - slopes @ ways)
+    return tuple(slopes)
 
 
 def _backtest(clustering: Clustering, chosen: list[int], tails: Pair) -> dict[int, Correction]:

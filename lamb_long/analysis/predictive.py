@@ -47,6 +47,7 @@ class Forecaster:
         self.varying = varying
         self.summary = np.empty((3, len(visits.time), len(reported_levels(self.feature))))
         self.centre = np.empty(len(visits.time))
+        self._courses = np.empty((len(visits.time), self.feature.trend.size))
         self._limits = modelled_limits(fitted, draws.position)
         self._noise: Float[np.ndarray, "S J"] | None = None
 
@@ -102,6 +103,12 @@ class Forecaster:
         mean = self._written_mean(values, predictors[0]) if self._limits else self.centre[rows]
         return np.r_[mean[None], self._ends(values)][..., None]
 
+    def drift(self, since: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """How far each subject's trend moves from some time to that of its appointment."""
+        trend = self.feature.trend
+        change = trend.basis(self.visits.time) - trend.basis(since)
+        return self.feature.scale * (self._courses * change).sum(1)
+
     def adjust(
         self,
         rows: Bool[np.ndarray, " n"],
@@ -155,6 +162,7 @@ class Forecaster:
         """Forecast some appointments, from draws of their subjects' random effects."""
         predictors = self._predictors(effects, rows)
         if self.feature.entry.continuous:
+            self._courses[rows] = effects[..., : self.feature.trend.size].mean((0, 2))
             self.summary[:, rows] = self._continuous(predictors, uniform, rows)
         elif self.feature.levels:
             self.summary[:, rows] = self._levels(predictors)

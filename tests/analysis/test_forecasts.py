@@ -114,6 +114,29 @@ def test_forecasts_move_towards_the_last_value_where_noise_lasts():
     np.testing.assert_allclose(far, model, atol=0.01)
 
 
+def test_a_trend_is_damped_only_where_it_does_not_go_on():
+    """The fit believes in any line, so its own forecast is that of least squares."""
+    rng, n = np.random.default_rng(0), 2500
+    who, time = np.arange(n).repeat(5), np.tile(np.arange(5), n)
+    values = rng.normal(size=(5 * n, 2))
+    values[:, 1] += rng.normal(0, 5, n)[who] * time
+    data = pd.DataFrame(values, columns=["level", "sloping"]).assign(id=who, time=time)
+
+    def any_line(panel):
+        log_sd = -np.log([feature.scale for feature in panel.schema.features])
+        return {"effect_variance": np.full(4, 1e4), "parameters": log_sd}
+
+    fitted = data[(who < 500) & (time < 4)]
+    fit = _by_hand(fitted, [np.arange(500) % 2] * 4, snapshots=any_line, families="gaussian")
+    with pytest.warns(ll.LambLongWarning, match="beyond the fitted times"):
+        found = fit.forecast(data[(who >= 500) & (time < 4)], times=[4])
+    errors = found["mean"].to_numpy().reshape(-1, 2) - values[(who >= 500) & (time == 4)]
+    # A line through four values errs by a variance of 2.5, its last point by 1.7, and the last
+    # value itself by 2. The Monte Carlo errors are about 3%.
+    level, sloping = errors.var(0)
+    assert level < 1.9 and sloping == pytest.approx(2.5, rel=0.1)
+
+
 def test_intervals_ahead_are_widened_where_the_fit_missed_its_own_last_visits():
     """``steady`` follows the model, and ``falling`` drops in a fifth of the subjects at the end."""
     rng, n = np.random.default_rng(0), 900
