@@ -23,6 +23,8 @@ LEAST_ESS = 100
 #: Of a subject's probability, between two halves of the chains.
 MOST_SHIFT = 0.1
 LEAST_ACCEPTANCE = 0.1
+#: A slow chain can keep to one partition for a whole short try. From this thinning it is stuck.
+STUCK_THIN = 4
 GEWEKE_LIMIT, MOST_GEWEKE_SHARE = 3.0, 0.25
 LEAST_DRAWS = 20
 QUANTITIES_AT_ONCE, MOST_THREADS = 32, 4
@@ -139,9 +141,12 @@ def _check_all(
 
 
 def _check_clusters(
-    settling: Settling, settings: Settings, table: pd.DataFrame
+    settling: Settling, settings: Settings, table: pd.DataFrame, full: bool
 ) -> tuple[list[str], list[str]]:
-    """The same, if only what is reported must have settled."""
+    """The same, if only what is reported must have settled.
+
+    Chains that keep apart are given longer to meet, unless a full mixture calls for a refit anyway.
+    """
     if settling.hangs_on_valleys(CLOSE_CALL * _error(table)):
         problem = (
             f"The clusters are still a close call{_when(settings)}: many draws have only one, "
@@ -155,17 +160,18 @@ def _check_clusters(
         sign = f"membership (by {settling.membership_shift:.2f} on average between two halves)"
     else:
         return [], []
+    reasons = ["the chains disagree about the clusters"]
     if settings.num_chains > 1 and settling.agreement < SETTLED_AGREEMENT <= settling.within_chains:
         problem = (
-            f"The chains disagree about {sign}. Each has settled in its own partition, so longer "
-            "chains would not help. Compare fit.groupings, or raise num_chains."
+            f"The chains disagree about {sign}. Each has kept to its own partition, so longer "
+            "chains may not help. Compare fit.groupings, or raise num_chains."
         )
-        return [problem], []
+        return [problem], [] if full or settings.thin >= STUCK_THIN else reasons
     problem = (
         f"The chains disagree about {sign}{_when(settings)}. Treat the partition as one of several "
         "that fit: compare fit.groupings, or raise num_samples and num_chains."
     )
-    return [problem], ["the chains disagree about the clusters"]
+    return [problem], reasons
 
 
 def _agreement(draws: Draws) -> float:
@@ -195,13 +201,14 @@ def full_mixture(posterior: xr.Dataset, cap: int) -> list[str]:
 def diagnose(draws: Draws, settings: Settings, settling: Settling) -> Diagnostics:
     """Check convergence, agreement between chains, acceptance rates and the cap on components."""
     table, agreement = _table(draws.posterior), _agreement(draws)
+    full = full_mixture(draws.posterior, settings.max_clusters)
     if (count := draws.posterior.sizes["draw"]) < LEAST_DRAWS:
         problems = [f"{count} draws a chain are too few to judge convergence. Raise num_samples."]
         reasons: list[str] = []
     elif settings.until == "all":
         problems, reasons = _check_all(draws, settings, table, agreement)
     else:
-        problems, reasons = _check_clusters(settling, settings, table)
+        problems, reasons = _check_clusters(settling, settings, table, bool(full))
     rates = {
         str(k).removeprefix("acceptance_"): float(v.mean()) for k, v in draws.sample_stats.items()
     }
@@ -212,7 +219,7 @@ def diagnose(draws: Draws, settings: Settings, settling: Settling) -> Diagnostic
                 f"Only {rates[move]:.0%} of proposals for the {move.replace('_', ' ')} were "
                 "accepted. Raise num_warmup, and check each feature's family."
             )
-    problems += full_mixture(draws.posterior, settings.max_clusters)
+    problems += full
     unmixed = table.index[(table["r_hat"] > MOST_R_HAT) | (table["ess"] < LEAST_ESS)]
     acceptance = pd.Series(rates, name="acceptance")
     return Diagnostics(

@@ -84,7 +84,7 @@ def test_chains_in_different_groupings_are_not_blended(fit):
     assert rivals.groupings["chains"].tolist()[:2] == [1, 1]
     assert "1 of the 2 chains settled in another grouping" in words(rivals)
     (problem,) = rivals.diagnostics.problems
-    assert "longer chains would not help" in problem
+    assert "longer chains may not help" in problem
 
 
 def test_an_unmixed_estimate_is_flagged_where_it_is_shown(mixed_fit, tmp_path):

@@ -20,8 +20,9 @@ SHAPE = (4, 500)
 SETTINGS = Settings.parse(with_defaults(dict(data=None, id=None, time=None)).settings)
 
 
-def diagnose(draws, until="all"):
-    return Posterior(None, replace(SETTINGS, calibrate=False, until=until), draws).diagnostics
+def diagnose(draws, until="all", **changes):
+    settings = replace(SETTINGS, calibrate=False, until=until, **changes)
+    return Posterior(None, settings, draws).diagnostics
 
 
 def autoregressive(correlation, shape):
@@ -145,7 +146,7 @@ def wandering(shares):
 @pytest.mark.parametrize(
     ("faulty", "words", "goes_on"),
     [
-        (wandering([0, 0, 0.9, 0.9]), "longer chains would not help", False),
+        (wandering([0, 0, 0.9, 0.9]), "longer chains may not help", True),
         (wandering([0.5] * 4), "raise num_samples", True),
         (wandering([0, 0, 0.4, 0.4]), "disagree about membership", True),
         (sometimes_split([0.49, 0.53, 0.52, 0.5]), "close call", True),
@@ -157,3 +158,13 @@ def test_by_default_what_is_reported_must_have_settled(faulty, words, goes_on):
     assert words in problem
     assert bool(unsettled(found)) == goes_on
     assert diagnose(wandering([0.2] * 4), "clusters").problems == ()
+
+
+@pytest.mark.parametrize(
+    ("changes", "goes_on"),
+    [({"thin": 2}, True), ({"thin": 4}, False), ({"max_clusters": 2}, False)],
+)
+def test_chains_that_keep_apart_stop_at_the_third_try_or_with_a_full_mixture(changes, goes_on):
+    found = diagnose(wandering([0, 0, 0.9, 0.9]), "clusters", **changes)
+    assert "longer chains may not help" in found.problems[0]
+    assert bool(unsettled(found)) == goes_on
