@@ -161,8 +161,13 @@ def folds(study: Study, seed: int) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]
 
 
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:
-    """Means over folds for each landmark, and then over all."""
-    table = rows.groupby(["data", "landmark", "horizon"], sort=False)[SCORES].mean().reset_index()
+    """Means over folds for each landmark, and then over all.
+
+    ``gain`` is the joint model's AUC less Cox's, and ``error`` its standard error over the folds.
+    """
+    rows = rows.assign(gain=rows["joint_auc"] - rows["cox_auc"])
+    windows = rows.groupby(["data", "landmark", "horizon"], sort=False)
+    table = windows[[*SCORES, "gain"]].mean().assign(error=windows["gain"].sem()).reset_index()
     table[["landmark", "horizon"]] = table[["landmark", "horizon"]].map("{:g}".format)
     return pd.concat([table, table[SCORES].mean().to_frame().T.assign(data="mean")])
 
