@@ -12,6 +12,8 @@ from .tied_mixture import fit_tied, seed_labels
 
 Labels = Int[np.ndarray, " n"]
 N_SEEDS, N_STEPS = 16, 30
+#: A mixture of few points has many optima. Where its word alone decides, it must be the best one.
+N_SEEDS_ALONE = 128
 #: The rules vote on a sample of a larger cohort.
 MOST_POINTS = 2000
 
@@ -29,9 +31,9 @@ def k_means(points: Points, count: int) -> Labels:
     return labels[nearness.max(1).sum(1).argmax()]
 
 
-def _tied_mixture(points: Points, count: int) -> Labels:
+def _tied_mixture(points: Points, count: int, n_seeds: int = N_SEEDS) -> Labels:
     rng, white = np.random.default_rng(0), principal_components(points)[0]
-    starts = [seed_labels(rng, each.T, count, N_SEEDS // 2) for each in (points, white)]
+    starts = [seed_labels(rng, each.T, count, n_seeds // 2) for each in (points, white)]
     fit = fit_tied(white.T[None], np.vstack(starts), count, N_STEPS)
     return fit.responsibility[fit.score.argmax()].argmax(0)
 
@@ -96,5 +98,5 @@ def second_opinions(points: Points, count: int, least: int) -> tuple[Labels, Lab
     if np.bincount(agreed, minlength=count).min() < least:
         return None
     sample = subsample(agreed, MOST_POINTS)
-    slanted = np.unique(_tied_mixture(points[sample], count), return_inverse=True)[1]
+    slanted = np.unique(_tied_mixture(points[sample], count, N_SEEDS_ALONE), return_inverse=True)[1]
     return agreed, extend_labels(half_whitened(points), sample, slanted)

@@ -28,6 +28,15 @@ def test_a_poor_proposal_is_outvoted(n):
     assert adjusted_rand_score(consensus.consensus(points, 4, 5, np.arange(n) % 4), group) > 0.99
 
 
+def test_the_mixtures_opinion_finds_groups_across_stronger_gradients_among_few_points():
+    group, found = np.arange(60) % 2, 0
+    for seed in range(30):
+        points = np.random.default_rng(seed).normal(size=(60, 8)) * [1, 8, 8, 8, 8, 4, 4, 4]
+        points[:, 0] += 6 * group
+        found += adjusted_rand_score(consensus.second_opinions(points, 2, 5)[1], group) > 0.8
+    assert found >= 25
+
+
 def test_a_few_known_members_choose_among_crossed_groupings():
     points, group = blobs(200)
     for truth in (group // 2, group % 2):
