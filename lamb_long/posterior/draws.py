@@ -130,6 +130,11 @@ def labelled(columns: dict[str, np.ndarray], dimension: str) -> xr.DataArray:
     return xr.DataArray(np.stack(list(columns.values()), -1), names, (*SAMPLE, dimension))
 
 
+def _features_first(draws: Float[ArrayLike, "*rest R"]) -> Float[np.ndarray, "R *rest"]:
+    """Each feature's draws side by side in memory, to be read one feature at a time."""
+    return np.ascontiguousarray(np.moveaxis(np.asarray(draws), -1, 0), float)
+
+
 def _family_parameters(
     groups: Sequence[GroupRecord], schema: Schema, layout: Sequence[GroupLayout]
 ) -> dict[str, Any]:
@@ -138,20 +143,21 @@ def _family_parameters(
         with jax.enable_x64(True):
             own = as_field(np.moveaxis(np.asarray(draws.parameters, float), 2, 0))
             report = jax.jit(type(group.family).report, static_argnums=0)  # It compiles once.
-            natural = np.asarray(report(group.family, own))
+            natural = _features_first(report(group.family, own))
         for k, name in enumerate(group.family.parameter_names):
             for position, index in enumerate(group.features):
                 feature = schema.features[index]
-                label, value = feature.name, natural[k, ..., position]
+                label, value = feature.name, natural[position, k]
                 if name == "residual_sd":
                     value = value * feature.scale
                 elif name == "cut_point":
                     label += f": {feature.levels[k]} | {feature.levels[k + 1]}"
                 found.setdefault(name, {})[label] = value
-        for position, index in enumerate(group.features if group.family.volatile else ()):
-            feature, log_sd = schema.features[index], np.asarray(draws.population, float)
-            typical = feature.scale * np.exp(log_sd[:, :, -1, position, 0])
-            found.setdefault("residual_sd", {})[feature.name] = typical
+        if group.family.volatile:
+            log_sds = _features_first(np.asarray(draws.population)[:, :, -1, :, 0])
+            for index, log_sd in zip(group.features, log_sds, strict=True):
+                feature = schema.features[index]
+                found.setdefault("residual_sd", {})[feature.name] = feature.scale * np.exp(log_sd)
     return {name: labelled(columns, f"{name}_of") for name, columns in found.items()}
 
 
