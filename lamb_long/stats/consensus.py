@@ -11,16 +11,21 @@ from .discriminant import extend_labels
 from .tied_mixture import fit_tied, seed_labels
 
 Labels = Int[np.ndarray, " n"]
-N_SEEDS, N_STEPS = 16, 30
-#: A mixture of few points has many optima. Where its word alone decides, it must be the best one.
-N_SEEDS_ALONE = 128
+N_STEPS = 30
+#: Few points have many local optima, and one that is not the best changes with their order. So
+#: a rule has as many starts as make this many pairs of a point and a group, within these limits.
+PAIRS, LEAST_SEEDS, MOST_SEEDS = 32_000, 16, 128
 #: The rules vote on a sample of a larger cohort.
 MOST_POINTS = 2000
 
 
+def _count_seeds(points: Points, count: int) -> int:
+    return min(max(PAIRS // (len(points) * count), LEAST_SEEDS), MOST_SEEDS)
+
+
 def k_means(points: Points, count: int) -> Labels:
     """The best of several runs of Lloyd's algorithm, made side by side."""
-    labels = seed_labels(np.random.default_rng(0), points.T, count, N_SEEDS)
+    labels = seed_labels(np.random.default_rng(0), points.T, count, _count_seeds(points, count))
     for _ in range(N_STEPS):
         members = (labels[:, None] == np.arange(count)[:, None]).astype(float)
         means = members @ points / np.maximum(members.sum(-1, keepdims=True), 1)
@@ -31,9 +36,10 @@ def k_means(points: Points, count: int) -> Labels:
     return labels[nearness.max(1).sum(1).argmax()]
 
 
-def _tied_mixture(points: Points, count: int, n_seeds: int = N_SEEDS) -> Labels:
+def _tied_mixture(points: Points, count: int) -> Labels:
     rng, white = np.random.default_rng(0), principal_components(points)[0]
-    starts = [seed_labels(rng, each.T, count, n_seeds // 2) for each in (points, white)]
+    half = _count_seeds(points, count) // 2
+    starts = [seed_labels(rng, each.T, count, half) for each in (points, white)]
     fit = fit_tied(white.T[None], np.vstack(starts), count, N_STEPS)
     return fit.responsibility[fit.score.argmax()].argmax(0)
 
@@ -98,5 +104,5 @@ def second_opinions(points: Points, count: int, least: int) -> tuple[Labels, Lab
     if np.bincount(agreed, minlength=count).min() < least:
         return None
     sample = subsample(agreed, MOST_POINTS)
-    slanted = np.unique(_tied_mixture(points[sample], count, N_SEEDS_ALONE), return_inverse=True)[1]
+    slanted = np.unique(_tied_mixture(points[sample], count), return_inverse=True)[1]
     return agreed, extend_labels(half_whitened(points), sample, slanted)
