@@ -81,11 +81,11 @@ def measure(python: str, source: Path, name: str) -> Iterator[dict[str, Any]]:
 
 def tables(runs: pd.DataFrame) -> Iterator[pd.DataFrame]:
     """Each run beside the release's, and then the fits of each version together."""
-    wide = runs.pivot(index="data", columns="version")[["seconds", "gigabytes", "sweeps", "ari"]]
+    wide = runs.pivot(index="data", columns="version")[list(COLUMNS[2:])]
     yield wide.set_axis(map(", ".join, wide.columns), axis=1).reset_index()
     fits = runs[~runs["data"].isin([COLD, WARM])].groupby("version")
     totals = fits["seconds"].agg(["size", "sum", "median", "max"])
-    yield totals.assign(ari=fits["ari"].mean()).reset_index()
+    yield totals.assign(cpu_seconds=fits["cpu_seconds"].sum(), ari=fits["ari"].mean()).reset_index()
 
 
 def main() -> None:
