@@ -35,10 +35,11 @@ def fit_tied(
         covariance = (1 + FLOOR) * np.eye(dimension) - (counts * means).mT @ means / n
         precision = np.linalg.inv(covariance)
         pulls = means @ precision
-        logits = pulls @ points
+        logits = pulls * points if dimension == 1 else pulls @ points
         logits += np.log(counts / n) - (pulls * means).sum(-1, keepdims=True) / 2
         top = logits.max(1, keepdims=True)
-        responsibility = np.exp(logits - top)
+        logits -= top
+        responsibility = np.exp(logits, out=logits)
         mass = responsibility.sum(1, keepdims=True)
         responsibility /= mass
     excess = np.trace(precision, axis1=1, axis2=2) + np.linalg.slogdet(covariance)[1] - dimension

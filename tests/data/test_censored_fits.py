@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from lamb_long.data.features.symptoms import _censored_fits
+from lamb_long.data.features.transforms import _censored_fits
 from lamb_long.data.panel.scales import Transform
 
 

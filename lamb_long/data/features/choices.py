@@ -13,7 +13,7 @@ from ..messages.phrases import listing, quoted
 from ..panel.arrays import Panel
 from ..panel.scales import SCALE_NAMES, Transform
 from ..panel.schema import Feature, Limits
-from . import symptoms
+from . import symptoms, transforms
 from .cautions import missing_codes
 from .requests import Request
 from .residuals import within_subjects
@@ -85,7 +85,7 @@ def _limits(panel: Panel, index: int, request: Request) -> Limits:
     return found[0], found[1]
 
 
-def _transform(panel: Panel, index: int, request: Request) -> Transform:
+def _transform(panel: Panel, index: int, request: Request) -> Transform | transforms.Skewed:
     feature, value = panel.schema.features[index], panel.recorded(index)
     if request.transform == "clr":
         return feature.transform
@@ -102,7 +102,7 @@ def _transform(panel: Panel, index: int, request: Request) -> Transform:
     # Bounds are thinned as far as the exact values were.
     censored = np.flatnonzero(side)[:: round((side == 0).sum() / len(exact.value))]
     known = exact.value, exact.time, exact.design[1], within, value[censored], side[censored]
-    return symptoms.choose_transform(*known, Transform.log_of(value))
+    return transforms.by_noise(*known, Transform.log_of(value))
 
 
 def _presumed_logs(
@@ -147,14 +147,19 @@ def choose(panel: Panel, asked: Mapping[str, Request]) -> Panel:
     for k, request in open_.items():
         features[k] = replace(features[k], limits=_limits(panel, k, request))
     panel = censor(panel, features)
-    features, p_values = list(panel.schema.features), {}
+    features, p_values, skewed = list(panel.schema.features), {}, {}
     for k, request in open_.items():
         if panel.side[panel.rows(k)].all():
             raise InputError(
                 f"Every value of {features[k].name!r} is at or beyond its limits. Correct limits= "
                 "(--limits), or leave the feature out."
             )
-        features[k] = replace(features[k], transform=_transform(panel, k, request))
+        if isinstance(found := _transform(panel, k, request), transforms.Skewed):
+            skewed[k] = found
+        else:
+            features[k] = replace(features[k], transform=found)
+    for k, transform in transforms.by_shape(skewed).items():
+        features[k] = replace(features[k], transform=transform)
     presumed = _presumed_logs(panel, features, open_)
     for k, request in open_.items():
         features[k] = replace(features[k], transform=presumed.get(k, features[k].transform))
