@@ -1,6 +1,6 @@
 """A method's draws as labelled arrays: what a fit holds and saves."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -88,40 +88,67 @@ def _by_predictor(
     return varying.reshape(shape).swapaxes(-1, -2)
 
 
+def _scales(schema: Schema, group: GroupLayout) -> Float[np.ndarray, " R"]:
+    return np.array([schema.features[index].scale for index in group.features])
+
+
+def _means(draws: GroupRecord, schema: Schema, group: GroupLayout) -> Float[np.ndarray, "*s q R"]:
+    """One group's mean effects, in the user's units."""
+    features, scale = [schema.features[index] for index in group.features], _scales(schema, group)
+    to_user = np.stack([feature.trend.to_user for feature in features], -1)
+    center, size = np.array([feature.center for feature in features]), len(to_user)
+    standard = np.asarray(draws.population)[..., 0]
+    mean = np.empty(standard.shape)
+    for first in range(0, len(group.predictors) * size, size):
+        span = slice(first, first + size)
+        scaled = standard[..., span, :] * scale
+        scaled[..., 0, :] += center
+        np.einsum("jkr,...kr->...jr", to_user, scaled, out=mean[..., span, :])
+    if group.family.volatile:
+        mean[..., -1, :] = standard[..., -1, :] + np.log(scale)
+    return mean
+
+
+def _spreads(draws: GroupRecord, schema: Schema, group: GroupLayout) -> Float[np.ndarray, "*s q R"]:
+    """The same for their sds. That of log σ has no units."""
+    scale = np.tile(_scales(schema, group), (len(group.effects), 1))
+    if group.family.volatile:
+        scale[-1] = 1
+    return np.asarray(draws.effect_sd) * scale
+
+
+def _fixed_effects(
+    groups: Sequence[GroupRecord], schema: Schema, layout: Sequence[GroupLayout]
+) -> dict[str, np.ndarray]:
+    """Those of each predictor and term, in the user's units."""
+    rows, parts, fixed = [group.predictors for group in layout], [], {}
+    for draws, group in zip(groups, layout, strict=True):
+        levels = np.asarray(draws.population)[:, :, :: len(group.effects) // len(group.predictors)]
+        parts.append(
+            np.concatenate([levels[..., 1:], _by_predictor(draws.varying_effects, group)], -1)
+        )
+    effects = flatten(parts, rows, axis=2)
+    predictors = [(f, name) for f in schema.features for name in predictor_names(f)]
+    for index, (feature, name) in enumerate(predictors):
+        for k, term in enumerate(schema.baseline + schema.varying):
+            if term.name in feature.terms:
+                standard = effects[..., index, k].astype(float)
+                fixed[f"{name}: {term.name}"] = standard * feature.scale / term.scale
+    return fixed
+
+
 def _linear_model(
     groups: Sequence[GroupRecord], schema: Schema, layout: Sequence[GroupLayout]
 ) -> dict[str, Any]:
     """Means, spreads and fixed effects in the user's units."""
-    rows = [group.effects for group in layout]
-    population = flatten([g.population for g in groups], rows, axis=2)
-    spread = flatten([g.effect_sd for g in groups], rows, axis=2).astype(float)
-    varying = [_by_predictor(g.varying_effects, lay) for g, lay in zip(groups, layout, strict=True)]
-    flat_varying = flatten(varying, [group.predictors for group in layout], axis=2)
-    mean, fixed, row = np.empty_like(spread), {}, 0
-    predictors = [(f, name) for f in schema.features for name in predictor_names(f)]
-    for index, (feature, name) in enumerate(predictors):
-        span = slice(row, row + feature.trend.size)
-        standard = feature.scale * population[..., span, 0].astype(float)
-        standard[..., 0] += feature.center
-        mean[..., span] = standard @ feature.trend.to_user.T
-        spread[..., span] *= feature.scale
-        effects = np.concatenate([population[..., row, 1:], flat_varying[..., index, :]], axis=-1)
-        for k, term in enumerate(schema.baseline + schema.varying):
-            if term.name in feature.terms:
-                fixed[f"{name}: {term.name}"] = (
-                    effects[..., k].astype(float) * feature.scale / term.scale
-                )
-        row = span.stop
-        if feature.volatile:
-            mean[..., row] = population[..., row, 0] + np.log(feature.scale)
-            row += 1
+    rows, variables = [group.effects for group in layout], {}
     names = {"effect": effect_table(schema).index.to_numpy(object)}
-    variables = {
-        "effect_mean": xr.DataArray(mean, names, (*SAMPLE, "effect")),
-        "effect_sd": xr.DataArray(spread, names, (*SAMPLE, "effect")),
-    }
-    if fixed:
-        variables["fixed_effect"] = labelled(fixed, "coefficient")
+    for name, convert in {"effect_mean": _means, "effect_sd": _spreads}.items():
+        parts = [convert(draws, schema, group) for draws, group in zip(groups, layout, strict=True)]
+        variables[name] = xr.DataArray(flatten(parts, rows, axis=2), names, (*SAMPLE, "effect"))
+        del parts  # Each is as large as the result.
+    if any(feature.terms for feature in schema.features):
+        variables["fixed_effect"] = labelled(_fixed_effects(groups, schema, layout), "coefficient")
     return variables
 
 
@@ -130,35 +157,48 @@ def labelled(columns: dict[str, np.ndarray], dimension: str) -> xr.DataArray:
     return xr.DataArray(np.stack(list(columns.values()), -1), names, (*SAMPLE, dimension))
 
 
-def _features_first(draws: Float[ArrayLike, "*rest R"]) -> Float[np.ndarray, "R *rest"]:
-    """Each feature's draws side by side in memory, to be read one feature at a time."""
-    return np.ascontiguousarray(np.moveaxis(np.asarray(draws), -1, 0), float)
+def _own_parameters(
+    draws: GroupRecord, schema: Schema, group: GroupLayout
+) -> Iterator[tuple[str, list[str], Float[np.ndarray, "chain draw R"]]]:
+    """One group's, in the user's units: each one's name, its features' labels and its draws."""
+    features, family = [schema.features[index] for index in group.features], group.family
+    names = [feature.name for feature in features]
+    if family.parameter_names:
+        with jax.enable_x64(True):
+            own = as_field(np.moveaxis(np.asarray(draws.parameters, float), 2, 0))
+            report = jax.jit(type(family).report, static_argnums=0)  # It compiles once.
+            natural = np.asarray(report(family, own))
+    for k, name in enumerate(family.parameter_names):
+        if name == "cut_point":
+            yield (
+                name,
+                [f"{f.name}: {f.levels[k]} | {f.levels[k + 1]}" for f in features],
+                natural[k],
+            )
+        else:
+            yield name, names, natural[k] * (_scales(schema, group) if name == "residual_sd" else 1)
+    if family.volatile:
+        log_sd = np.asarray(draws.population)[:, :, -1, :, 0].astype(float)
+        yield "residual_sd", names, _scales(schema, group) * np.exp(log_sd)
 
 
 def _family_parameters(
     groups: Sequence[GroupRecord], schema: Schema, layout: Sequence[GroupLayout]
 ) -> dict[str, Any]:
-    found: dict[str, dict[str, np.ndarray]] = {}
+    labels: dict[str, list[str]] = {}
+    parts: dict[str, list[np.ndarray]] = {}
     for group, draws in zip(layout, groups, strict=True):
-        with jax.enable_x64(True):
-            own = as_field(np.moveaxis(np.asarray(draws.parameters, float), 2, 0))
-            report = jax.jit(type(group.family).report, static_argnums=0)  # It compiles once.
-            natural = _features_first(report(group.family, own))
-        for k, name in enumerate(group.family.parameter_names):
-            for position, index in enumerate(group.features):
-                feature = schema.features[index]
-                label, value = feature.name, natural[position, k]
-                if name == "residual_sd":
-                    value = value * feature.scale
-                elif name == "cut_point":
-                    label += f": {feature.levels[k]} | {feature.levels[k + 1]}"
-                found.setdefault(name, {})[label] = value
-        if group.family.volatile:
-            log_sds = _features_first(np.asarray(draws.population)[:, :, -1, :, 0])
-            for index, log_sd in zip(group.features, log_sds, strict=True):
-                feature = schema.features[index]
-                found.setdefault("residual_sd", {})[feature.name] = feature.scale * np.exp(log_sd)
-    return {name: labelled(columns, f"{name}_of") for name, columns in found.items()}
+        for name, own, values in _own_parameters(draws, schema, group):
+            labels.setdefault(name, []).extend(own)
+            parts.setdefault(name, []).append(values)
+    return {
+        name: xr.DataArray(
+            np.concatenate(parts[name], -1),
+            {f"{name}_of": np.array(labels[name], object)},
+            (*SAMPLE, f"{name}_of"),
+        )
+        for name in labels
+    }
 
 
 def label_snapshots(
