@@ -113,7 +113,7 @@ def _at_risk(panel: Panel, landmark: float) -> tuple[Panel, list[str]]:
             "give. Choose an earlier landmark."
         )
     return panel.take(~ended), [
-        f"Left out: {counted(ended.sum(), 'subject')} whose event came by the landmark "
+        f"Left out: {counted(int(ended.sum()), 'subject')} whose event came by the landmark "
         f"({quoted(panel.ids[ended])})."
     ] * bool(ended.any())
 

@@ -90,31 +90,38 @@ def least_size(n_subjects: int) -> int:
 def _discriminants(
     groups: Mixtures, pairs: Pairs
 ) -> tuple[Float[np.ndarray, "P d"], Float[np.ndarray, " P"]]:
-    """Each pair's axis, and its squared distance."""
+    """Each pair's axis, on which the means are a unit apart, and its squared distance."""
     draw, first, second = pairs
     gap = groups.means[draw, second] - groups.means[draw, first]
     spread = groups.covariances[draw, first] + groups.covariances[draw, second]
     axis = np.linalg.solve(spread, gap[..., None])[..., 0]
-    return axis, np.maximum(np.vecdot(axis, gap), 1e-12)
+    distance = np.maximum(np.vecdot(axis, gap), 1e-12)
+    return axis / distance[:, None], distance
 
 
 def _valleys(
-    parts: Mixtures, groups: Mixtures, owner: Int[np.ndarray, "S H"], pairs: Pairs
+    parts: Mixtures,
+    owner: Int[np.ndarray, "S H"],
+    pairs: Pairs,
+    origin: Float[np.ndarray, "P d"],
+    axis: Float[np.ndarray, "P d"],
 ) -> tuple[Float[np.ndarray, " P"], Float[np.ndarray, " P"]]:
-    """The falls a and b of each pair.
+    """The falls a and b of each pair, along an axis from its first group's mean.
 
-    ``owner`` is the group of each of the ``parts``, and ``groups`` holds their moments.
+    ``owner`` is the group of each of the ``parts``.
     """
     draw, first, second = pairs
-    origin, (axis, distance) = groups.means[draw, first], _discriminants(groups, pairs)
     involved = (owner[draw] == first[:, None]) | (owner[draw] == second[:, None])
     pair, slot = np.nonzero(involved & (parts.counts[draw] > 0))
-    axis, at = (axis / distance[:, None])[pair], (draw[pair], slot)
-    centre = ((parts.means[at] - origin[pair]) * axis).sum(1)
-    sd = np.sqrt(np.einsum("pde,pd,pe->p", parts.covariances[at], axis, axis) + 1e-12)
-    heights = np.exp(np.maximum(-(((GRID[:, None] - centre) / sd) ** 2) / 2, -600))
-    starts = np.searchsorted(pair, np.arange(len(draw)))
-    density = np.log(np.add.reduceat(heights * (parts.counts[at] / sd), starts, axis=1))
+    axis, at = axis[pair], (draw[pair], slot)
+    centre = np.vecdot(parts.means[at] - origin[pair], axis)
+    sd = np.sqrt(np.vecdot((parts.covariances[at] @ axis[..., None])[..., 0], axis) + 1e-12)
+    heights = GRID[:, None] - centre
+    heights *= heights
+    heights *= -0.5 / sd**2
+    np.exp(np.maximum(heights, -600, out=heights), out=heights)
+    heights *= parts.counts[at] / sd
+    density = np.log(np.add.reduceat(heights, np.searchsorted(pair, np.arange(len(draw))), axis=1))
     left = np.maximum.accumulate(density) - density
     right = np.maximum.accumulate(density[::-1])[::-1] - density
     lowest = (left * right * BETWEEN[:, None]).argmax(0), np.arange(len(draw))
@@ -160,13 +167,14 @@ def _join(parts: Mixtures, strictness: float) -> Modes:
     owner = np.tile(np.arange(width), (count, 1))
     #: How soon each pair is to be joined, and how far apart it is. Infinite for never.
     rank, distances = np.full((2, count, width, width), np.inf)
-    bounded = np.zeros(rank.shape, bool)
+    bounded, axes = np.zeros(rank.shape, bool), np.empty((*rank.shape, parts.means.shape[-1]))
     used, remote = groups.counts > 0, _remote(parts, least_size(n))
 
     def measure(draw: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
         if not len(draw):
             return
-        a, b = _valleys(parts, groups, owner, (draw, first, second))
+        line = groups.means[draw, first], axes[draw, first, second]
+        a, b = _valleys(parts, owner, (draw, first, second), *line)
         smaller = np.minimum(groups.counts[draw, first], groups.counts[draw, second])
         weight = np.sqrt(a * b) * np.maximum(smaller, LEAST_SIZE)
         apart = (a + b) / 2 >= strictness * LEAST_DEPTH
@@ -180,7 +188,8 @@ def _join(parts: Mixtures, strictness: float) -> Modes:
     pairs: Pairs = np.nonzero(np.triu(used[:, None] & used[..., None], 1))
     while len(pairs[0]):
         draw, first, second = pairs
-        distances[pairs] = distances[draw, second, first] = _discriminants(groups, pairs)[1]
+        axes[pairs], distances[pairs] = _discriminants(groups, pairs)
+        distances[draw, second, first] = distances[pairs]
         bounded[pairs] = remote[draw, first] == remote[draw, second]
         rank[pairs] = np.where(bounded[pairs], TIE_BREAK * distances[pairs], np.inf)
 
