@@ -16,7 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from ..kernels.numerics.target import TARGET
-from . import background, collector
+from . import background, collector, heap
 from . import cache as disk
 from .devices import find_devices
 
@@ -196,6 +196,7 @@ def _obtain(request: _Request, path: Path | None, devices: Sequence[Any]) -> Any
         counts[request.name, "compiled"] += 1
         if path:
             disk.store(path, built)
+        heap.trim()
         return built
 
     background.proceed()
