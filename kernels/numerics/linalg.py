@@ -161,6 +161,19 @@ def pairs_of(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return first, second, place
 
 
+def triangle_of_squares(
+    white: Float[Array, "n n *cells"], mean: Float[Array, "n *cells"]
+) -> Float[Array, "pairs *cells"]:
+    """W'W + mean mean' in the order of ``pairs_of``. Most terms are zeros of the triangle W."""
+    if len(white) > MOST_WRITTEN_OUT:
+        return (cell_gram(white) + mean[:, None] * mean)[pairs_of(len(white))[:2]]
+    rows = (
+        inner(white[j:, j, None], white[j:, : j + 1]) + mean[j] * mean[: j + 1]
+        for j in range(len(white))
+    )
+    return jnp.concatenate(list(rows))
+
+
 def outer_sums(
     weights: Float[Array, "*batch n"], rows: Float[Array, "n k"]
 ) -> Float[Array, "k k *batch"]:

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..mcmc.coefficients import as_vectors, bordered
@@ -29,14 +30,15 @@ from ..numerics.elementary import exp, log
 from ..numerics.linalg import (
     barrier,
     cell_diagonal,
-    cell_gram,
     cell_identity,
     cell_whitener,
     cross_product,
     inner,
     matvec,
+    pairs_of,
     product,
     total,
+    triangle_of_squares,
     vecmat,
 )
 from ..numerics.target import traced_once
@@ -60,8 +62,15 @@ class _Factors(NamedTuple):
     subjects: Subjects
     evidence: Float[Array, " N"]
     mean: Float[Array, "u N"]  # of the regressors (1, x, η)
-    squares: Float[Array, "u u N"]
+    squares: Float[Array, "pairs N"]  # their products, most of them only once
     moments: Float[Array, "H u u"]
+
+    @property
+    def place(self) -> Int[np.ndarray, "u u"]:
+        """Each product's row of ``squares``: first those with (1, x), then a triangle of ηη'."""
+        u, d = len(self.mean), len(self.subjects.linear)
+        fixed = np.arange((u - d) * u).reshape(-1, u)
+        return np.block([[fixed], [fixed[:, -d:].T, fixed.size + pairs_of(d)[2]]])
 
 
 class _View(NamedTuple):
@@ -90,8 +99,9 @@ def _factors(
 ) -> _Factors:
     d, fixed = parts.means.shape[1], barrier(model.fixed_design.T)
     k, pairs = len(fixed), list(zip(beliefs, sites, strict=True))
-    each = (product(_with_loadings(b, d), s.information, 3) for b, s in pairs)
-    quadratic = barrier(jnp.asarray(sum(each)))
+    rows, columns, place = pairs_of(k + d)
+    each = (product(_with_loadings(b, d)[rows, columns], s.information, 3) for b, s in pairs)
+    quadratic = barrier(jnp.asarray(sum(each))[place])
     seen = sum(product(loadings(b.effects, d).transpose(2, 0, 1), s.gradient, 2) for b, s in pairs)
     doubt = barrier(matvec(quadratic[:, :k], fixed))
     linear, information = barrier(seen - doubt[k:]), quadratic[k:, k:]
@@ -100,12 +110,12 @@ def _factors(
     def given(precision: Float[Array, "d d"], pull: Float[Array, " d"]) -> tuple[tuple, None]:
         """One component's log evidence, less a constant, and the mean of η and of ηη' under it."""
         white = cell_whitener(information + precision[..., None])
-        standard = barrier(matvec(white, linear + pull[:, None]))
+        standard = barrier(matvec(white, barrier(linear + pull[:, None])))
         mean = barrier(vecmat(standard, white))
         fit = inner(standard, standard) / 2 + total(log(cell_diagonal(white)))
-        return (fit, mean, cell_gram(white) + mean[:, None] * mean), None
+        return (fit, mean, triangle_of_squares(white, mean)), None
 
-    def weighed(chance: Float[Array, " N"], squares: Float[Array, "d d N"]) -> tuple[Array, Array]:
+    def weighed(chance: Float[Array, " N"], squares: Float[Array, "T N"]) -> tuple[Array, Array]:
         """One component's part of ηη': summed over subjects, and for each of them."""
         part = barrier(chance * squares)
         return part.sum(-1), part
@@ -122,10 +132,10 @@ def _factors(
     first = barrier(probability * means.swapaxes(0, 1))
     second, own = over_slots(weighed, used, probability, squares)
     by_slot = product(jnp.concatenate([probability * fixed[:, None], first]), fixed.T)
-    rest = jnp.concatenate([by_slot[k:].transpose(2, 0, 1), second.transpose(1, 2, 0)])
+    rest = jnp.concatenate([by_slot[k:].transpose(2, 0, 1), second.T[pairs_of(d)[2]]])
     moments = jnp.concatenate([by_slot.swapaxes(0, 1), rest.transpose(2, 0, 1)], axis=2)
     mean = barrier(jnp.concatenate([fixed, barrier(first.sum(1))]))
-    squares = barrier((mean[:, None] * mean).at[k:, k:].set(own))
+    squares = barrier(jnp.concatenate([(fixed[:, None] * mean).reshape(k * (k + d), -1), own]))
     subjects = Subjects(linear, information, probability, jnp.zeros_like(mass))
     return _Factors(
         subjects, (height + top + jnp.log(mass)) * model.present, mean, squares, moments
@@ -152,8 +162,11 @@ def _view(
 ) -> _View:
     d = len(factors.subjects.linear)
     change = barrier(product(loadings(belief.effects, d), factors.mean[-d:]))
-    second = _with_loadings(belief, d).transpose(2, 3, 4, 0, 1)
-    variance = barrier(product(second, factors.squares, 2) - change[:, None] * change)
+    second = _with_loadings(belief, d)
+    _, entries, uses = np.unique(factors.place, return_index=True, return_counts=True)
+    both = (second + second.swapaxes(0, 1))[np.divmod(entries, len(second))]
+    variance = product(jnp.moveaxis(both, 0, -1) * (uses / 2), factors.squares)
+    variance = barrier(variance - change[:, None] * change)
     carry = at.cells.prior_precision[:, None] * at.cells.covariance  # (VΩ⁻¹)'
     mean = at.conditional_mean + vecmat(change, carry)
     covariance = at.cells.covariance + cross_product(carry, barrier(cross_product(variance, carry)))
@@ -223,7 +236,7 @@ def _group_sums(
     """The sums, the likelihood's normaliser, and each subject's sum of (ε/ω)² - 1."""
     at, effects, present = view.site, belief.effects, factors.mean[0]
     (q, count, u), d = effects.coefficients.shape, len(factors.subjects.linear)
-    blocks = product(at.information, factors.squares.transpose(2, 0, 1))
+    blocks = product(at.information, factors.squares.T)[..., factors.place]
     rows = loadings(effects, d)[None, ..., None]
     gradient = product(at.gradient, factors.mean.T) - (blocks[..., -d:, :] * rows).sum((1, 3))
     shift = matvec(at.cells.covariance, at.cells.prior_precision * view.change)
