@@ -10,7 +10,13 @@ from lamb_long.data import prepare
 from lamb_long.kernels.model.likelihood import curvature, evaluate, log_normaliser
 from lamb_long.kernels.model.state import Effects
 from lamb_long.kernels.numerics.cholesky import factorise
-from lamb_long.kernels.numerics.linalg import invert_cells, outer_sums, product
+from lamb_long.kernels.numerics.linalg import (
+    cell_whitener,
+    invert_cells,
+    outer_sums,
+    product,
+    triangle_of_squares,
+)
 from lamb_long.model.packing import pack
 from tests.kernels import reference, summaries
 from tests.kernels.design import Spec, arguments, by_effect, gram, make_design, make_models, take
@@ -31,6 +37,16 @@ def test_invert_cells(size, n):
     for found in (covariance, root.mT @ root):
         assert (np.abs(found - expected) < rounding * sd[..., None] * sd[..., None, :]).all()
     np.testing.assert_allclose(log_determinant, -np.linalg.slogdet(precision)[1], atol=1e-9)
+
+
+@pytest.mark.parametrize(("size", "n"), [(1, 9), (4, 9), (7, 500), (17, 9)])
+def test_a_triangle_of_a_normal_vectors_expected_squares(size, n):
+    rng = np.random.default_rng(size)
+    factor, mean = rng.normal(size=(n, size, 2 * size + 2)), rng.normal(size=(size, n))
+    precision = factor @ factor.mT
+    found = run(lambda p, m: triangle_of_squares(cell_whitener(p), m), precision.T, mean)
+    expected = np.linalg.inv(precision).T + mean[:, None] * mean
+    np.testing.assert_allclose(found, expected[np.tril_indices(size)], atol=1e-12)
 
 
 @pytest.mark.parametrize(("size", "count"), [(5, 3), (30, 3), (5, 2000), (17, 200)])

@@ -14,7 +14,7 @@ import pytest
 
 import lamb_long as ll
 from lamb_long.kernels.numerics.segments import segment_sum
-from lamb_long.runtime import background, cache, compiled
+from lamb_long.runtime import background, cache, compiled, heap
 from tests.support import studies
 
 
@@ -69,6 +69,16 @@ def call(monkeypatch, tmp_path):
         return [how for _, how in (compiled.counts - before).elements()]
 
     return run
+
+
+@pytest.mark.parametrize(("library", "asked"), [("glibc", [0]), ("musl", []), ("", [])])
+def test_only_glibc_is_asked_for_the_compilers_memory(call, monkeypatch, library, asked):
+    calls = []
+    libc = SimpleNamespace(malloc_trim=calls.append)
+    monkeypatch.setattr(heap, "platform", SimpleNamespace(libc_ver=lambda: (library, "")))
+    monkeypatch.setattr(heap, "ctypes", SimpleNamespace(CDLL=lambda name: libc))
+    assert call() + call() == ["compiled", "loaded"]
+    assert calls == asked
 
 
 def test_the_users_matmul_precision_does_not_round_a_kernel(call):
