@@ -1,6 +1,7 @@
 """Against an earlier release in its own environment: same families, factors and sweeps.
 
-The two take turns, so that a machine whose speed drifts treats them alike.
+The two take turns, so that a machine whose speed drifts treats them alike. The targets of
+``sparse`` are against the release at commit 03765c2, and the others against that at 50809db.
 """
 
 import json
