@@ -26,6 +26,7 @@ def test_clear_clusters_are_stable_and_refits_compile_once(study):
 
 
 def test_sensitivity_changes_only_the_concentration(study):
+    study.fit_again()  # Other tests may have pushed its kernels out of memory since.
     before = compiled.counts.copy()
     result = study.fit.sensitivity(**SHORT)
     assert compiled.counts == before

@@ -76,7 +76,8 @@ def _sample(visits):
 @pytest.fixture(scope="session")
 def study():
     visits, truth = _study(gap=1)
-    return SimpleNamespace(visits=visits, truth=truth, fit=_sample(visits))
+    fit = _sample(visits)
+    return SimpleNamespace(visits=visits, truth=truth, fit=fit, fit_again=lambda: _sample(visits))
 
 
 @pytest.fixture(scope="session")
