@@ -115,7 +115,9 @@ def _factors(
         fit = inner(standard, standard) / 2 + total(log(cell_diagonal(white)))
         return (fit, mean, triangle_of_squares(white, mean)), None
 
-    def weighed(chance: Float[Array, " N"], squares: Float[Array, "T N"]) -> tuple[Array, Array]:
+    def weighed(
+        chance: Float[Array, " N"], squares: Float[Array, "pairs N"]
+    ) -> tuple[Array, Array]:
         """One component's part of ηη': summed over subjects, and for each of them."""
         part = barrier(chance * squares)
         return part.sum(-1), part

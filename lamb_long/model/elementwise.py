@@ -99,10 +99,15 @@ def average(
     return mean(family, predictor, own[..., None]) @ weights
 
 
-def named_parameters(family: Family, own: Parameters) -> dict[str, Values]:
-    """The parameters on their natural scale, fixed ones too. Those of one name are stacked."""
+def report(family: Family, own: Parameters) -> Float[np.ndarray, "k ..."]:
+    """The parameters on their natural scale, in the order of ``parameter_names``."""
     with jax.enable_x64(True):
-        reported = np.asarray(_report(family, own))
+        return np.asarray(_report(family, own))
+
+
+def named_parameters(family: Family, own: Parameters) -> dict[str, Values]:
+    """The same by name, fixed ones too. Those of one name are stacked."""
+    reported = report(family, own)
     found = {name: np.asarray(value) for name, value in family.fixed_parameters.items()}
     for name in family.parameter_names:
         rows = reported[[other == name for other in family.parameter_names]]

@@ -1,9 +1,8 @@
 """A method's draws as labelled arrays: what a fit holds and saves."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import ArrayLike, Float, Int
@@ -12,6 +11,7 @@ from ..data import Panel
 from ..data.panel.schema import Schema
 from ..kernels.mcmc.chain import GroupRecord
 from ..kernels.model.state import Effects
+from ..model.elementwise import report
 from ..model.host import ABSENT, as_field
 from ..model.layout import GroupLayout, effect_table, flatten, lay_out, predictor_names
 from ..model.packing import log_jacobian
@@ -142,19 +142,24 @@ def _linear_model(
 ) -> dict[str, Any]:
     """Means, spreads and fixed effects in the user's units."""
     rows, variables = [group.effects for group in layout], {}
-    names = {"effect": effect_table(schema).index.to_numpy(object)}
+    labels = effect_table(schema).index
     for name, convert in {"effect_mean": _means, "effect_sd": _spreads}.items():
         parts = [convert(draws, schema, group) for draws, group in zip(groups, layout, strict=True)]
-        variables[name] = xr.DataArray(flatten(parts, rows, axis=2), names, (*SAMPLE, "effect"))
+        variables[name] = _by_draw(flatten(parts, rows, axis=2), labels, "effect")
         del parts  # Each is as large as the result.
     if any(feature.terms for feature in schema.features):
         variables["fixed_effect"] = labelled(_fixed_effects(groups, schema, layout), "coefficient")
     return variables
 
 
+def _by_draw(
+    values: Float[np.ndarray, "chain draw k"], labels: Iterable[str], dimension: str
+) -> xr.DataArray:
+    return xr.DataArray(values, {dimension: np.array(list(labels), object)}, (*SAMPLE, dimension))
+
+
 def labelled(columns: dict[str, np.ndarray], dimension: str) -> xr.DataArray:
-    names = {dimension: np.array(list(columns), object)}
-    return xr.DataArray(np.stack(list(columns.values()), -1), names, (*SAMPLE, dimension))
+    return _by_draw(np.stack(list(columns.values()), -1), columns, dimension)
 
 
 def _own_parameters(
@@ -163,18 +168,12 @@ def _own_parameters(
     """One group's, in the user's units: each one's name, its features' labels and its draws."""
     features, family = [schema.features[index] for index in group.features], group.family
     names = [feature.name for feature in features]
-    if family.parameter_names:
-        with jax.enable_x64(True):
-            own = as_field(np.moveaxis(np.asarray(draws.parameters, float), 2, 0))
-            report = jax.jit(type(family).report, static_argnums=0)  # It compiles once.
-            natural = np.asarray(report(family, own))
+    own = np.moveaxis(np.asarray(draws.parameters, float), 2, 0)
+    natural = report(family, own) if family.parameter_names else own
     for k, name in enumerate(family.parameter_names):
         if name == "cut_point":
-            yield (
-                name,
-                [f"{f.name}: {f.levels[k]} | {f.levels[k + 1]}" for f in features],
-                natural[k],
-            )
+            cuts = [f"{f.name}: {f.levels[k]} | {f.levels[k + 1]}" for f in features]
+            yield name, cuts, natural[k]
         else:
             yield name, names, natural[k] * (_scales(schema, group) if name == "residual_sd" else 1)
     if family.volatile:
@@ -192,11 +191,7 @@ def _family_parameters(
             labels.setdefault(name, []).extend(own)
             parts.setdefault(name, []).append(values)
     return {
-        name: xr.DataArray(
-            np.concatenate(parts[name], -1),
-            {f"{name}_of": np.array(labels[name], object)},
-            (*SAMPLE, f"{name}_of"),
-        )
+        name: _by_draw(np.concatenate(parts[name], -1), labels[name], f"{name}_of")
         for name in labels
     }
 
