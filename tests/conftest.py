@@ -1,8 +1,12 @@
+import gc
 import os
 
 import pytest
 
 pytest_plugins = ["tests.support.events", "tests.support.fits", "tests.support.running"]
+
+# Traced kernels stay in memory, and by default the collector would search them again and again.
+gc.set_threshold(50_000)
 
 
 @pytest.hookimpl(tryfirst=True)
