@@ -169,6 +169,18 @@ def test_samples_of_zeros_are_named_and_can_be_ignored():
     assert load(matrix, exposure="total").excluded["name"].tolist() == ["P2-1", "P7-2"]
 
 
+@pytest.mark.parametrize("at_once", [1, 100, 1000])
+def test_a_long_tables_samples_are_the_same_in_any_number_of_pieces(at_once, monkeypatch):
+    monkeypatch.setattr("lamb_long.data.checks.audit.NUMBERED_AT_ONCE", at_once)
+    matrix = counts(TWO_DEPTHS).assign(**{"P2-1": 0, "P12-2": 0})
+    wide = SHEET.join(matrix.T, on="sample").drop(columns="sample")
+    long = wide.melt(["id", "day"]).sample(frac=1, random_state=0)
+    panel = prepare(long, id="id", time="day", names_from="variable", values_from="value")
+    said, totals = " ".join(panel.cautions), matrix.sum()[matrix.any()]
+    assert "Every feature is 0 in 2 samples" in said
+    assert f"from {totals.min():,} to {totals.max():,}" in said
+
+
 def test_a_code_for_the_matrix_alone_and_no_count_family_for_intensities():
     matrix = counts(10**6)[:2].mask(np.eye(2, 24, dtype=bool), 0)
     blanked = load(matrix, read_options={"na_values": 0}, trend="constant")

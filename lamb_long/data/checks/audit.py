@@ -20,6 +20,8 @@ from ..table import Table, number_together, parts, tidy
 MOST_SEARCHED = 200
 #: Features are compared in at most so many samples.
 MOST_SAMPLES = 2000
+#: Samples are numbered for about so many measurements at a time, as that takes 40 bytes for each.
+NUMBERED_AT_ONCE = 5_000_000
 
 
 class Finding(NamedTuple):
@@ -72,7 +74,15 @@ class Audit:
         """Each measurement's sample: its row, or with a row a measurement its subject and time."""
         if self.roles.names_from is None:
             return self.rows
-        return number_together(self.panel.subject, self.panel.time)
+        subject, time, n = self.panel.subject, self.panel.time, len(self.panel.ids)
+        numbers, count = np.empty(len(time), np.int32), 0
+        step = max(n * NUMBERED_AT_ONCE // len(time), 1)
+        for first in range(0, n, step):
+            some = np.flatnonzero((subject >= first) & (subject < first + step))
+            own = number_together(subject[some], time[some])
+            numbers[some] = count + own
+            count += own.max(initial=-1) + 1
+        return numbers
 
     def by_sample(self, features: Sequence[int]) -> Float[np.ndarray, "features samples"]:
         """These features' values in evenly spaced samples, with NaN for gaps."""

@@ -111,11 +111,13 @@ def empty_samples(audit: Audit) -> Iterator[Finding]:
     An exposure says that such a sample was measured, so then it is only noted.
     """
     panel = audit.panel
-    numeric = np.array([not f.entry.has_levels for f in panel.schema.features])[panel.feature]
-    if sum(not f.entry.has_levels for f in panel.schema.features) < LEAST_FEATURES:
+    numeric = [k for k, f in enumerate(panel.schema.features) if not f.entry.has_levels]
+    if len(numeric) < LEAST_FEATURES or panel.value.all():
         return
-    measured = np.bincount(audit.samples, numeric)
-    seen = np.bincount(audit.samples, numeric & (panel.value != 0))
+    measured, seen = np.zeros((2, audit.samples.max() + 1), int)
+    for rows in map(panel.rows, numeric):
+        np.add.at(measured, audit.samples[rows], 1)
+        np.add.at(seen, audit.samples[rows][panel.value[rows] != 0], 1)
     empty = (seen == 0) & (measured >= LEAST_FEATURES)
     if not empty.any() or not seen.any() or np.quantile(seen[seen > 0], 0.05) < LEAST_SEEN:
         return
