@@ -20,7 +20,7 @@ from ..table import Table, number_together, parts, tidy
 MOST_SEARCHED = 200
 #: Features are compared in at most so many samples.
 MOST_SAMPLES = 2000
-#: Samples are numbered for about so many measurements at a time, as that takes 40 bytes for each.
+#: Samples are numbered for about so many measurements at a time, which spares memory.
 NUMBERED_AT_ONCE = 5_000_000
 
 

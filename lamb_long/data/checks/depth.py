@@ -115,9 +115,9 @@ def empty_samples(audit: Audit) -> Iterator[Finding]:
     if len(numeric) < LEAST_FEATURES or panel.value.all():
         return
     measured, seen = np.zeros((2, audit.samples.max() + 1), int)
-    for rows in map(panel.rows, numeric):
-        np.add.at(measured, audit.samples[rows], 1)
-        np.add.at(seen, audit.samples[rows][panel.value[rows] != 0], 1)
+    for own in map(panel.rows, numeric):
+        np.add.at(measured, audit.samples[own], 1)
+        np.add.at(seen, audit.samples[own][panel.value[own] != 0], 1)
     empty = (seen == 0) & (measured >= LEAST_FEATURES)
     if not empty.any() or not seen.any() or np.quantile(seen[seen > 0], 0.05) < LEAST_SEEN:
         return
