@@ -230,7 +230,7 @@ def test_other_workbooks(suffix, study, read, same, tmp_path):
     study["day"] = pd.Timestamp("2021-01-01") + pd.to_timedelta(study["day"], "D")
     study.loc[3, "alb"] = study.loc[6, "day"] = None
     if suffix == "ods":
-        study.to_excel(path, index=False, startrow=2, startcol=1)
+        study.to_excel(path, engine="odf", index=False, startrow=2, startcol=1)
     else:
         sheet = (book := xlwt.Workbook()).add_sheet("Data")
         styles = {True: xlwt.easyxf(num_format_str="yyyy-mm-dd"), False: xlwt.easyxf()}

@@ -54,38 +54,38 @@ class _Excel:
 
 
 class _Other:
-    def __init__(self, book: Any, path: Path) -> None:
+    def __init__(self, book: Any, path: Path, is_ods: bool) -> None:
         self.names: list[str] = book.sheet_names
-        self._book, self._path = book, path
+        self._book, self._path, self._is_ods = book, path, is_ods
 
     def cells(self, name: str, source: str | None) -> Iterator[list[tuple[Any, str]]]:
-        sheet = self._book.get_sheet_by_name(name)
+        sheet = self._book.get_sheet_by_name(name, load_merged_cells=False)
         check_shape(sheet.total_height, sheet.total_width, self._path.name)
         for row in sheet.to_python(skip_empty_area=False):
             yield [(value, "") for value in row]
 
     def spans(self, name: str) -> Iterator[Span]:
-        ranges = self._book.get_sheet_by_name(name).merged_cell_ranges
-        if ranges is not None:
-            yield from (Span(left, top + 1, bottom + 1) for (top, left), (bottom, _) in ranges)
-        elif zipfile.is_zipfile(self._path):
+        if self._is_ods:
             with zipfile.ZipFile(self._path) as archive, archive.open("content.xml") as content:
                 yield from ods_spans(content, name)
+        else:
+            ranges = self._book.get_sheet_by_name(name, load_merged_cells=True).merged_cell_ranges
+            yield from (Span(left, top + 1, bottom + 1) for (top, left), (bottom, _) in ranges)
 
 
 @contextmanager
 def open_book(path: Path) -> Iterator[Book]:
     """Open a workbook by what it holds, whatever its name. Both libraries load on first use."""
-    is_excel = False
+    is_ods = False
     with path.open("rb") as first, path.open("rb") as second:
-        if first.read(2) == b"PK":
+        if is_zip := first.read(2) == b"PK":
             with zipfile.ZipFile(path) as archive:
-                is_excel = "content.xml" not in archive.namelist()
-        if not is_excel:
+                is_ods = "content.xml" in archive.namelist()
+        if is_ods or not is_zip:
             from python_calamine import CalamineWorkbook
 
             with closing(CalamineWorkbook.from_filelike(second)) as book:
-                yield _Other(book, path)
+                yield _Other(book, path, is_ods)
             return
         import openpyxl
 
